@@ -1,0 +1,3 @@
+from cse_compiler.cli import main
+
+main()

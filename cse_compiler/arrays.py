@@ -1,0 +1,89 @@
+"""Small numpy idioms for ragged arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+DType = np.dtype[Any]
+
+
+def starts_of(lengths: Array) -> Array:
+    """Offsets of consecutive runs with these lengths, and the end of the last."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def owners_of(lengths: Array) -> Array:
+    """For each element of consecutive runs, the number of its run."""
+    return np.repeat(np.arange(len(lengths)), lengths)
+
+
+def ranges(firsts: Array, lengths: Array) -> Array:
+    """The concatenation of range(first, first + length) for each pair."""
+    starts = starts_of(lengths)
+    positions: Array = np.repeat(firsts - starts[:-1], lengths) + np.arange(starts[-1])
+    return positions
+
+
+def ranks_within(owners: Array) -> Array:
+    """For sorted `owners`, each element's position inside its run."""
+    ranks: Array = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    return ranks
+
+
+def number_values(values: Array) -> tuple[Array, Array]:
+    """The sorted distinct values, and each element's position among them."""
+    if values.dtype.kind in "iu" and len(values):
+        low = int(values.min())
+        if int(values.max()) - low <= 4 * len(values):  # counting beats sorting
+            offsets = values.astype(np.int64) - low
+            present = np.bincount(offsets) > 0
+            return (np.flatnonzero(present) + low).astype(values.dtype), (np.cumsum(present) - 1)[offsets]
+    distinct = np.unique(values)
+    if len(distinct) > 4096:
+        return distinct, np.unique(values, return_inverse=True)[1]
+    return distinct, np.searchsorted(distinct, values)
+
+
+def number_pairs(major: Array, minor: Array) -> tuple[Array, Array, Array]:
+    """The sorted distinct (major, minor) pairs as two arrays, and each element's position among them."""
+    values, codes = number_values(minor)
+    radix = max(len(values), 1)
+    keys, positions = number_values(major.astype(np.int64) * radix + codes)
+    return keys // radix, values[keys % radix], positions
+
+
+def narrowest(values: Array) -> Array:
+    """The same numbers in the smallest type that holds them exactly."""
+    if values.dtype.kind == "f":
+        if not is_whole(values):
+            with np.errstate(over="ignore"):
+                single = values.astype(np.float32)
+            return single if np.array_equal(single, values) else values
+        as_integers = narrowest(values.astype(np.int64))
+        fits_single = as_integers.itemsize > 4 and np.array_equal(values.astype(np.float32), values)
+        return values.astype(np.float32) if fits_single else as_integers
+    low, high = (int(values.min()), int(values.max())) if values.size else (0, 0)
+    for dtype in (np.uint8, np.int8, np.uint16, np.int16, np.uint32, np.int32):
+        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+            return values.astype(dtype)
+    return values.astype(np.int64)
+
+
+def is_whole(values: Array) -> bool:
+    """Whether all values are integers that int64 holds."""
+    return values.dtype.kind != "f" or bool(np.all((values == np.rint(values)) & (np.abs(values) < 2.0**63)))
+
+
+def is_power_of_two(values: Array) -> Array:
+    """Which magnitudes are 2**k, for any integer k."""
+    size = np.abs(values)
+    found: Array = np.frexp(size)[0] == 0.5 if size.dtype.kind == "f" else (size > 0) & (size & (size - 1) == 0)
+    return found
+
+
+def round_up(value: int, step: int) -> int:
+    return -(-value // step) * step

@@ -1,0 +1,41 @@
+"""The `csec` command. Verbs import the compiler inside their bodies, so that `--help` is quick."""
+
+import os
+import sys
+import warnings
+
+import click
+
+from cse_compiler import __version__
+from cse_compiler.errors import CompileError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="csec")
+def csec() -> None:
+    """Compile a constant matrix T into native code for y = T·x."""
+
+
+def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"csec: note: {message}\n"
+    try:
+        sys.exit(csec.main(prog_name="csec", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("interrupted", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except (CompileError, OSError) as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory; split the matrix into blocks", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    click.echo(f"csec: error: {message}", err=True)
+    sys.exit(status)

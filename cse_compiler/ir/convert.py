@@ -1,0 +1,95 @@
+"""Converts between the networkx form and the array form."""
+
+from collections.abc import Hashable
+
+import networkx as nx
+import numpy as np
+
+from cse_compiler.arrays import is_whole, starts_of
+from cse_compiler.errors import CompileError
+from cse_compiler.ir.network import NO_TABLE, Network
+from cse_compiler.ir.verifier import DiGraph, declared_dtype, verify
+
+_Operand = tuple[int, dict[str, int]]  # a node, and the attributes of the edge that leaves it
+
+
+def to_networkx(network: Network) -> DiGraph:
+    """Nodes are numbered in dependency order, and node j < columns is x[j]."""
+    digraph = nx.DiGraph(shape=(network.rows, network.columns), dtype=network.dtype.name)
+    digraph.add_nodes_from((column, {"op": "input", "index": column}) for column in range(network.columns))
+    starts, sources, weights = network.starts.tolist(), network.sources.tolist(), network.weights.tolist()
+    tables = [NO_TABLE] * len(sources) if network.tables is None else network.tables.tolist()
+    signals = [(column, 1) for column in range(network.columns)]
+    products: dict[tuple[int, float], int] = {}
+
+    def new_node(operands: list[_Operand], **attributes: object) -> int:
+        node = len(digraph)
+        digraph.add_node(node, **attributes)
+        digraph.add_edges_from((operand, node, edge) for operand, edge in operands)
+        return node
+
+    def operand_for(term: int) -> _Operand:
+        node, sign = signals[sources[term]]
+        size = abs(weights[term])
+        if size != 1:
+            if (node, size) not in products:
+                products[node, size] = new_node([(node, {})], op="mul", value=size)
+            node = products[node, size]
+        edge = {"sign": -1} if sign * weights[term] < 0 else {}
+        if tables[term] != NO_TABLE:
+            edge["table"] = tables[term]
+        return node, edge
+
+    for index in range(network.shared + network.rows):
+        operands = [operand_for(term) for term in range(starts[index], starts[index + 1])]
+        if len(operands) > 1:
+            operands = [(new_node(operands, op="add"), {})]
+        if index < network.shared:
+            signals.append((operands[0][0], operands[0][1].get("sign", 1)))
+        else:
+            new_node(operands, op="output", index=index - network.shared)
+    return digraph
+
+
+def from_networkx(digraph: DiGraph) -> Network:
+    """Verify, and copy node for node: each `mul` and `add` becomes one shared sum."""
+    (rows, columns), order = verify(digraph)
+    nodes = digraph.nodes
+    signal: dict[Hashable, int] = {}
+    shared: list[Hashable] = []
+    outputs: list[Hashable] = [None] * rows
+    for node in order:
+        if nodes[node]["op"] == "input":
+            signal[node] = nodes[node]["index"]
+        elif nodes[node]["op"] == "output":
+            outputs[nodes[node]["index"]] = node
+        else:
+            signal[node] = columns + len(shared)
+            shared.append(node)
+
+    lengths, sources, weights, tables = [], [], [], []
+    for node in shared + outputs:
+        value = nodes[node]["value"] if nodes[node]["op"] == "mul" else 1
+        value = value.item() if isinstance(value, np.generic) else value
+        lengths.append(len(digraph.pred[node]))
+        for operand, edge in digraph.pred[node].items():
+            sources.append(signal[operand])
+            weights.append(-value if edge.get("sign") == -1 else value)
+            tables.append(edge.get("table", NO_TABLE))
+
+    dtype = declared_dtype(digraph)
+    if dtype.kind != "f" and not is_whole(np.array([w for w in weights if isinstance(w, float)])):
+        dtype = np.dtype(np.float64)
+    held = np.array(weights, np.float64 if dtype.kind == "f" else np.int64)
+    if held.tolist() != weights:
+        raise CompileError("invalid graph: it mixes float constants with integers that float64 would round")
+    tagged = np.array(tables, np.int64)
+    return Network(
+        rows,
+        columns,
+        dtype,
+        starts_of(np.array(lengths)),
+        np.array(sources, np.int64),
+        held,
+        tagged if np.any(tagged != NO_TABLE) else None,
+    )

@@ -1,0 +1,120 @@
+"""The public face of the IR."""
+
+import numpy as np
+
+from cse_compiler.arrays import Array
+from cse_compiler.errors import CompileError
+from cse_compiler.ir.convert import from_networkx, to_networkx
+from cse_compiler.ir.evaluate import flat_network, matrix_of
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.stats import Stats, product_constants, stats_of
+from cse_compiler.ir.text import format_graph, parse_graph
+from cse_compiler.ir.verifier import DiGraph, verify
+from cse_compiler.matrix import Matrix, Sparse, as_matrix
+
+_MAX_DENSE_ENTRIES = 2**31
+
+
+class Graph:
+    """An adder graph for y = T @ x.
+
+    networkx is slow at millions of edges, so a graph stays in arrays until `nx` is first read.
+    From then on `nx` is the only copy, and edits to it count.
+    """
+
+    def __init__(self, nx: DiGraph) -> None:
+        if not isinstance(nx, Network):
+            verify(nx)
+        self._form: Network | DiGraph = nx
+
+    @classmethod
+    def from_text(cls, text: str) -> "Graph":
+        return cls(parse_graph(text))
+
+    @property
+    def nx(self) -> DiGraph:
+        self._form = digraph_of(self)
+        return self._form
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        if isinstance(self._form, Network):
+            return self._form.rows, self._form.columns
+        return verify(self._form)[0]
+
+    def copy(self) -> "Graph":
+        return Graph(self._form if isinstance(self._form, Network) else self._form.copy())
+
+    def stats(self) -> Stats:
+        network = self._node_for_node()
+        if isinstance(self._form, Network):
+            constants = product_constants(network)
+        else:
+            nodes = self._form.nodes.values()
+            constants = np.array([node["value"] for node in nodes if node["op"] == "mul"], network.weights.dtype)
+        return stats_of(network, constants, matrix_of(network).csr.nnz)
+
+    def to_matrix(self) -> Array:
+        """The matrix that the graph computes, as a dense array of T's type."""
+        matrix = self._matrix()
+        if matrix.csr.shape[0] * matrix.csr.shape[1] > _MAX_DENSE_ENTRIES:
+            raise CompileError(f"a dense matrix of shape {matrix.csr.shape} is too big; use to_sparse()")
+        dense = np.zeros(matrix.csr.shape, matrix.dtype)
+        entries = matrix.csr.tocoo()
+        dense[entries.row, entries.col] = entries.data
+        return dense
+
+    def to_sparse(self) -> Sparse:
+        """The same as a scipy CSR array of int64 or float64."""
+        return self._matrix().csr
+
+    def to_text(self) -> str:
+        return format_graph(digraph_of(self))
+
+    def verify(self) -> None:
+        """Raise CompileError if the graph breaks a rule of the schema."""
+        verify(digraph_of(self))
+
+    def equivalent_to(self, other: object) -> bool:
+        """Whether the graph computes exactly `other`, a matrix or another graph."""
+        ours = self.to_sparse()
+        theirs = other.to_sparse() if isinstance(other, Graph) else as_matrix(other).csr
+        if ours.shape != theirs.shape or not np.array_equal(ours.indptr, theirs.indptr):
+            return False
+        # Python compares an int with a float exactly; numpy would round the int first.
+        same = ours.data.tolist() == theirs.data.tolist()
+        return bool(same and np.array_equal(ours.indices, theirs.indices))
+
+    def __str__(self) -> str:
+        return self.to_text()
+
+    def __repr__(self) -> str:
+        network = self._node_for_node()
+        return f"<Graph {network.rows}x{network.columns}, {network.adders} adders>"
+
+    def _node_for_node(self) -> Network:
+        return self._form if isinstance(self._form, Network) else from_networkx(self._form)
+
+    def _matrix(self) -> Matrix:
+        return matrix_of(self._node_for_node())
+
+
+def lower(matrix: object) -> Graph:
+    """The graph of T without shared sums: one product for each distinct magnitude in a column."""
+    return Graph(flat_network(as_matrix(matrix)))
+
+
+def as_graph(source: object) -> Graph:
+    return source if isinstance(source, Graph) else lower(source)
+
+
+def network_of(graph: Graph) -> Network:
+    """The graph in canonical array form."""
+    form = graph._form
+    return form if isinstance(form, Network) else Draft(from_networkx(form)).finish(inline=False)
+
+
+def digraph_of(graph: Graph) -> DiGraph:
+    """The networkx form for reading only; unlike `graph.nx`, the graph keeps its fast arrays."""
+    return to_networkx(graph._form) if isinstance(graph._form, Network) else graph._form
