@@ -45,6 +45,17 @@ def flattened(network: Network) -> Network:
     return flat_network(matrix_of(network))
 
 
+def flat_with_scales(network: Network) -> tuple[Network, Array | None]:
+    """Undo all sharing, but keep row scales apart."""
+    unscaled, scales = network.without_row_scales()
+    if scales is None:
+        return flattened(network), None
+    if not unscaled.shared and _is_sorted(unscaled):
+        return unscaled, scales
+    flat = flattened(unscaled)
+    return (flat, scales) if _agree(flat, unscaled) else (flattened(network), None)
+
+
 def _is_sorted(network: Network) -> bool:
     return bool(np.all((np.diff(network.sources) > 0) | (np.diff(network.owners) > 0)))
 

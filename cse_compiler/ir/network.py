@@ -95,6 +95,24 @@ class Network:
         row_sums[rows] = moved
         return self.reordered(np.setdiff1d(np.arange(self.shared), moved), row_sums), scales
 
+    def with_row_scales(self, scales: Array | None) -> "Network":
+        """The inverse of `without_row_scales`."""
+        if scales is None:
+            return self
+        scaled = np.flatnonzero((scales != 1) & (self.lengths[self.shared :] > 0))
+        extended = replace(
+            self,
+            rows=0,
+            starts=starts_of(np.concatenate([self.lengths, np.ones(len(scaled), np.int64)])),
+            sources=np.concatenate([self.sources, self.signals + scaled]),
+            weights=np.concatenate([self.weights, scales[scaled]]),
+            tables=None if self.tables is None else np.concatenate([self.tables, np.full(len(scaled), NO_TABLE)]),
+        )
+        rows = self.shared + np.arange(self.rows)
+        shared = np.concatenate([np.arange(self.shared), rows[scaled]])
+        rows[scaled] = self.shared + self.rows + np.arange(len(scaled))
+        return replace(extended.reordered(shared, rows), rows=self.rows)
+
     def reordered(self, shared: Array, rows: Array) -> "Network":
         """The network with just these sums, in this order."""
         order = np.concatenate([shared, rows])

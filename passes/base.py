@@ -1,0 +1,95 @@
+"""What a pass is, and the registry of their names."""
+
+import dataclasses
+import importlib
+import re
+from typing import ClassVar, TypeVar
+
+from cse_compiler.errors import CompileError, unknown
+from cse_compiler.ir.graph import Graph, network_of
+from cse_compiler.ir.network import Network
+
+# Each lives in the module of its name and is imported on demand: most need numba, which is slow to load.
+_BUILT_IN = (
+    "pair-search",
+    "top-down",
+    "bottom-up",
+    "refine",
+    "explore",
+    "shift-add",
+    "row-differences",
+    "factor-scales",
+    "group-columns",
+    "panels",
+    "flatten",
+)
+
+PRESETS = {
+    "none": "",
+    "paper": "pair-search{iterations=100,attempts=1000}",
+    "fast": "top-down,refine{effort=0.001}",
+    "best": "explore",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Pass:
+    """Subclass this as a frozen dataclass. Its fields, all with defaults, are the pass's options."""
+
+    name: ClassVar[str]
+
+    def run(self, graph: Graph, seed: int) -> Graph:
+        """Return an equivalent graph. `graph` is a private copy, free to edit."""
+        raise NotImplementedError(f"pass {self.name!r} does not define run(graph, seed)")
+
+    def __str__(self) -> str:
+        changed = [
+            f"{field.name.replace('_', '-')}={str(value).lower() if isinstance(value, bool) else value}"
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) != field.default
+        ]
+        return f"{self.name}{{{','.join(changed)}}}" if changed else self.name
+
+
+class NetworkPass(Pass):
+    """A pass that works on the array form."""
+
+    def run(self, graph: Graph, seed: int) -> Graph:
+        return Graph(self.rewrite(network_of(graph), seed))
+
+    def rewrite(self, network: Network, seed: int) -> Network:
+        raise NotImplementedError
+
+    def require(self, option: str, least: float, most: float = 2**31) -> None:
+        value = getattr(self, option)
+        if not least <= value <= most:
+            raise CompileError(f"{self.name}: {option} must be between {least} and {most}, not {value}")
+
+
+_registry: dict[str, type[Pass]] = {}
+_PassType = TypeVar("_PassType", bound=type[Pass])
+
+
+def register_pass(cls: _PassType) -> _PassType:
+    """Class decorator: make a pass available to pipeline strings under its `name`."""
+    name = getattr(cls, "name", None)
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][\w-]*", name)):
+        raise CompileError(f"a pass needs a class attribute `name` made of letters, digits and -, not {name!r}")
+    if name in PRESETS or (name in _BUILT_IN and cls.__module__ != _module_of(name)):
+        raise CompileError(f"the name {name!r} is built in; choose another")
+    if not all(isinstance(field.default, int | float | str) for field in dataclasses.fields(cls)):
+        raise CompileError(f"each option of pass {name!r} needs a default that is a bool, int, float or str")
+    _registry[name] = cls
+    return cls
+
+
+def find_pass(name: str) -> type[Pass]:
+    if name in _BUILT_IN:
+        importlib.import_module(_module_of(name))
+    if name not in _registry:
+        raise unknown("pass", name, dict.fromkeys([*PRESETS, *_BUILT_IN, *_registry]))
+    return _registry[name]
+
+
+def _module_of(name: str) -> str:
+    return f"{__package__}.{name.replace('-', '_')}"

@@ -1,0 +1,105 @@
+"""The search behind `best`: tries several starting points, and anneals the most promising."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cse_compiler.arrays import is_power_of_two, starts_of
+from cse_compiler.errors import CompileError
+from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.stats import product_constants
+from cse_compiler.passes.base import register_pass
+from cse_compiler.passes.factor_scales import FactorScales
+from cse_compiler.passes.refine import Refine, refine, standard_steps, within_depth
+from cse_compiler.passes.row_differences import RowDifferences
+from cse_compiler.passes.search.greedy import top_down
+from cse_compiler.passes.search.shifted_sums import ShiftedSums
+from cse_compiler.passes.shift_add import signed_digits
+
+_NEAR = 1.12  # starts with more adders than this times the best are dropped unannealed
+_HEATS = (0.15, 0.15)  # shares of the steps for the rounds that thin out the starts
+
+
+@register_pass
+@dataclass(frozen=True)
+class Explore(Refine):
+    name = "explore"
+    effort: float = 1.0
+    cancel: bool = True
+
+    def rewrite(self, network: Network, seed: int) -> Network:
+        starts = self._starts(network)
+        steps = int(self.effort * standard_steps(starts[0].adders))
+        for share in _HEATS:
+            each = int(steps * share / len(starts))
+            starts = sorted((refine(start, each, self.cancel, self.depth, seed) for start in starts), key=_cost)
+            starts = starts[: (len(starts) + 2) // 3]
+        return refine(starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed)
+
+    def _starts(self, network: Network) -> list[Network]:
+        """Best first. None trades adders for a greater number of multiplies."""
+        given = _greedy(network)
+        allowance = given.adders + _multiplies(given)
+        starts = [given]
+        for start in self._from_scratch(flattened(network), digits=_multiplies(network) == 0):
+            if start.adders + _multiplies(start) <= allowance and _cost(start) not in map(_cost, starts):
+                starts.append(start)
+        if self.depth:
+            starts = _that_fit(starts, self.depth)
+        starts.sort(key=_cost)
+        return [start for start in starts if start.adders <= _NEAR * starts[0].adders]
+
+    def _from_scratch(self, flat: Network, digits: bool) -> Iterator[Network]:
+        for transposed in False, True:
+            side = flattened(_transposed(flat)) if transposed else flat
+            forms = [side]
+            if (scaled := FactorScales().rewrite(side, 0)) is not side:
+                forms.append(scaled)
+            if self.cancel:
+                margin = side.adders // (8 * side.rows)
+                forms += [
+                    RowDifferences(digits, common, margin).rewrite(side, 0)
+                    for common, margin in dict.fromkeys([(False, 0), (False, margin), (True, margin)])
+                ]
+            for form in {len(form.sources): form for form in reversed(forms)}.values():
+                start = _greedy(signed_digits(form) if digits else form)
+                if not (digits and _multiplies(start)):
+                    yield _transposed(start) if transposed else start
+
+
+def _greedy(network: Network) -> Network:
+    return top_down(ShiftedSums.split(network, shifts=True)).join()
+
+
+def _multiplies(network: Network) -> int:
+    return int(np.count_nonzero(~is_power_of_two(product_constants(network))))
+
+
+def _cost(network: Network) -> tuple[int, int]:
+    return network.adders, _multiplies(network)
+
+
+def _that_fit(starts: list[Network], depth: int) -> list[Network]:
+    fitting, refusal = [], None
+    for start in starts:
+        try:
+            fitting.append(within_depth(start, depth))
+        except CompileError as error:
+            refusal = refusal or error
+    if refusal and not fitting:
+        raise refusal
+    return fitting
+
+
+def _transposed(network: Network) -> Network:
+    """Reversing every edge gives a graph for Tᵀ whose adders differ only by rows − columns."""
+    empty = starts_of(np.zeros(network.columns, np.int64))
+    base = replace(network, rows=network.columns, columns=network.rows, starts=empty, tables=None)
+    draft = Draft.empty(replace(base, sources=network.sources[:0], weights=network.weights[:0]))
+    shared = draft.new_sums(network.shared)
+    read_as = np.concatenate([network.rows + shared, np.arange(network.rows)])
+    draft.add(network.sources, read_as[network.owners], network.weights)
+    return draft.finish()

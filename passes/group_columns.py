@@ -1,0 +1,86 @@
+"""The paper's sharing taken to its end: within a group of columns, every sum that occurs is computed once.
+
+A row then reads one term for each group. That edge carries the group's number as its `table`.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cse_compiler.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
+from cse_compiler.ir.evaluate import flat_with_scales
+from cse_compiler.ir.network import NO_TABLE, Network
+from cse_compiler.passes.base import NetworkPass, register_pass
+
+_WORTHWHILE = 0.8  # uneven groups cost more to build, so they must save this much
+
+
+@register_pass
+@dataclass(frozen=True)
+class GroupColumns(NetworkPass):
+    name = "group-columns"
+    entries: int = 32  # the sums that one table holds, zero included
+    width: int = 8  # the most columns in a group
+
+    def __post_init__(self) -> None:
+        self.require("entries", 2, 256)
+        self.require("width", 1, 8)
+
+    def rewrite(self, network: Network, seed: int) -> Network:
+        flat, scales = flat_with_scales(network)
+        columns, values, product_of_term = number_pairs(flat.sources, flat.weights)
+        table_of, code_of = self.assign(columns, values)
+
+        # A row's terms are sorted by column and tables follow columns, so each lookup is a run of terms.
+        tables, rows = table_of[product_of_term], flat.owners
+        firsts = np.flatnonzero(np.diff(tables, prepend=-1) | np.diff(rows, prepend=-1))
+        if not len(firsts):
+            return flat
+        sizes = np.diff(firsts, append=len(tables))
+        several = np.flatnonzero(sizes > 1)
+        codes = np.add.reduceat(code_of[product_of_term], firsts)
+        patterns, pattern_of = number_values(tables[firsts[several]] * self.entries + codes[several])
+        example = np.zeros(len(patterns), np.int64)
+        example[pattern_of] = several
+        held = ranges(firsts[example], sizes[example])
+
+        sources, weights = flat.sources[firsts], flat.weights[firsts]
+        sources[several], weights[several] = flat.columns + pattern_of, 1
+        grouped = replace(
+            flat,
+            starts=starts_of(np.concatenate([sizes[example], np.bincount(rows[firsts], minlength=flat.rows)])),
+            sources=np.concatenate([flat.sources[held], sources]),
+            weights=np.concatenate([flat.weights[held], weights]),
+            tables=np.concatenate([np.full(len(held), NO_TABLE), tables[firsts]]),
+        )
+        return grouped.with_row_scales(scales)
+
+    def assign(self, columns: Array, values: Array) -> tuple[Array, Array]:
+        """For each distinct product, sorted by column: its table, and what it adds to a row's code."""
+        used, column_of = number_values(columns)
+        alphabet, letter_of = number_values(values)
+        radix = len(alphabet) + 1
+        width = sum(radix**power <= self.entries for power in range(1, self.width + 1))
+        counts = np.bincount(column_of).tolist()
+        whole, split = self._pack(counts, False), self._pack(counts, True)
+        uneven = split if split[0].max(initial=0) < _WORTHWHILE * whole[0].max(initial=0) else whole
+        if width and uneven[0].max(initial=0) + 1 >= _WORTHWHILE * -(-len(used) // width):
+            return column_of // width, (letter_of + 1) * radix ** (column_of % width)
+        return uneven
+
+    def _pack(self, counts: list[int], split: bool) -> tuple[Array, Array]:
+        """Fill tables in column order. With `split`, a column's values may straddle two tables."""
+        pieces = []
+        table, size, width = 0, 1, 0
+        for left in counts:
+            while left:
+                room = self.entries // size - 1
+                if width == self.width or room == 0 or (room < left and size > 1 and not split):
+                    table, size, width = table + 1, 1, 0
+                    continue
+                taken = min(left, room)
+                pieces.append((table, size, taken))
+                left, size, width = left - taken, size * (taken + 1), width + 1
+        tables, strides, sizes = np.array(pieces, np.int64).reshape(-1, 3).T
+        piece = owners_of(sizes)
+        return tables[piece], strides[piece] * (np.arange(len(piece)) - starts_of(sizes)[piece] + 1)

@@ -1,0 +1,55 @@
+"""Top-down CSE inside panels of neighbouring columns, so that a panel's shared sums can stay in cache."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cse_compiler.arrays import starts_of
+from cse_compiler.ir.evaluate import flat_with_scales
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.search.greedy import top_down
+from cse_compiler.passes.search.shifted_sums import ShiftedSums
+
+
+@register_pass
+@dataclass(frozen=True)
+class Panels(NetworkPass):
+    name = "panels"
+    columns: int = 32  # in one panel
+    sums: int = 256  # the most shared sums in one panel
+    uses: int = 3  # the fewest rows that must hold a pair
+
+    def __post_init__(self) -> None:
+        self.require("columns", 1)
+        self.require("sums", 0)
+        self.require("uses", 2)
+
+    def rewrite(self, network: Network, seed: int) -> Network:
+        flat, scales = flat_with_scales(network)
+        panel_of = flat.sources // self.columns
+        order = np.argsort(panel_of, kind="stable")
+        owners = flat.owners
+        draft = Draft.empty(flat)
+        pieces = []
+        for terms in np.split(order, np.flatnonzero(np.diff(panel_of[order])) + 1) if len(order) else []:
+            first = int(panel_of[terms[0]]) * self.columns
+            rows, lengths = np.unique(owners[terms], return_counts=True)
+            width = min(self.columns, flat.columns - first)
+            panel = replace(
+                flat,
+                rows=len(rows),
+                columns=width,
+                starts=starts_of(lengths),
+                sources=flat.sources[terms] - first,
+                weights=flat.weights[terms],
+            )
+            panel = top_down(ShiftedSums.split(panel, shifts=False), self.uses, self.sums).join()
+            shared = draft.new_sums(panel.shared)
+            signals = np.concatenate([first + np.arange(width), flat.columns + shared])
+            pieces.append((np.concatenate([shared, rows])[panel.owners], signals[panel.sources], panel.weights))
+        if pieces:
+            draft.add(*map(np.concatenate, zip(*pieces, strict=True)))
+        shared_network = draft.finish()
+        return shared_network if scales is None else Draft(shared_network.with_row_scales(scales)).finish()

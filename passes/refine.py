@@ -1,0 +1,83 @@
+"""Local search for fewer adders, with an optional limit on depth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cse_compiler.errors import CompileError
+from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.stats import depths
+from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.search import editing
+from cse_compiler.passes.search.annealing import anneal
+from cse_compiler.passes.search.native import progress
+from cse_compiler.passes.search.shifted_sums import ShiftedSums
+
+MAX_DEPTH = 60
+_SLICE = 10_000_000  # steps between two returns to Python
+_FIRST_ODDS, _LAST_ODDS = 0.02, 0.0007  # of accepting a move that costs an adder
+
+
+@register_pass
+@dataclass(frozen=True)
+class Refine(NetworkPass):
+    name = "refine"
+    effort: float = 0.2  # search steps, as a multiple of what `best` takes
+    cancel: bool = False  # may add a term to cancel it later
+    depth: int = 0  # the most adders on any path; 0 for no limit
+
+    def __post_init__(self) -> None:
+        self.require("effort", 0, 10_000)
+        self.require("depth", 0, MAX_DEPTH)
+
+    def rewrite(self, network: Network, seed: int) -> Network:
+        return refine(network, int(self.effort * standard_steps(network.adders)), self.cancel, self.depth, seed)
+
+
+def standard_steps(adders: int) -> int:
+    """The steps of effort 1: few for toy graphs, level over the middle sizes, then in proportion."""
+    return min(300 * adders**3, max(1_500_000_000, 300_000 * adders))
+
+
+def refine(network: Network, steps: int, cancel: bool, depth: int, seed: int) -> Network:
+    if depth:
+        network = within_depth(network, depth)
+    sums = ShiftedSums.split(network, shifts=True)
+    nodes, pool, state = editing.load(sums, seed)
+    if depth:
+        nodes["depth"][: sums.first_product] = depths(network)
+        is_product = sums.owners >= sums.first_product
+        nodes["depth"][sums.owners[is_product]] = nodes["depth"][sums.signals[is_product]]
+    marks = np.zeros(len(nodes), np.int64)
+    slices = max(20, steps // _SLICE)
+    odds = np.geomspace(_FIRST_ODDS, _LAST_ODDS, slices)
+    odds[-slices // 20 :] = 0
+    with progress("refine", slices, " slices") as bar:
+        for chance in odds:
+            anneal(nodes, pool, state, marks, steps // slices, int(chance * 2**20), cancel, depth)
+            bar.set_postfix_str(f"{state['adders'][0]} adders", refresh=False)
+            bar.update()
+    refined = editing.unload(sums, nodes, pool).join()
+    return refined if refined.adders < network.adders else network
+
+
+def within_depth(network: Network, limit: int) -> Network:
+    """Unfold the deepest operand of each sum that is too deep, until none is."""
+    while (depth := depths(network)).max() > limit:
+        owners = network.owners
+        too_deep = (depth[network.columns + owners] > limit) & (network.sources >= network.columns)
+        if not too_deep.any():
+            flat = flattened(network)
+            if depths(flat).max() <= limit:
+                return flat
+            raise CompileError(
+                f"depth={limit} is too small: the longest row alone needs depth {depths(network).max()}"
+            )
+        terms = np.flatnonzero(too_deep)
+        terms = terms[np.lexsort((-depth[network.sources[terms]], owners[terms]))]
+        draft = Draft(network)
+        draft.substitute(terms[np.flatnonzero(np.diff(owners[terms], prepend=-1))])
+        network = draft.finish()
+    return network

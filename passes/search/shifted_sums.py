@@ -1,0 +1,66 @@
+"""A network in which every term is ±(signal << shift), the form that the multi-term searches read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cse_compiler.arrays import Array, is_power_of_two, number_pairs
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+
+MAX_SHIFT = 30
+
+
+@dataclass(frozen=True)
+class ShiftedSums:
+    """Owners and signals share one numbering: inputs, the network's sums, products, then new sums.
+
+    A weight that is no shift becomes a product: a one-term sum with a factor, which searches leave alone.
+    """
+
+    base: Network
+    factors: Array  # of the products
+    owners: Array
+    signals: Array
+    shifts: Array
+    negated: Array
+
+    @property
+    def first_product(self) -> int:
+        return self.base.signals + self.base.rows
+
+    @property
+    def count(self) -> int:
+        return self.first_product + len(self.factors)
+
+    @classmethod
+    def split(cls, network: Network, shifts: bool) -> "ShiftedSums":
+        size = np.abs(network.weights)
+        plain = is_power_of_two(size) & (size >= 1) & (size <= (1 << MAX_SHIFT if shifts else 1))
+        operands, factors, which = number_pairs(network.sources[~plain], size[~plain])
+        products = network.signals + network.rows + np.arange(len(factors))
+        signals = network.sources.astype(np.int64)
+        signals[~plain] = products[which]
+        unmarked = np.zeros(len(factors), np.int64)
+        return cls(
+            network,
+            factors,
+            np.concatenate([network.columns + network.owners, products]),
+            np.concatenate([signals, operands]),
+            np.concatenate([np.where(plain, np.frexp(size)[1] - 1, 0), unmarked]),
+            np.concatenate([network.weights < 0, unmarked]),
+        )
+
+    def join(self) -> Network:
+        base = self.base
+        count = max(self.count, int(self.owners.max(initial=0)) + 1, int(self.signals.max(initial=0)) + 1)
+        draft = Draft.empty(base)
+        # Every sum moves to a new number, because a search may have let one row read another.
+        moved = np.concatenate([np.arange(base.columns), base.columns + draft.new_sums(count - base.columns)])
+        factors = np.ones(count, base.weights.dtype)
+        factors[self.first_product : self.count] = self.factors
+        weights = factors[self.owners] * ((1 - 2 * self.negated.astype(np.int64)) << self.shifts)
+        draft.add(moved[self.owners] - base.columns, moved[self.signals], weights)
+        rows = np.arange(base.shared, base.shared + base.rows)
+        draft.add(rows, moved[base.columns + rows], np.ones(base.rows))
+        return draft.finish()

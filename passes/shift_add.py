@@ -1,0 +1,39 @@
+"""Replaces integer multiplies by shifts and additions, and shares those."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.search.greedy import top_down
+from cse_compiler.passes.search.shifted_sums import ShiftedSums
+
+
+@register_pass
+@dataclass(frozen=True)
+class ShiftAdd(NetworkPass):
+    name = "shift-add"
+
+    def rewrite(self, network: Network, seed: int) -> Network:
+        return top_down(ShiftedSums.split(signed_digits(network), shifts=True)).join()
+
+
+def signed_digits(network: Network) -> Network:
+    """Spell each whole weight with the fewest digits ±2**k. Fractions stay multiplies."""
+    weights = network.weights
+    whole = np.ones(len(weights), bool)
+    if weights.dtype.kind == "f":
+        whole = (weights == np.rint(weights)) & (np.abs(weights) < 2.0**63)
+    draft = Draft(network, keep=~whole)
+    owners, sources = network.owners[whole], network.sources[whole]
+    rest, signs = np.abs(weights[whole]).astype(np.int64), np.sign(weights[whole]).astype(np.int64)
+    plain = rest >= 1 << 61  # signed digits could carry out of 63 bits
+    for shift in range(int(rest.max(initial=0)).bit_length() + 1):
+        odd = np.flatnonzero(rest & 1)
+        digits = np.where(plain[odd], 1, 2 - (rest[odd] & 3))
+        draft.add(owners[odd], sources[odd], signs[odd] * digits << shift)
+        rest[odd] -= digits
+        rest >>= 1
+    return draft.finish()
