@@ -1,0 +1,1 @@
+"""From an adder graph to machine code: the code shapes, the targets, the JIT, object files and gem5."""

@@ -67,6 +67,8 @@ class PairSearch(NetworkPass):
 def _columns_of(network: Network) -> Columns:
     """The products that sums read. An odd number of columns gets an empty one, whose partner sits out."""
     terms = np.flatnonzero(network.sources < network.columns)
+    # After `shift-add` a sum may hold one column several times; the search sees the first of them.
+    terms = terms[np.unique(network.owners[terms] * network.columns + network.sources[terms], return_index=True)[1]]
     _, weights, values = number_pairs(network.sources[terms], network.weights[terms])
     order = np.argsort(values, kind="stable")
     terms, values = terms[order], values[order]

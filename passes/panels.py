@@ -18,23 +18,25 @@ from cse_compiler.passes.search.shifted_sums import ShiftedSums
 class Panels(NetworkPass):
     name = "panels"
     columns: int = 32  # in one panel
+    rows: int = 0  # in one panel; 0 for all
     sums: int = 256  # the most shared sums in one panel
     uses: int = 3  # the fewest rows that must hold a pair
 
     def __post_init__(self) -> None:
         self.require("columns", 1)
+        self.require("rows", 0)
         self.require("sums", 0)
         self.require("uses", 2)
 
     def rewrite(self, network: Network, seed: int) -> Network:
         flat, scales = flat_with_scales(network)
-        panel_of = flat.sources // self.columns
-        order = np.argsort(panel_of, kind="stable")
         owners = flat.owners
+        panel_of = flat.sources // self.columns * flat.rows + owners // (self.rows or flat.rows)
+        order = np.argsort(panel_of, kind="stable")
         draft = Draft.empty(flat)
         pieces = []
         for terms in np.split(order, np.flatnonzero(np.diff(panel_of[order])) + 1) if len(order) else []:
-            first = int(panel_of[terms[0]]) * self.columns
+            first = int(flat.sources[terms[0]]) // self.columns * self.columns
             rows, lengths = np.unique(owners[terms], return_counts=True)
             width = min(self.columns, flat.columns - first)
             panel = replace(

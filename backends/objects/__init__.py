@@ -1,0 +1,1 @@
+"""Relocatable objects and their C headers."""

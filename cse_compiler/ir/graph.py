@@ -93,6 +93,11 @@ class Graph:
         network = self._node_for_node()
         return f"<Graph {network.rows}x{network.columns}, {network.adders} adders>"
 
+    def _repr_html_(self) -> str:
+        from cse_compiler.show.notebook import graph_html
+
+        return graph_html(self)
+
     def _node_for_node(self) -> Network:
         return self._form if isinstance(self._form, Network) else from_networkx(self._form)
 

@@ -78,6 +78,15 @@ class Network:
         folded[lengths > 0] = operation.reduceat(per_term, starts_of(lengths)[:-1][lengths > 0])
         return folded
 
+    def column_spans(self) -> tuple[Array, Array]:
+        """For each signal, the first and the last column that it depends on."""
+        low, high = np.arange(self.signals), np.arange(self.signals)
+        for sums in self.layers:
+            sources = self.sources[self.terms_of(sums)]
+            low[self.columns + sums] = self.reduce(np.minimum, sums, low[sources])
+            high[self.columns + sums] = self.reduce(np.maximum, sums, high[sources])
+        return low, high
+
     def without_row_scales(self) -> tuple["Network", Array | None]:
         """Split off the factor of each row that is just a constant times a sum of its own."""
         rows = np.flatnonzero(self.lengths[self.shared :] == 1)

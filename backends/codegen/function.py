@@ -1,0 +1,149 @@
+"""Functions, loops and branches. Variables become phi nodes here, so LLVM's optimiser need not run."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import DTypeLike
+
+from cse_compiler.arrays import DType
+from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
+
+_Held = TypeVar("_Held", Value, Pointer)
+
+
+@dataclass
+class Variable(Generic[_Held]):
+    """Assign to `value` freely inside loops and branches."""
+
+    value: _Held
+
+
+class Function:
+    """A signature has one letter for each argument: p for a pointer, i for an index."""
+
+    def __init__(self, module: Any, name: str, signature: str, index_type: DType, result: Any = None) -> None:
+        types = [POINTER if letter == "p" else llvm_type(index_type) for letter in signature]
+        self.raw = ir.Function(module, ir.FunctionType(result or ir.VoidType(), types), name)
+        self.raw.attributes.add("nounwind")
+        self.builder = ir.IRBuilder(self.raw.append_basic_block())
+        self.index_type = index_type
+        self._variables: list[Variable[Any]] = []
+
+    def pointer_argument(self, position: int, dtype: DTypeLike = np.uint8) -> Pointer:
+        return self.pointer(self.raw.args[position], dtype)
+
+    def index_argument(self, position: int) -> Value:
+        return Value(self.builder, self.raw.args[position], self.index_type)
+
+    def pointer(self, raw: Any, dtype: DTypeLike = np.uint8) -> Pointer:
+        if not raw.type.is_opaque:  # llvmlite still gives types to the addresses of globals and allocas
+            raw = self.builder.inttoptr(self.builder.ptrtoint(raw, llvm_type(self.index_type)), POINTER)
+        return Pointer(self.builder, raw, np.dtype(dtype), self.index_type)
+
+    def stack(self, dtype: DTypeLike, count: int) -> Pointer:
+        """Only at the start of a function."""
+        return self.pointer(self.builder.alloca(ir.ArrayType(llvm_type(np.dtype(dtype)), count)), dtype)
+
+    def pointer_at(self, address: Operand, dtype: DTypeLike = np.uint8) -> Pointer:
+        return self.pointer(self.builder.inttoptr(self.index(address).raw, POINTER), dtype)
+
+    def constant(self, number: Any, dtype: DTypeLike, lanes: int = 1) -> Value:
+        return constant(self.builder, number, dtype, lanes)
+
+    def index(self, number: Operand) -> Value:
+        return number.to(self.index_type) if isinstance(number, Value) else self.constant(number, self.index_type)
+
+    def variable(self, value: _Held) -> Variable[_Held]:
+        self._variables.append(Variable(value))
+        return self._variables[-1]
+
+    def call(self, function: Any, *arguments: Pointer | Operand) -> Any:
+        return self.builder.call(function, self._raw(arguments))
+
+    def call_address(self, address: Operand, *arguments: Pointer | Operand) -> Value:
+        """Call a C function of pointer-sized arguments. The result is junk if it returns nothing."""
+        raw = self._raw(arguments)
+        signature = ir.FunctionType(llvm_type(self.index_type), [argument.type for argument in raw])
+        callee = self.builder.inttoptr(self.index(address).raw, signature.as_pointer())
+        return Value(self.builder, self.builder.call(callee, raw), self.index_type)
+
+    def finish(self) -> Any:
+        self.builder.ret_void()
+        return self.raw
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        builder, variables = self.builder, list(self._variables)
+        before, skipped_from = [variable.value for variable in variables], builder.block
+        body, after = builder.append_basic_block(), builder.append_basic_block()
+        builder.cbranch(condition.raw, body, after)
+        builder.position_at_end(body)
+        yield
+        del self._variables[len(variables) :]
+        last, returned = builder.block, builder.block.is_terminated
+        if not returned:
+            builder.branch(after)
+        builder.position_at_end(after)
+        for variable, old in zip(variables, before, strict=True):
+            if returned:
+                variable.value = old
+            elif variable.value is not old:
+                merged = self._phi(old, skipped_from)
+                merged.raw.add_incoming(variable.value.raw, last)
+                variable.value = merged
+
+    @contextmanager
+    def loop(self, start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
+        """for index in range(start, stop, step). With two Python numbers, the range must not be empty."""
+        counter, end = self.variable(self.index(start)), self.index(stop)
+        surely_runs = not isinstance(start, Value) and not isinstance(stop, Value)
+        with self._repeat(counter, end, surely_runs):
+            index = counter.value
+            yield index
+            counter.value = index + step
+        self._variables = [variable for variable in self._variables if variable is not counter]
+
+    @contextmanager
+    def walk(self, cursor: Variable[Pointer], end: Pointer, step: int) -> Iterator[Pointer]:
+        """while cursor < end: ...; cursor += step."""
+        with self._repeat(cursor, end, False):
+            here = cursor.value
+            yield here
+            cursor.value = here + step
+
+    @contextmanager
+    def _repeat(self, cursor: Variable[Any], end: Any, surely_runs: bool) -> Iterator[None]:
+        if not surely_runs:
+            with self.when(cursor.value < end), self._repeat(cursor, end, True):
+                yield
+            return
+        builder, variables = self.builder, list(self._variables)
+        entered_from, body = builder.block, builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        before = [variable.value for variable in variables]
+        phis = [self._phi(old, entered_from) for old in before]
+        for variable, phi in zip(variables, phis, strict=True):
+            variable.value = phi
+        yield
+        del self._variables[len(variables) :]
+        again = cursor.value < end
+        for variable, phi, old in zip(variables, phis, before, strict=True):
+            phi.raw.add_incoming(variable.value.raw, builder.block)
+            if variable.value is phi:
+                variable.value = old
+        after = builder.append_basic_block()
+        builder.cbranch(again.raw, body, after)
+        builder.position_at_end(after)
+
+    def _phi(self, first: _Held, block: Any) -> _Held:
+        phi = self.builder.phi(first.raw.type)
+        phi.add_incoming(first.raw, block)
+        return first.like(phi)
+
+    def _raw(self, arguments: Sequence[Pointer | Operand]) -> list[Any]:
+        return [(item if isinstance(item, Pointer) else self.index(item)).raw for item in arguments]

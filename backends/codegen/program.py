@@ -1,0 +1,102 @@
+"""What a backend builds: one function over a tile of vectors, its constants, and its need for scratch.
+
+    void tile(const IN *x, OUT *y, const void *data, void *scratch, index x_stride, index y_stride)
+
+A tile is `lanes` vectors side by side, so entry j of vector b is x[j * x_stride + b].
+With one lane the vector is contiguous and the strides are ignored. Saved kernels rely on this signature.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import DTypeLike
+
+from cse_compiler.arrays import Array, round_up
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+
+TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
+
+
+class Program:
+    def __init__(self, job: Job, lanes: int = 1) -> None:
+        self.job = job
+        self.lanes = lanes
+        self.module = ir.Module("kernel")
+        self.module.triple = job.target.triple
+        self.data = bytearray()
+        self.scratch_bytes = 0
+        self.alignment = 64 if job.target.vector_bytes else 8
+        self.main = Tile(self, TILE)
+
+    def add_constant(self, array: Array) -> int:
+        """Returns the byte offset."""
+        order = ">" if self.job.target.big_endian else "<"
+        offset = round_up(len(self.data), self._alignment_of(array.itemsize, array.size))
+        self.data += bytes(offset - len(self.data))
+        self.data += np.asarray(array, array.dtype.newbyteorder(order)).tobytes()
+        return offset
+
+    def add_scratch(self, dtype: DTypeLike, count: int) -> int:
+        size = np.dtype(dtype).itemsize
+        offset = round_up(self.scratch_bytes, self._alignment_of(size, count))
+        self.scratch_bytes = offset + size * count
+        return offset
+
+    def finish(self) -> "Program":
+        self.main.finish()
+        return self
+
+    def _alignment_of(self, size: int, count: int) -> int:
+        return self.alignment if self.job.target.vector_bytes and size * count >= self.alignment else size
+
+
+class Tile(Function):
+    """A function with the tile signature. Its values have the kernel's output type and one lane a vector."""
+
+    def __init__(self, program: Program, name: str) -> None:
+        job = program.job
+        super().__init__(program.module, name, "ppppii", job.target.index_type)
+        if name != TILE:
+            self.raw.linkage = "internal"
+        self.program, self.lanes, self.dtype = program, program.lanes, job.y_dtype
+        self.x, self.y = self.pointer_argument(0, job.x_dtype), self.pointer_argument(1, job.y_dtype)
+        self.data, self.scratch_base = self.pointer_argument(2), self.pointer_argument(3)
+
+    def constants(self, array: Array) -> Pointer:
+        return (self.data + self.program.add_constant(array)).view(array.dtype)
+
+    def scratch(self, dtype: DTypeLike, count: int) -> Pointer:
+        return (self.scratch_base + self.program.add_scratch(dtype, count)).view(dtype)
+
+    def zero(self) -> Value:
+        return self.constant(0, self.dtype, self.lanes)
+
+    def x_at(self, column: Value | int) -> Pointer:
+        return self.x + (column if self.lanes == 1 else self.index(column) * self.index_argument(4))
+
+    def y_at(self, row: Value | int) -> Pointer:
+        return self.y + (row if self.lanes == 1 else self.index(row) * self.index_argument(5))
+
+    def read_x(self, column: Value | int) -> Value:
+        return self.x_at(column).load(0, self.lanes).to(self.dtype)
+
+    def write_y(self, row: Value | int, value: Value) -> None:
+        self.y_at(row)[0] = value
+
+    def copy_x(self, into: Pointer, first: Value | int, count: Value | int) -> None:
+        """Copy `count` entries of every vector, converted to the type of `into`."""
+        first, count = self.index(first), self.index(count)
+        width = self.program.job.target.vector_bytes // into.dtype.itemsize
+        whole = self.index(0)
+        if self.lanes == 1 and width > 1:
+            whole = count & -width
+            with self.loop(0, whole, width) as at:
+                into[at] = self.x.load(first + at, width).to(into.dtype)
+        with self.loop(whole, count) as at:
+            into[at * self.lanes] = self.x_at(first + at).load(0, self.lanes).to(into.dtype)
+
+    def call_tile(self, other: Any) -> None:
+        self.builder.call(other, self.raw.args)

@@ -1,0 +1,112 @@
+"""Writes a folder with all that a gem5 run needs."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from cse_compiler.arrays import Array, DType
+from cse_compiler.backends.objects.header import c_type
+from cse_compiler.backends.objects.object_code import ObjectCode
+from cse_compiler.errors import CompileError, unknown
+from cse_compiler.files import PathLike, write_together
+from cse_compiler.matrix import Sparse
+
+# What the paper compares, and our own: the backend, and the passes if it does not choose them.
+METHODS: dict[str, tuple[str, str | None]] = {
+    "baseline": ("baseline", None),
+    "csr": ("csr", None),
+    "top-down": ("expanded", "top-down"),
+    "bottom-up": ("expanded", "bottom-up"),
+    "paper-loop": ("paper-loop", None),
+    "loop": ("loop", None),
+    "unrolled": ("unrolled", None),
+    "table": ("table", None),
+}
+CPUS = ("timing", "atomic", "minor", "o3")
+COMPILER_FLAGS = "-O1 -static -no-pie -nostdlib -ffreestanding -fno-stack-protector -fcf-protection=none"
+
+
+@dataclass(frozen=True)
+class System:
+    """The defaults are the paper's."""
+
+    cpu: str = "timing"
+    clock: str = "1GHz"
+    l1: str = "256MiB"
+    l2: str = "256MiB"
+    l1i: str = "4MiB"
+
+    def __post_init__(self) -> None:
+        if self.cpu not in CPUS:
+            raise unknown("CPU model", self.cpu, CPUS)
+        if not re.fullmatch(r"(?=.*[1-9])[0-9]+(\.[0-9]+)?[kMG]Hz", self.clock):
+            raise CompileError(f"clock must look like 1GHz or 800MHz, not {self.clock!r}")
+        for size in self.l1, self.l2, self.l1i:
+            match = re.fullmatch(r"([0-9]{1,4})(KiB|kB|MiB|MB)", size)
+            if not match or int(match[1]).bit_count() != 1 or (match[2][0] == "M" and int(match[1]) > 512):
+                raise CompileError(f"a cache size must be a power of two up to 512MiB, like 32KiB; not {size!r}")
+
+
+def write_experiment(folder: Path, matrix: Sparse, kernels: Mapping[str, ObjectCode], system: System, seed: int) -> None:
+    here = resources.files(__package__)
+    objects = " ".join(f"{code.name}.o" for code in kernels.values())
+    files: dict[str, bytes | str] = {
+        "harness.c": (here / "harness.c").read_text(),
+        "system.py": Template((here / "system.py.in").read_text()).substitute(asdict(system)),
+        "experiment.h": _experiment_header(matrix, kernels, seed),
+        "Makefile": (
+            f"GEM5 ?= gem5.opt\nOBJECTS = {objects}\nFLAGS = {COMPILER_FLAGS}\n\n"
+            "all: harness harness-native\n\n"
+            "harness: harness.c experiment.h $(OBJECTS)\n\t$(CC) $(FLAGS) harness.c $(OBJECTS) -o $@\n\n"
+            "harness-native: harness.c experiment.h $(OBJECTS)\n\t$(CC) $(FLAGS) -DNATIVE harness.c $(OBJECTS) -o $@\n\n"
+            "run: harness\n\t$(GEM5) system.py\n"
+        ),
+    }
+    for code in kernels.values():
+        files |= {f"{code.name}.o": code.object, f"{code.name}.h": code.header}
+    folder.mkdir(parents=True, exist_ok=True)
+    placed: dict[PathLike, bytes | str] = {folder / name: content for name, content in files.items()}
+    write_together(placed)
+
+
+def _experiment_header(matrix: Sparse, kernels: Mapping[str, ObjectCode], seed: int) -> str:
+    first = next(iter(kernels.values()))
+    x, least, most = _test_vectors(matrix, first.dtype, first.out_dtype, seed)
+    lines = [f'#include "{code.name}.h"' for code in kernels.values()]
+    lines += [
+        f"typedef {c_type(first.dtype)} input_t;",
+        f"typedef {c_type(first.out_dtype)} output_t;",
+        f"#define ROWS {matrix.shape[0]}",
+        "#define JUNK 1234567891",
+        "struct method { const char *name; void (*kernel)(const input_t *, output_t *); };",
+        "static const struct method methods[] = {",
+        *(f'    {{"{method}", {code.name}}},' for method, code in kernels.items()),
+        "};",
+        f"static const input_t x[] = {_initializer(x)};",
+        "/* A right y[r] lies between least[r] and most[r]. */",
+        f"static const output_t least[] = {_initializer(least)};",
+        f"static const output_t most[] = {_initializer(most)};",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _test_vectors(matrix: Sparse, x_dtype: DType, y_dtype: DType, seed: int) -> tuple[Array, Array, Array]:
+    random, columns = np.random.default_rng(seed), matrix.shape[1]
+    if x_dtype.kind != "f":
+        x = random.integers(np.iinfo(x_dtype).min, np.iinfo(x_dtype).max, columns, endpoint=True)
+        exact = (matrix.astype(np.int64) @ x).astype(y_dtype)
+        return x, exact, exact
+    x = random.standard_normal(columns).astype(x_dtype)
+    wide = matrix.astype(np.longdouble)
+    y, slack = wide @ x, (columns + 1) * np.finfo(x_dtype).eps * (abs(wide) @ np.abs(x))
+    return x, (y - slack).astype(y_dtype), (y + slack).astype(y_dtype)
+
+
+def _initializer(values: Array) -> str:
+    texts = [value.hex() if isinstance(value, float) else str(value) for value in values.tolist()]
+    return "{\n" + "".join("    " + ", ".join(texts[at : at + 6]) + ",\n" for at in range(0, len(texts), 6)) + "}"

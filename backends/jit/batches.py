@@ -1,0 +1,85 @@
+"""Emits the loop that feeds a batch of any size and either memory order to a kernel's tile function."""
+
+from dataclasses import dataclass
+
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field, Side
+
+
+@dataclass(frozen=True)
+class Operand:
+    """x or y. Strides count elements, and one of the two is 1."""
+
+    side: dict[Side, Value]
+    data: Pointer
+    entry_stride: Value
+    vector_stride: Value
+
+    def vector(self, number: Value) -> Pointer:
+        return self.data + number * self.vector_stride * self.side[Side.ITEM_BYTES]
+
+    def packed(self, scratch: Pointer) -> Pointer:
+        return scratch + self.side[Side.PACKED_AT]
+
+
+def run_batch(code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+    lanes = descriptor[Field.LANES]
+    with code.when(lanes.equals(1)):
+        _vector_by_vector(code, descriptor, x, y, batch, scratch)
+    with code.when(lanes.differs(1)):
+        _tile_by_tile(code, descriptor, x, y, batch, scratch)
+
+
+def _choose(code: Function, condition: Value, first: Pointer, second: Pointer) -> Pointer:
+    return first.like(code.builder.select(condition.raw, first.raw, second.raw))
+
+
+def _vector_by_vector(code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+    x_direct, y_direct = x.entry_stride.equals(1), y.entry_stride.equals(1)
+    columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
+    with code.loop(0, batch, VECTORS_PER_TRANSPOSE) as first:
+        count = (batch - first).where(batch - first < VECTORS_PER_TRANSPOSE, VECTORS_PER_TRANSPOSE)
+        with code.when(~x_direct):
+            code.call_address(x.side[Side.TRANSPOSE], x.packed(scratch), columns, x.vector(first), x.entry_stride, columns, count)
+        with code.loop(0, count) as number:
+            x_at, y_at = (
+                _choose(
+                    code,
+                    direct,
+                    operand.vector(first + number),
+                    operand.packed(scratch) + number * operand.side[Side.LENGTH] * operand.side[Side.ITEM_BYTES],
+                )
+                for operand, direct in ((x, x_direct), (y, y_direct))
+            )
+            code.call_address(descriptor[Field.TILE], x_at, y_at, descriptor[Field.DATA], scratch, 1, 1)
+        with code.when(~y_direct):
+            code.call_address(y.side[Side.TRANSPOSE], y.vector(first), y.entry_stride, y.packed(scratch), rows, count, rows)
+
+
+def _tile_by_tile(code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+    lanes = descriptor[Field.LANES]
+    columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
+    count = batch.where(batch < lanes, lanes)
+    x_across, y_across = x.vector_stride.equals(1), y.vector_stride.equals(1)
+    x_direct, y_direct = x_across & (batch >= lanes), y_across & (batch >= lanes)
+    x_packed, y_packed = x.packed(scratch), y.packed(scratch)
+    with code.loop(0, batch, lanes) as start:
+        first = start.where(start < batch - count, batch - count)  # the last tile overlaps the one before
+        with code.when(x_across & ~x_direct):
+            code.call_address(x.side[Side.COPY], x_packed, lanes, x.vector(first), x.entry_stride, columns, count)
+        with code.when(~x_across):
+            code.call_address(x.side[Side.TRANSPOSE], x_packed, lanes, x.vector(first), x.vector_stride, count, columns)
+        code.call_address(
+            descriptor[Field.TILE],
+            _choose(code, x_direct, x.vector(first), x_packed),
+            _choose(code, y_direct, y.vector(first), y_packed),
+            descriptor[Field.DATA],
+            scratch,
+            x.entry_stride.where(x_direct, lanes),
+            y.entry_stride.where(y_direct, lanes),
+        )
+        with code.when(y_across & ~y_direct):
+            code.call_address(y.side[Side.COPY], y.vector(first), y.entry_stride, y_packed, lanes, rows, count)
+        with code.when(~y_across):
+            code.call_address(y.side[Side.TRANSPOSE], y.vector(first), y.vector_stride, y_packed, lanes, rows, count)

@@ -1,0 +1,157 @@
+"""Emits the CPython function entry(x, out) that all kernels share.
+
+It takes only arrays that it can use as they are. For anything else it returns None, and Python takes over.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from cse_compiler.arrays import Array
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type
+from cse_compiler.backends.jit.batches import Operand, run_batch
+from cse_compiler.backends.jit.descriptor import Field, Side, side_of
+from cse_compiler.backends.jit.loader import LoadedCode
+
+Entry = Callable[[object, object], Array | None]
+
+_WORD = np.dtype(np.int64)
+# Words of numpy's PyArrayObject, which is part of its stable ABI. The type is the object header's last word.
+_TYPE = object.__basicsize__ // 8 - 1
+_DATA, _NDIM, _SHAPE, _STRIDES, _BASE, _DTYPE, _FLAGS = range(_TYPE + 1, _TYPE + 8)
+_ALIGNED, _WRITEABLE = 0x100, 0x400
+_NEW_FROM_DESCR = 94  # in numpy's C API table
+_METH_FASTCALL = 0x80
+
+
+class _MethodDefinition(ctypes.Structure):
+    _fields_ = (("name", ctypes.c_char_p), ("code", ctypes.c_void_p), ("flags", ctypes.c_int), ("doc", ctypes.c_char_p))
+
+
+def bind_entry(descriptor: Array) -> Entry:
+    signature = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    entry: Entry = signature(_python("PyCFunction_NewEx"))(ctypes.addressof(_shared()[0]), descriptor, None)
+    return entry
+
+
+@cache
+def _shared() -> tuple[_MethodDefinition, LoadedCode]:
+    module = ir.Module("entry")
+    _Emitter(Function(module, "entry", "ppi", _WORD, llvm_type(_WORD))).emit()
+    code = LoadedCode.of(module)
+    made = _MethodDefinition(b"entry", code.address("entry"), _METH_FASTCALL, None), code
+    # Bound entries point into these until the process ends, even if two threads raced to make them.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(made))
+    return made
+
+
+def _python(name: str) -> int:
+    return int(ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0)
+
+
+def _numpy(slot: int) -> int:
+    signature = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
+    core: Any = np._core  # type: ignore[attr-defined, unused-ignore]
+    return int(signature(_python("PyCapsule_GetPointer"))(core._multiarray_umath._ARRAY_API, None)[slot])
+
+
+class _Emitter:
+    def __init__(self, code: Function) -> None:
+        self.code = code
+        self.new_shape = code.stack(_WORD, 2)
+        self.descriptor = self._follow(code.pointer_argument(0, _WORD), _DATA)
+
+    def emit(self) -> None:
+        code, descriptor = self.code, self.descriptor
+        self._decline_unless(code.index_argument(2).equals(2))
+        x_object, out_object = (self._follow(code.pointer_argument(1, _WORD), position) for position in (0, 1))
+        x_side, y_side = side_of(descriptor, False), side_of(descriptor, True)
+        dimensions, batch = self._check(x_object, x_side, _ALIGNED)
+        self._decline_unless(batch < descriptor[Field.DECLINE_FROM])
+        x, x_end = self._operand(x_object, x_side, dimensions, batch, checked=True)
+
+        result = code.variable(out_object)
+        has_out = out_object.address().differs(id(None))
+        with code.when(has_out):
+            out_dimensions, out_batch = self._check(out_object, y_side, _ALIGNED | _WRITEABLE)
+            self._decline_unless(out_dimensions.equals(dimensions) & out_batch.equals(batch))
+            out, out_end = self._operand(out_object, y_side, dimensions, batch, checked=True)
+            self._decline_unless(~((x.data < out_end) & (out.data < x_end)))
+            code.call_address(_python("Py_IncRef"), out_object)
+        with code.when(~has_out):
+            result.value = self._new_array(y_side, dimensions, batch)
+        y, _ = self._operand(result.value, y_side, dimensions, batch, checked=False)
+        self._run(x, y, batch, result.value)
+        code.builder.ret(result.value.address().raw)
+
+    def _follow(self, words: Pointer, position: int) -> Pointer:
+        return self.code.pointer_at(words[position], _WORD)
+
+    def _decline_unless(self, condition: Value) -> None:
+        with self.code.when(~condition):
+            self.code.call_address(_python("Py_IncRef"), id(None))
+            self.code.builder.ret(self.code.index(id(None)).raw)
+
+    def _check(self, array: Pointer, side: dict[Side, Value], flags: int) -> tuple[Value, Value]:
+        """Returns the number of dimensions and the batch."""
+        self._decline_unless(array[_TYPE].equals(id(np.ndarray)))
+        dimensions = self.code.index((array + _NDIM).view(np.int32)[0])
+        usable = ((array + _FLAGS).view(np.int32)[0] & flags).equals(flags)
+        self._decline_unless(usable & array[_DTYPE].equals(side[Side.DTYPE]) & (dimensions >= 1) & (dimensions < 3))
+        shape = self._follow(array, _SHAPE)
+        batch = shape[dimensions - 1].where(dimensions.equals(2), 1)
+        self._decline_unless(shape[0].equals(side[Side.LENGTH]) & (batch >= 1))
+        return dimensions, batch
+
+    def _operand(
+        self, array: Pointer, side: dict[Side, Value], dimensions: Value, batch: Value, checked: bool
+    ) -> tuple[Operand, Pointer]:
+        """The operand and the end of its memory. Its entries or its vectors must be contiguous."""
+        strides, size, length = self._follow(array, _STRIDES), side[Side.ITEM_BYTES], side[Side.LENGTH]
+        shift = size.intrinsic("llvm.cttz.i64", size, self.code.constant(0, bool)).raw
+        by_entry, by_vector = (size.like(self.code.builder.ashr(strides[at].raw, shift)) for at in (0, dimensions - 1))
+        by_entry, by_vector = by_entry.where(length.differs(1), 1), by_vector.where(batch.differs(1), 1)
+        if checked:
+            row_major = by_vector.equals(1) & ((by_entry >= batch) | length.equals(1))
+            self._decline_unless(row_major | (by_entry.equals(1) & (by_vector >= length)))
+        data = self._follow(array, _DATA).view(np.uint8)
+        end = data + ((length - 1) * by_entry + (batch - 1) * by_vector + 1) * size
+        return Operand(side, data, by_entry, by_vector), end
+
+    def _new_array(self, side: dict[Side, Value], dimensions: Value, batch: Value) -> Pointer:
+        code, shape = self.code, self.new_shape
+        shape[0], shape[1] = side[Side.LENGTH], batch
+        code.call_address(_python("Py_IncRef"), side[Side.DTYPE])  # the call below steals a reference
+        arguments = id(np.ndarray), side[Side.DTYPE], dimensions, shape, 0, 0, 0, 0
+        array = code.call_address(_numpy(_NEW_FROM_DESCR), *arguments)
+        with code.when(array.equals(0)):
+            code.builder.ret(array.raw)
+        return code.pointer_at(array, _WORD)
+
+    def _run(self, x: Operand, y: Operand, batch: Value, result: Pointer) -> None:
+        """The GIL guards the kernel's own scratch; a call that finds it busy takes fresh memory."""
+        code, descriptor = self.code, self.descriptor
+        busy = descriptor[Field.SCRATCH_BUSY].differs(0)
+        memory = code.variable(descriptor[Field.SCRATCH])
+        with code.when(busy):
+            memory.value = code.call_address(_python("PyMem_RawCalloc"), descriptor[Field.SCRATCH_BYTES], 1)
+            with code.when(memory.value.equals(0)):
+                code.call_address(_python("Py_DecRef"), result)
+                code.builder.ret(code.call_address(_python("PyErr_NoMemory")).raw)
+        descriptor[Field.SCRATCH_BUSY] = code.index(1)
+        thread = code.variable(code.index(0))
+        is_long = batch >= descriptor[Field.FREE_GIL_FROM]
+        with code.when(is_long):
+            thread.value = code.call_address(_python("PyEval_SaveThread"))
+        run_batch(code, descriptor, x, y, batch, code.pointer_at((memory.value + 63) & -64))
+        with code.when(is_long):
+            code.call_address(_python("PyEval_RestoreThread"), thread.value)
+        with code.when(busy):
+            code.call_address(_python("PyMem_RawFree"), memory.value)
+        with code.when(~busy):
+            descriptor[Field.SCRATCH_BUSY] = code.index(0)

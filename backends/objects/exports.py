@@ -1,0 +1,83 @@
+"""Wraps a program's tile function in the C functions that its header declares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from llvmlite import ir
+
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.values import Pointer, Value
+
+_FRAME_ALLOWANCE = 256  # of the stack limit, for saved registers and spills
+_BYTE = ir.IntType(8)
+
+
+@dataclass(frozen=True)
+class Exports:
+    llvm_ir: str
+    scratch_bytes: int
+    static_scratch: bool
+
+
+def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
+    module, target = program.module, program.job.target
+    program.main.raw.linkage = "internal"
+    wrapper = _Wrapper(program, shape)
+    if program.job.batch > 1:
+        code = Function(module, f"{name}_batch", "ppip", target.index_type)
+        wrapper.batch(code, code.index_argument(2), code.pointer_argument(3))
+        code.finish()
+    code = Function(module, f"{name}_r", "ppp", target.index_type)
+    if program.lanes == 1:
+        wrapper.tile(code, *map(code.pointer_argument, (0, 1)), wrapper.aligned(code, code.pointer_argument(2)), 1)
+    else:
+        wrapper.batch(code, code.index(1), code.pointer_argument(2))
+    reentrant = code.finish()
+
+    size = max(1, program.scratch_bytes + (program.alignment - 1) * (program.scratch_bytes > 0))
+    static = size > target.stack_limit - _FRAME_ALLOWANCE
+    code = Function(module, name, "pp", target.index_type)
+    if static:
+        memory = ir.GlobalVariable(module, ir.ArrayType(_BYTE, size), "csec.scratch")
+        memory.linkage, memory.initializer = "internal", ir.Constant(memory.value_type, None)
+    scratch = code.pointer(memory) if static else code.stack(np.uint8, size)
+    code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
+    code.finish()
+    return Exports(str(module), size, static)
+
+
+class _Wrapper:
+    def __init__(self, program: Program, shape: tuple[int, int]) -> None:
+        self.program, (self.rows, self.columns) = program, shape
+        self.data = ir.GlobalVariable(program.module, ir.ArrayType(_BYTE, len(program.data)), "csec.data")
+        self.data.linkage, self.data.global_constant, self.data.align = "internal", True, program.alignment
+        self.data.initializer = ir.Constant(self.data.value_type, program.data)
+        if program.job.batch > 1:
+            self.x_at = program.add_scratch(program.job.x_dtype, self.columns * program.lanes)
+            self.y_at = program.add_scratch(program.job.y_dtype, self.rows * program.lanes)
+
+    def aligned(self, code: Function, scratch: Pointer) -> Pointer:
+        return scratch + (-scratch.address() & (self.program.alignment - 1))
+
+    def tile(self, code: Function, x: Pointer, y: Pointer, scratch: Pointer, stride: Value | int) -> None:
+        code.call(self.program.main.raw, x, y, code.pointer(self.data), scratch, stride, stride)
+
+    def batch(self, code: Function, batch: Value, scratch: Pointer) -> None:
+        """Whole tiles run in place. The rest, or every vector of a one-lane kernel, is copied to a tile."""
+        job, lanes = self.program.job, self.program.lanes
+        x, y = code.pointer_argument(0, job.x_dtype), code.pointer_argument(1, job.y_dtype)
+        scratch = self.aligned(code, scratch)
+        x_tile, y_tile = (scratch + self.x_at).view(job.x_dtype), (scratch + self.y_at).view(job.y_dtype)
+        whole = batch & (-lanes if lanes > 1 else 0)
+        with code.loop(0, whole, lanes) as first:
+            self.tile(code, x + first, y + first, scratch, batch)
+        with code.loop(whole, batch, lanes) as first:
+            count = (batch - first).where(batch - first < lanes, lanes)
+            with code.loop(0, self.columns) as column:
+                x_tile[column * lanes] = code.constant(0, job.x_dtype, lanes)
+                with code.loop(0, count) as lane:
+                    x_tile[column * lanes + lane] = x[column * batch + first + lane]
+            self.tile(code, x_tile, y_tile, scratch, lanes)
+            with code.loop(0, self.rows) as row, code.loop(0, count) as lane:
+                y[row * batch + first + lane] = y_tile[row * lanes + lane]

@@ -1,0 +1,80 @@
+"""The C header of a kernel."""
+
+import re
+
+from cse_compiler.arrays import DType
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.objects.exports import Exports
+from cse_compiler.errors import CompileError
+
+_KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class co_await co_return
+co_yield compl concept const const_cast consteval constexpr constinit continue decltype default delete do double
+dynamic_cast else enum explicit export extern false float for friend goto if inline int linux long main mutable
+namespace new noexcept not not_eq nullptr offsetof operator or or_eq private protected public register
+reinterpret_cast requires restrict return short signed sizeof static static_assert static_cast std struct switch
+template this thread_local throw true try typedef typeid typename typeof typeof_unqual union unix unsigned using
+virtual void volatile while xor xor_eq NULL memcpy memmove memset"""
+# Names that belong to the compiler, to <stdint.h> or to <stddef.h>.
+_RESERVED = re.compile(
+    r"_[A-Z_]\w*|(u?int\w*|size|ptrdiff|wchar|char\d+|max_align|nullptr)_t"
+    r"|(U?INT\w*|SIZE|PTRDIFF|WCHAR|WINT|SIG_ATOMIC)_(MIN|MAX|C|WIDTH)"
+)
+
+
+def is_usable(name: str) -> bool:
+    return name.isascii() and name.isidentifier() and name not in _KEYWORDS.split() and not _RESERVED.fullmatch(name)
+
+
+def check_name(name: str) -> None:
+    if not isinstance(name, str) or not is_usable(name):
+        raise CompileError(
+            f"name {name!r} is not a usable C identifier: use letters, digits and _, start with a letter, "
+            "and avoid words that C or C++ reserve"
+        )
+
+
+def identifier_from(text: str) -> str:
+    """A usable name that resembles a file's or a tensor's."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[-48:].strip("_")
+    return name if is_usable(name) else f"kernel_{name}".rstrip("_")
+
+
+def c_type(dtype: DType) -> str:
+    return {"float32": "float", "float64": "double"}.get(dtype.name, f"{dtype.name}_t")
+
+
+def header_text(name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports) -> str:
+    macro, (rows, columns) = name.upper(), shape
+    arguments = f"const {c_type(job.x_dtype)} *x, {c_type(job.y_dtype)} *y"
+    scratch = "is static, so it is NOT re-entrant" if exports.static_scratch else "is on the stack"
+    batch = f"""
+/* The same for x[{columns}][batch] and y[{rows}][batch]. */
+void {name}_batch({arguments}, size_t batch, void *scratch);
+"""
+    return f"""/* y = T x for a constant {rows} x {columns} matrix. Made by cse-compiler: backend {backend}, target {job.target.name}. */
+#ifndef CSEC_{name}_H
+#define CSEC_{name}_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define {macro}_ROWS {rows}
+#define {macro}_COLUMNS {columns}
+#define {macro}_SCRATCH_BYTES {exports.scratch_bytes}
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+/* Reads x[{columns}] and overwrites y[{rows}]; they must not overlap. Its scratch {scratch}. */
+void {name}({arguments});
+
+/* Always re-entrant. scratch is {macro}_SCRATCH_BYTES bytes, with any alignment and content. */
+void {name}_r({arguments}, void *scratch);
+{batch if job.batch > 1 else ""}
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""

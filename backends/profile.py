@@ -1,0 +1,58 @@
+"""The facts about a matrix that the cost model reads."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cse_compiler.arrays import Array, number_pairs
+from cse_compiler.ir.evaluate import flat_with_scales
+from cse_compiler.ir.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    network: Network
+    final: bool  # the user chose the passes, so no backend adds its own
+
+    @cached_property
+    def flat(self) -> Network:
+        """The matrix without sharing and without its row scales."""
+        return flat_with_scales(self.network)[0]
+
+    @property
+    def rows(self) -> int:
+        return self.network.rows
+
+    @property
+    def columns(self) -> int:
+        return self.network.columns
+
+    @property
+    def nonzeros(self) -> int:
+        return len(self.flat.sources)
+
+    @property
+    def density(self) -> float:
+        return self.nonzeros / (self.rows * self.columns)
+
+    @cached_property
+    def products(self) -> tuple[Array, Array]:
+        """The column and the weight of each distinct product."""
+        return number_pairs(self.flat.sources, self.flat.weights)[:2]
+
+    @cached_property
+    def repeats(self) -> float:
+        """In how many rows a product occurs, up to sign, on average."""
+        columns, weights = self.products
+        return self.nonzeros / max(1, len(number_pairs(columns, np.abs(weights))[0]))
+
+    @property
+    def pair_repeats(self) -> float:
+        """In how many rows a given pair of products is expected. CSE pays from about one."""
+        return self.repeats**2 / (2 * self.rows)
+
+
+def streaming_cycles(size: float) -> float:
+    """Cycles to read `size` bytes again and again, by the cache level that holds them."""
+    return size / (64 if size <= 28e3 else 30 if size <= 800e3 else 20 if size <= 16e6 else 10)

@@ -1,0 +1,101 @@
+"""A loop over compressed arrays that computes each shared sum once and then gathers the rows.
+
+With a batch, lanes run across it, so every adder of the graph is one vector addition.
+"""
+
+import math
+import os
+
+import numpy as np
+
+from cse_compiler.arrays import narrowest
+from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.base import Backend
+from cse_compiler.backends.shapes.loop_schedule import MINUS, PLUS, WEIGHTED, Schedule, schedule
+from cse_compiler.ir.network import Network
+
+E = lambda k, d: int(os.environ.get(k, d))
+
+
+class Loop(Backend):
+    name = "loop"
+
+    def pipeline(self, profile: Profile, job: Job) -> str:
+        if profile.pair_repeats < 0.2:
+            return "none"
+        if job.batch == 1:
+            return "panels{columns=128,sums=2048,uses=3}"
+        return f"panels{{columns={E('PC', 32)},sums={E('PS', 200)},uses={E('PU', 4)}}}"
+
+    def cycles(self, profile: Profile, job: Job) -> float:
+        return 1e5
+
+    def build(self, network: Network, job: Job) -> Program:
+        program = Program(job, job.batch_lanes(E('V', 2)))
+        slot_bytes = program.lanes * job.y_dtype.itemsize
+        block = E('R', 4) if job.target.registers >= 12 else 2
+        plan = schedule(network, block, E('BUD', 24000) // slot_bytes, 2 if not job.target.hosted else 6)
+        _Emitter(program, plan).emit()
+        return program.finish()
+
+
+class _Emitter:
+    def __init__(self, program: Program, plan: Schedule) -> None:
+        self.code = code = program.main
+        self.plan, job = plan, program.job
+        self.slots = code.scratch(job.y_dtype, plan.slots * code.lanes)
+        self.runs = np.concatenate(plan.runs)
+        # Slots are stored in the widest unit that an address mode scales for free.
+        self.unit = math.gcd(code.lanes, 8 // job.y_dtype.itemsize)
+        items = np.concatenate(plan.items)
+        items = np.where(np.concatenate(plan.is_row), items, items * (code.lanes // self.unit))
+        self.item = code.variable(code.constants(narrowest(items)))
+        self.weight = code.variable(code.constants(job.stored(np.concatenate(plan.weights))))
+        self.scale = code.variable(code.constants(job.stored(np.concatenate(plan.scales)))) if plan.scales else None
+
+    def emit(self) -> None:
+        code, plan = self.code, self.plan
+        stage = code.variable(code.constants(narrowest(np.array(plan.stages))))
+        run = code.variable(code.constants(narrowest(self.runs)))
+        self.slots[0] = code.zero()
+        with code.walk(stage, stage.value + 3 * len(plan.stages), 3) as header:
+            code.copy_x(self.slots + plan.first_input_slot * code.lanes, header[0], header[1])
+            with code.walk(run, run.value + code.index(header[2]) * 5, 5) as fields:
+                blocks, *counts, writes_y = (code.index(fields[position]) for position in range(5))
+                lengths = [count * plan.block for count in counts]
+                for final in np.unique(self.runs[:, 4]).tolist():
+                    with code.when(writes_y.equals(final)), code.loop(0, blocks):
+                        self._block(lengths, bool(final))
+
+    def _slot(self, item: Value) -> Pointer:
+        return self.slots + self.code.index(item) * self.unit
+
+    def _block(self, lengths: list[Value], final: bool) -> None:
+        code, block = self.code, self.plan.block
+        totals = [code.variable(code.zero()) for _ in range(block)]
+        for kind in PLUS, MINUS, WEIGHTED:
+            if not self.runs[self.runs[:, 4] == final, 1 + kind].any():
+                continue
+            with code.walk(self.item, self.item.value + lengths[kind], block) as items:
+                for member, total in enumerate(totals):
+                    operand = self._slot(items[member]).load(0, code.lanes)
+                    if kind == WEIGHTED:
+                        total.value = total.value.plus_product(operand, self.weight.value[member].to(code.dtype))
+                    else:
+                        total.value = total.value + operand if kind == PLUS else total.value - operand
+                if kind == WEIGHTED:
+                    self.weight.value += block
+        for member, total in enumerate(totals):
+            target = self.item.value[member]
+            if not final:
+                self._slot(target)[0] = total.value
+            elif self.scale is None:
+                code.write_y(target, total.value)
+            else:
+                code.write_y(target, total.value * self.scale.value[member].to(code.dtype))
+        self.item.value += block
+        if final and self.scale is not None:
+            self.scale.value += block

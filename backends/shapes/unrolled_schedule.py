@@ -1,0 +1,53 @@
+"""Orders a graph's operations so that they fit in registers.
+
+Rows go in blocks whose totals stay in registers. A block sweeps once over the signals that it needs, in
+column order, and adds each to all its readers at once, so a signal is loaded once a block.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from cse_compiler.ir.network import Network
+
+_SEGMENT = 1000  # LLVM's time grows faster than the length of a block of code
+
+
+class Step(NamedTuple):
+    """Add weight × signal to sum `owner`. Signal columns + s is sum s."""
+
+    owner: int
+    signal: int
+    weight: float
+
+
+def segments(network: Network, block_rows: int) -> Iterator[list[Step]]:
+    """Runs of steps. A value that outlives its segment goes through memory."""
+    columns, starts = network.columns, network.starts.tolist()
+    sources, weights = network.sources.tolist(), network.weights.tolist()
+    last_column = network.column_spans()[1].tolist()
+    done = [False] * network.shared
+
+    def steps_of(owner: int) -> list[Step]:
+        return [Step(owner, sources[term], weights[term]) for term in range(starts[owner], starts[owner + 1])]
+
+    blocks = -(-network.rows // block_rows)
+    size = -(-network.rows // blocks)
+    for first in range(0, network.rows, size):
+        readers: dict[int, list[Step]] = defaultdict(list)
+        for row in range(first, min(first + size, network.rows)):
+            for step in steps_of(network.shared + row):
+                readers[step.signal].append(step)
+        new_sums, pending = set(), list(readers)
+        while pending:
+            signal = pending.pop()
+            if signal >= columns and not done[signal - columns]:
+                done[signal - columns] = True
+                new_sums.add(signal)
+                pending += [step.signal for step in steps_of(signal - columns)]
+        steps: list[Step] = []
+        for signal in sorted(new_sums | readers.keys(), key=lambda signal: (last_column[signal], signal)):
+            steps += steps_of(signal - columns) if signal in new_sums else []
+            steps += readers.get(signal, [])
+        for at in range(0, len(steps), _SEGMENT):
+            yield steps[at : at + _SEGMENT]

@@ -1,0 +1,149 @@
+"""The machines that code is made for."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cache
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from cse_compiler.arrays import DType
+from cse_compiler.backends.codegen.machine import LLVMError, Machine, generate, generate_apart
+from cse_compiler.errors import CompileError, unknown
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    triple: str
+    cpu: str
+    flags: str = ""  # LLVM's feature string
+    features: frozenset[str] = frozenset()  # what backends may use, and what a CPU must have to run the code
+    hosted: bool = True  # runs an operating system: position-independent code and a roomy stack
+    pointer_bytes: int = 8
+    big_endian: bool = False
+    custom: bool = False
+
+    @property
+    def architecture(self) -> str:
+        first = self.triple.partition("-")[0]
+        return "aarch64" if first == "arm64" else first
+
+    @property
+    def has_avx512(self) -> bool:
+        return self.features >= _AVX512
+
+    @property
+    def has_avx2(self) -> bool:
+        return "avx2" in self.features
+
+    @property
+    def vector_bytes(self) -> int:
+        return 64 if self.has_avx512 else 32 if self.has_avx2 else 16 if self.features & {"sse2", "neon"} else 0
+
+    @property
+    def registers(self) -> int:
+        """How many hold a kernel's values."""
+        if self.has_avx512 or "neon" in self.features:
+            return 32
+        return 16 if self.vector_bytes else 6 if self.cpu.startswith("cortex-m0") else 12
+
+    @property
+    def index_type(self) -> DType:
+        return np.dtype(np.int64 if self.pointer_bytes == 8 else np.int32)
+
+    @property
+    def stack_limit(self) -> int:
+        return 64 * 1024 if self.hosted else 1024
+
+    def lanes(self, dtype: DType) -> int:
+        return max(1, self.vector_bytes // dtype.itemsize)
+
+    def machine(self, jit: bool = False) -> Machine:
+        if jit:  # loaded sections may land anywhere in memory
+            return Machine(llvm.get_process_triple(), self.cpu, self.flags, "default", "jitdefault")
+        return Machine(self.triple, self.cpu, self.flags, "pic" if self.hosted else "static", "default")
+
+    def generate(self, text: str, kind: str, jit: bool = False) -> bytes:
+        try:
+            return (generate_apart if self.custom else generate)(text, self.machine(jit), kind)
+        except LLVMError as error:
+            raise CompileError(f"LLVM cannot make code for target {self.name!r}: {error}") from error
+
+    def missing_here(self) -> str:
+        """What this machine lacks to run the target's code, or nothing."""
+        host = find_target("host")
+        if self.architecture != host.architecture:
+            return f"it is {host.architecture}, not {self.architecture}"
+        lacking = sorted(self.features - host.features)
+        return f"it lacks {', '.join(lacking)}" if lacking else ""
+
+
+_X86 = "x86_64-unknown-linux-gnu"
+_V3 = frozenset({"sse2", "avx2", "fma", "bmi", "bmi2", "f16c", "lzcnt", "movbe"})
+_AVX512 = frozenset({"avx512f", "avx512bw", "avx512dq", "avx512vl"})
+
+_NAMED = {
+    target.name: target
+    for target in (
+        Target("x86-64", _X86, "x86-64", features=frozenset({"sse2"})),
+        Target("x86-64-v3", _X86, "x86-64-v3", features=_V3),
+        Target("x86-64-v4", _X86, "x86-64-v4", features=_V3 | _AVX512),
+        # gem5 gets several packed SSE instructions wrong, so backends see no vectors at all.
+        Target("gem5", _X86, "x86-64"),
+        Target("aarch64", "aarch64-unknown-linux-gnu", "generic", "+neon", frozenset({"neon"})),
+        Target("cortex-m0", "thumbv6m-none-unknown-eabi", "cortex-m0", hosted=False, pointer_bytes=4),
+        Target("cortex-m4", "thumbv7em-none-unknown-eabihf", "cortex-m4", hosted=False, pointer_bytes=4),
+        Target("rv32imc", "riscv32-unknown-none-elf", "generic-rv32", "+m,+c", hosted=False, pointer_bytes=4),
+    )
+}
+
+_PROBE = """define void @probe(ptr %p, ptr %q) {
+  %a = load <64 x i8>, ptr %p
+  %b = load <64 x i8>, ptr %q
+  %c = add <64 x i8> %a, %b
+  store <64 x i8> %c, ptr %p
+  ret void
+}"""
+
+
+def find_target(name: str) -> Target:
+    """A named target, or "triple[:cpu[:features]]" in LLVM's own words."""
+    if name == "host":
+        return _host()
+    if isinstance(name, str) and name in _NAMED:
+        return _NAMED[name]
+    if isinstance(name, str) and re.fullmatch(r"[\w.]+(-[\w.]*){2,}(:[\w.+-]*(:[\w.,+-]*)?)?", name, re.ASCII):
+        return _custom(name)
+    raise unknown("target", name, ["host", *_NAMED, "or an LLVM triple[:cpu[:features]]"])
+
+
+@cache
+def _host() -> Target:
+    try:
+        reported = llvm.get_host_cpu_features()
+    except RuntimeError:
+        reported = llvm.FeatureMap()
+    features = frozenset(name for name, present in reported.items() if present)
+    target = Target("host", llvm.get_process_triple(), llvm.get_host_cpu_name(), reported.flatten(), features)
+    return replace(target, features=features | {"neon"}) if target.architecture == "aarch64" else target
+
+
+@cache
+def _custom(name: str) -> Target:
+    triple, cpu, flags = [*name.split(":"), "", ""][:3]
+    hosted = bool(re.search("linux|darwin|macos|ios|bsd|windows|android", triple))
+    target = Target(name, triple, cpu, flags, hosted=hosted, custom=True)
+    layout = target.generate("", "layout").decode().strip()
+    pointer = re.search(r"(?:^|-)p0?:(\d+)", layout)
+    # llvmlite cannot list a CPU's features, but the registers that LLVM picks for a wide addition show them.
+    assembly = target.generate(_PROBE, "assembly").decode()
+    features: frozenset[str] = frozenset()
+    if target.architecture == "x86_64" and "paddb" in assembly:
+        level = "x86-64-v4" if "zmm" in assembly else "x86-64-v3" if re.search("paddb.*ymm", assembly) else "x86-64"
+        features = _NAMED[level].features
+    elif target.architecture == "aarch64" and ".16b" in assembly:
+        features = frozenset({"neon"})
+    return replace(
+        target, features=features, pointer_bytes=int(pointer[1]) // 8 if pointer else 8, big_endian=layout[0] == "E"
+    )

@@ -1,0 +1,176 @@
+"""The flow from a matrix to code: check, lower, optimise, choose a backend, build."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cse_compiler.arrays import is_whole
+from cse_compiler.backends.choice import rank
+from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.jit.executable import Binary
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.targets import Target, find_target
+from cse_compiler.errors import CompileError, unknown, whole_number
+from cse_compiler.ir.evaluate import flattened, matrix_of
+from cse_compiler.ir.graph import Graph, as_graph, network_of
+from cse_compiler.ir.network import Network
+from cse_compiler.kernel import Kernel
+from cse_compiler.backends.recipe import Recipe
+from cse_compiler.number_rules import kernel_types, representable
+from cse_compiler.passes.factor_scales import FactorScales
+from cse_compiler.passes.manager import optimize
+from cse_compiler.passes.pipeline import parse_pipeline
+from cse_compiler.timing import time_in_turn
+
+if TYPE_CHECKING:
+    from cse_compiler.backends.objects.object_code import ObjectCode
+
+_WORTH_TIMING = 6  # `tune` skips backends that are estimated this many times slower than the best
+_SCALES = FactorScales(rounded=True)
+
+
+def compile(
+    T: object,
+    dtype: DTypeLike | None = None,
+    passes: str | None = None,
+    backend: str = "auto",
+    target: str = "host",
+    batch: int = 1,
+    threads: int = 1,
+    seed: int = 0,
+    *,
+    out_dtype: DTypeLike | None = None,
+    tune: bool = False,
+) -> Kernel:
+    """Compile a matrix (array-like or scipy sparse) or a Graph into a function of this process.
+
+    `dtype` is the type of x and `batch` the B to tune for. With `tune`, `auto` times its candidates.
+    """
+    machine = find_target(target)
+    if missing := machine.missing_here():
+        raise CompileError(
+            f"this CPU cannot run target {target!r}: {missing}; use target='host', or write an object file "
+            "with emit() or `csec compile`"
+        )
+    threads = whole_number("threads", threads, 1, 1024)
+    request = _Request.of(T, dtype, out_dtype, passes, backend, machine, batch, seed, smallest=False)
+    if backend != "auto":
+        return kernel_from(request.recipe(backend, f"{backend} was asked for"), threads)
+    ranking = rank(request.profile, request.job)
+    best = next(iter(ranking.costs))
+    if not tune:
+        return kernel_from(request.recipe(best, ranking.explain("estimated cycles a call")), threads)
+    near = [name for name, cost in ranking.costs.items() if cost <= _WORTH_TIMING * ranking.costs[best]]
+    kernels = {name: kernel_from(request.recipe(name, ""), threads) for name in near}
+    x = np.ones((request.profile.columns, batch), request.job.x_dtype)
+    seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()})
+    ranking = ranking.remeasured({name: 1e9 * time for name, time in seconds.items()})
+    winner = kernels[next(iter(ranking.costs))]
+    return Kernel(replace(winner._recipe, explanation=ranking.explain("measured nanoseconds a call")), winner._binary, threads)
+
+
+def emit(
+    T: object,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    name: str = "kernel",
+    dtype: DTypeLike | None = None,
+    out_dtype: DTypeLike | None = None,
+    passes: str | None = None,
+    backend: str = "auto",
+    target: str = "host",
+    batch: int = 1,
+    smallest: bool = False,
+    seed: int = 0,
+) -> "ObjectCode":
+    """Compile for linking into a C program, for any target. With `path`, also write the files.
+
+    With `smallest`, `auto` builds every backend that fits and keeps the one with the fewest bytes.
+    """
+    from cse_compiler.backends.objects.header import check_name
+    from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
+
+    check_name(name)
+    if path is not None:
+        output_kind(path)
+    request = _Request.of(T, dtype, out_dtype, passes, backend, find_target(target), batch, seed, smallest)
+
+    def build(chosen: str, explanation: str) -> ObjectCode:
+        recipe = request.recipe(chosen, explanation)
+        return ObjectCode(name, recipe, _program(recipe))
+
+    if backend != "auto":
+        code = build(backend, f"{backend} was asked for")
+    elif smallest:
+        ranking = rank(request.profile, request.job)
+        built = {chosen: build(chosen, "") for chosen in ranking.costs}
+        ranking = ranking.remeasured({chosen: one.nbytes + one.scratch_bytes for chosen, one in built.items()})
+        code = built[next(iter(ranking.costs))]
+        code._recipe = replace(code._recipe, explanation=ranking.explain("bytes of code, constants and scratch"))
+    else:
+        ranking = rank(request.profile, request.job)
+        code = build(next(iter(ranking.costs)), ranking.explain("estimated cycles a call"))
+    if path is not None:
+        code.save(path)
+    return code
+
+
+def kernel_from(recipe: Recipe, threads: int) -> Kernel:
+    return Kernel(recipe, Binary.of(_program(recipe)), threads)
+
+
+def _program(recipe: Recipe) -> Program:
+    return BACKENDS[recipe.backend].build(recipe.network, recipe.job)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """A checked matrix after the passes that do not depend on the backend."""
+
+    profile: Profile
+    job: Job
+    passes: tuple[str, ...]
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        source: object,
+        dtype: DTypeLike | None,
+        out_dtype: DTypeLike | None,
+        passes: str | None,
+        backend: str,
+        target: Target,
+        batch: int,
+        seed: int,
+        smallest: bool,
+    ) -> "_Request":
+        if not isinstance(backend, str) or backend not in ("auto", *BACKENDS):
+            raise unknown("backend", backend, ["auto", *BACKENDS])
+        batch, seed = whole_number("batch", batch, 1), whole_number("seed", seed, 0, 2**64 - 1)
+        steps = tuple(map(str, parse_pipeline("none" if passes is None else passes)))
+        network = network_of(as_graph(source))
+        job = Job(*kernel_types(matrix_of(network), dtype, out_dtype), target, batch, smallest)
+        final = passes is not None or isinstance(source, Graph)
+        if backend != "auto" and (refusal := BACKENDS[backend].refusal(Profile(network, not steps and final))):
+            raise CompileError(refusal)
+        if steps:
+            network = network_of(optimize(Graph(network), passes, seed))
+        elif not final and (backend == "auto" or BACKENDS[backend].takes_scales):
+            scaled = _SCALES.rewrite(network, seed)
+            network, steps = scaled, (str(_SCALES),) * (scaled is not network)
+        if not (representable(network.weights, job.y_dtype) if job.is_float else is_whole(network.weights)):
+            network, steps = flattened(network), (*steps, "flatten")  # T's entries fit, but not these factors
+        return cls(Profile(network, final), job, steps, seed)
+
+    def recipe(self, name: str, explanation: str) -> Recipe:
+        backend, network, passes = BACKENDS[name], self.profile.network, self.passes
+        if not self.profile.final and (own := backend.pipeline(self.profile, self.job)) != "none":
+            network, passes = network_of(optimize(Graph(network), own, self.seed)), (*passes, own)
+        network, last = backend.adapt(network, self.job)
+        return Recipe(network, self.job, name, ",".join([*passes, last] if last else passes) or "none", explanation)

@@ -1,0 +1,133 @@
+"""The compiled function that users call."""
+
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from cse_compiler.arrays import Array, DType, round_up
+from cse_compiler.backends.jit.executable import NEVER, Binary, Executable
+from cse_compiler.backends.objects.sections import section_sizes
+from cse_compiler.backends.recipe import Compiled, Recipe
+from cse_compiler.errors import CompileError
+from cse_compiler.files import PathLike
+from cse_compiler.ir.graph import Graph
+from cse_compiler.ir.network import Network
+from cse_compiler.number_rules import convert_input
+
+# In terms × vectors: a call this long repays releasing the GIL, or waking another thread.
+_LONG_CALL = 100_000
+_WORK_PER_THREAD = 2_000_000
+
+
+class Kernel(Compiled):
+    """y = T @ x as native code. Made by `compile` and `load`; safe to call from several threads."""
+
+    __array_ufunc__ = None  # so that `array @ kernel` is a TypeError, not a loop over objects
+
+    def __init__(self, recipe: Recipe, binary: Binary, threads: int) -> None:
+        self._recipe, self._binary, self._threads = recipe, binary, threads
+        self._executable = Executable(binary, self.shape, self.dtype, self.out_dtype)
+        work = len(recipe.network.sources) + sum(self.shape)
+        self._least_share = round_up(-(-_WORK_PER_THREAD // work), binary.lanes)
+        long_batch = -(-_LONG_CALL // work)
+        self._entry = self._executable.entry(long_batch, 2 * self._least_share if threads > 1 else NEVER)
+        self._share_entries = [self._entry]
+        if threads > 1:
+            self._share_entries = [self._executable.entry(long_batch) for _ in range(threads)]
+
+    def __call__(self, x: object, out: Array | None = None) -> Array:
+        """x has shape (N,) or (N, B). The result goes to `out` if that is given."""
+        y = self._entry(x, out)
+        return y if y is not None else self._call_with_care(x, out)
+
+    def __matmul__(self, x: object) -> Array:
+        y = self._entry(x, None)
+        return y if y is not None else self._call_with_care(x, None)
+
+    @property
+    def nbytes(self) -> int:
+        """Machine code and constants."""
+        return sum(section_sizes(self._binary.object_code)) + len(self._binary.data)
+
+    @property
+    def llvm_ir(self) -> str:
+        return self._binary.llvm_ir
+
+    @cached_property
+    def assembly(self) -> str:
+        return self._recipe.job.target.generate(self.llvm_ir, "assembly", jit=True).decode()
+
+    def save(self, path: PathLike) -> None:
+        from cse_compiler.kernel_file import save
+
+        save(self, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from cse_compiler.kernel_file import from_bytes, to_bytes
+
+        return from_bytes, (to_bytes(self),)
+
+    def _repr_html_(self) -> str:
+        from cse_compiler.show.notebook import kernel_html
+
+        return kernel_html(self)
+
+    def _call_with_care(self, given: object, out: Array | None) -> Array:
+        """Everything that the native entry point declines: conversions, errors, overlaps and threads."""
+        rows, columns = self.shape
+        x = convert_input(given, self.dtype)
+        if x.ndim not in (1, 2) or x.shape[0] != columns:
+            hint = "; pass x.T" if x.ndim == 2 and x.shape[1] == columns else ""
+            raise CompileError(f"x has shape {x.shape}, but T is {rows}x{columns} and needs ({columns},) or ({columns}, B){hint}")
+        shape = (rows, *x.shape[1:])
+        if out is not None:
+            self._check_out(out, shape)
+        x = _plain(x) if x.flags.forc else np.ascontiguousarray(x)
+        in_place = out is not None and out.flags.forc and out.flags.aligned and not np.may_share_memory(x, out)
+        y = _plain(out) if out is not None and in_place else np.empty(shape, self.out_dtype)
+        if y.size:
+            self._run(_plain(x), y)
+        if out is None:
+            return y
+        if not in_place:
+            out[...] = y
+        return out
+
+    def _check_out(self, out: object, shape: tuple[int, ...]) -> None:
+        if not isinstance(out, np.ndarray):
+            raise CompileError(f"out must be a numpy array, not {type(out).__name__}")
+        if out.shape != shape or out.dtype != self.out_dtype:
+            raise CompileError(f"out must be {self.out_dtype} of shape {shape}, not {out.dtype} of shape {out.shape}")
+        if not out.flags.writeable:
+            raise CompileError("out is read-only; pass a writable array, or leave it out")
+
+    def _run(self, x: Array, y: Array) -> None:
+        batch = x.shape[1] if x.ndim == 2 else 1
+        shares = max(1, min(self._threads, batch // self._least_share))
+        step = round_up(-(-batch // shares), self._binary.lanes)
+        parts = [(x[..., first : first + step], y[..., first : first + step]) for first in range(0, batch, step)] if shares > 1 else [(x, y)]
+        calls = list(zip(self._share_entries, parts, strict=False))
+        others = [_pool(os.getpid()).submit(entry, *part) for entry, part in calls[1:]]
+        try:
+            results = [calls[0][0](*calls[0][1])]
+        finally:
+            wait(others)  # they use this kernel's memory
+        for result in itertools.chain(results, (other.result() for other in others)):
+            if result is None:
+                raise RuntimeError("the native entry point declined arrays that were prepared for it")
+
+
+def _plain(array: Array) -> Array:
+    """The same memory as a base-class array with numpy's own instance of its type."""
+    return np.asarray(array).view(np.dtype(array.dtype.name))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="csec")

@@ -1,0 +1,68 @@
+"""Matrices, inputs and exact references that the tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+from cse_compiler.backends.shapes import BACKENDS as _BACKENDS
+from cse_compiler.backends.targets import find_target
+
+ROOT = Path(__file__).resolve().parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
+
+BACKENDS = list(_BACKENDS)
+DTYPES = ["float32", "float64", "int8", "uint8", "int16", "int32"]
+
+
+def runnable(name):
+    missing = find_target(name).missing_here()
+    return pytest.param(name, marks=pytest.mark.skipif(bool(missing), reason=f"this CPU cannot run {name}: {missing}"))
+
+
+TARGETS = [runnable(name) for name in ("host", "x86-64-v4", "x86-64-v3", "x86-64", "gem5")]
+
+
+def random_matrix(rows, columns, density=0.5, values=(-1, 1), seed=0):
+    random = np.random.default_rng(seed)
+    values = np.asarray(values)
+    matrix = np.zeros(rows * columns, values.dtype)
+    at = random.choice(matrix.size, round(density * matrix.size), replace=False)
+    matrix[at] = random.choice(values, len(at))
+    return matrix.reshape(rows, columns)
+
+
+def random_input(shape, dtype, seed=0):
+    random = np.random.default_rng(seed)
+    if np.dtype(dtype).kind == "f":
+        return random.standard_normal(shape).astype(dtype)
+    return random.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
+
+
+def assert_product(y, matrix, x):
+    """Exact for integers, and within N·eps·(|T|·|x|) for floats."""
+    assert y.shape == (matrix.shape[0], *x.shape[1:])
+    if y.dtype.kind != "f":
+        assert y.tolist() == (matrix.astype(np.int64).astype(object) @ x.astype(object)).tolist()
+        return
+    wide, x = matrix.astype(np.longdouble), x.astype(np.longdouble)
+    bound = matrix.shape[1] * np.finfo(y.dtype).eps * (np.abs(wide) @ np.abs(x))
+    assert np.all(np.abs(y - wide @ x) <= bound)
+
+
+INTEGER_SETS = [(1,), (-1, 1), (1, 2), (-2, -1, 1, 2), (3, -3, 6, 7), tuple(range(-20, 21)), (-128, 127, 255, 4097)]
+FLOAT_SETS = [(0.5, -0.5), (0.1, -0.3, 0.7), (1.0, 2.0, 4.0, 0.25), (1e-8, 3.0, -1e8)]
+
+
+@st.composite
+def matrices(draw, value_sets=INTEGER_SETS + FLOAT_SETS, most=14):
+    rows, columns = draw(st.integers(1, most)), draw(st.integers(1, most))
+    density, values = draw(st.sampled_from([0.5, 0.9, 0.2, 1.0, 0.0])), draw(st.sampled_from(value_sets))
+    matrix = random_matrix(rows, columns, density, values, draw(st.integers(0, 2**16)))
+    for _ in range(draw(st.integers(0, 3))):  # repeated, negated and scaled rows
+        factor = draw(st.sampled_from([1, -1, 2, 3, 0]))
+        matrix[draw(st.integers(0, rows - 1))] = factor * matrix[draw(st.integers(0, rows - 1))]
+    return matrix

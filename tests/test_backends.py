@@ -1,0 +1,201 @@
+"""Every backend against numpy and exact arithmetic."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from matrices import (
+    BACKENDS,
+    DATA,
+    DTYPES,
+    FLOAT_SETS,
+    INTEGER_SETS,
+    TARGETS,
+    assert_product,
+    matrices,
+    needs_data,
+    random_input,
+    random_matrix,
+)
+
+import cse_compiler as cc
+from cse_compiler.backends.targets import find_target
+
+every_backend = pytest.mark.parametrize("backend", [*BACKENDS, "auto"])
+RUNNABLE = [target.values[0] for target in TARGETS if not find_target(target.values[0]).missing_here()]
+
+
+def check(kernel, matrix, batches=((), (3,), (37,))):
+    for batch in batches:
+        x = random_input((matrix.shape[1], *batch), kernel.dtype)
+        for order in "CF" if batch else "C":
+            out = np.full((matrix.shape[0], *batch), 77, kernel.out_dtype, order=order)
+            assert kernel(np.asarray(x, order=order), out=out) is out
+            assert_product(out, matrix, x)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_every_type_on_every_target(backend, dtype, target):
+    matrix = random_matrix(13, 11) if backend == "unrolled" else random_matrix(37, 83)
+    for batch in 1, 32:
+        kernel = cc.compile(matrix, dtype, backend=backend, target=target, batch=batch)
+        assert kernel.backend == backend
+        check(kernel, matrix, [(), (37,)])
+
+
+@every_backend
+@given(data=st.data())
+def test_any_matrix_and_any_graph(backend, data):
+    dtype = data.draw(st.sampled_from(DTYPES))
+    matrix = data.draw(matrices(INTEGER_SETS + FLOAT_SETS * (dtype[0] == "f"), most=data.draw(st.sampled_from([6, 40]))))
+    pipelines = [None, "none", "paper", "fast", "bottom-up", "factor-scales,top-down", "group-columns{entries=64}"]
+    if dtype[0] != "f":
+        pipelines += ["shift-add", "best{effort=0.002}", "row-differences{common},pair-search"]
+    kernel = cc.compile(
+        matrix,
+        dtype,
+        data.draw(st.sampled_from(pipelines)),
+        backend,
+        data.draw(st.sampled_from(RUNNABLE)),
+        data.draw(st.sampled_from([1, 2, 5, 16, 64])),
+    )
+    check(kernel, matrix)
+    assert np.array_equal(kernel.graph.to_matrix(), matrix)
+    kernel.graph.verify()
+
+
+DEGENERATE = {
+    "all zero": np.zeros((5, 4), int),
+    "1x1": np.array([[-1]]),
+    "1x1 zero": np.array([[0]]),
+    "zero rows and columns": np.array([[0, 0, 0, 0], [1, 0, -1, 0], [0, 0, 0, 0], [2, 0, 1, 0]]),
+    "duplicate rows": np.array([[1, -1, 3]] * 3 + [[-1, 1, -3]]),
+    "one long row": random_matrix(1, 300, 0.9, range(-50, 50)),
+    "one long column": random_matrix(300, 1, 0.9, range(-50, 50)),
+}
+
+
+@every_backend
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_degenerate_matrices_overwrite_junk(backend, name):
+    for dtype, batch in ("float32", 1), ("int8", 1), ("float64", 8):
+        check(cc.compile(DEGENERATE[name], dtype, backend=backend, batch=batch), DEGENERATE[name])
+
+
+@every_backend
+@pytest.mark.parametrize("batch", [1, 16])
+@pytest.mark.parametrize(
+    ("dtype", "weight", "columns", "out_dtype"),
+    [
+        ("int8", -1, 1, "int32"),
+        ("int8", -1, 700, "int32"),
+        ("uint8", 1, 700, "int32"),
+        ("uint8", 25, 90, "int32"),
+        ("int8", -128, 600, "int32"),
+        ("int16", -32767, 2, "int32"),
+        ("int16", 32767, 9, "int64"),
+        ("int32", 1, 1, "int32"),
+        ("int32", -1, 1, "int64"),
+        ("int8", 2**53 + 1, 3, "int64"),
+    ],
+)
+def test_extreme_integers_are_exact(backend, batch, dtype, weight, columns, out_dtype):
+    matrix = np.full((3, columns), weight)
+    matrix[1, ::2] = 0
+    kernel = cc.compile(matrix, dtype, backend=backend, batch=batch)
+    assert kernel.out_dtype == out_dtype
+    x = np.tile(np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype), (columns, 1))
+    assert_product(kernel(x), matrix, x)
+
+
+@every_backend
+def test_explicit_int32_wraps(backend):
+    matrix = random_matrix(9, 20, 0.8, [2**40 + 3, -(2**31), 7])
+    x = random_input(20, "int32")
+    exact = matrix.astype(object) @ x.astype(object)
+    y = cc.compile(matrix, "int32", backend=backend, out_dtype="int32")(x)
+    assert y.tolist() == [(value + 2**31) % 2**32 - 2**31 for value in exact]
+
+
+@every_backend
+@pytest.mark.parametrize("target", TARGETS)
+def test_inf_and_nan_reach_only_their_rows(backend, target):
+    for dtype, batch, values in ("float32", 1, (-1, 1)), ("float64", 1, (0.5, 3, -7)), ("float32", 16, (-1, 1, 2)):
+        matrix = random_matrix(21, 14, 0.5, values)
+        x = np.ones((14, 28), dtype)
+        x[np.arange(14), np.arange(14)], x[np.arange(14), 14 + np.arange(14)] = np.inf, np.nan
+        y = cc.compile(matrix, dtype, backend=backend, target=target, batch=batch)(x)
+        np.testing.assert_array_equal(y, scipy.sparse.csr_array(matrix.astype(dtype)) @ x)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int8", "int16"])
+@pytest.mark.parametrize("distinct", [1, 4, 8, 16, 70])
+def test_tables_and_dense_with_many_values(target, dtype, distinct):
+    values = np.arange(distinct) - distinct // 2 + (np.arange(distinct) >= distinct // 2)
+    for backend, shape in ("table", (150, 45)), ("dense", (150, 45)), ("dense", (3, 333)):
+        matrix = random_matrix(*shape, 0.8, values)
+        check(cc.compile(matrix, dtype, backend=backend, target=target), matrix, [()])
+
+
+@every_backend
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("codes", [(-1, 1), (-7, -3, 3, 5, 6)])
+def test_scaled_rows_and_columns(backend, axis, codes):
+    scales = np.random.default_rng(1).uniform(0.01, 2, (40, 1) if axis == 0 else (1, 30)).astype(np.float32)
+    matrix = scales * random_matrix(40, 30, 0.7, codes).astype(np.float32)
+    for batch in 1, 16:
+        kernel = cc.compile(matrix, backend=backend, batch=batch)
+        check(kernel, matrix)
+        assert kernel.graph.equivalent_to(matrix)
+        if axis == 0 and backend == "table":
+            assert kernel.graph.stats().multiplies <= 40 + 30 * len(codes)
+
+
+@pytest.mark.parametrize("backend", ["loop", "unrolled"])
+def test_graphs_that_span_stages_and_functions(backend):
+    matrix = random_matrix(30, 700, 0.2, (-1, 1, 1, 5))
+    for passes, batch in (None, 64), ("fast", 1), ("none", 64):
+        check(cc.compile(matrix, "int16", passes, backend, batch=batch), matrix, [(70,)])
+
+
+def test_the_table_graph_is_what_runs():
+    matrix = random_matrix(200, 30, 0.75)
+    grouped, plain = (cc.compile(matrix, backend="table", passes=passes) for passes in (None, "none"))
+    assert plain.graph.stats().adders == cc.lower(matrix).stats().adders
+    assert grouped.graph.stats().adders < 0.9 * plain.graph.stats().adders
+    again = cc.compile(cc.Graph.from_text(grouped.graph.to_text()), backend="table")
+    assert again.llvm_ir == grouped.llvm_ir
+
+
+def test_auto_keeps_a_graph_that_it_is_given():
+    graph = cc.optimize(random_matrix(60, 60), "fast")
+    assert cc.compile(graph).graph.stats() == graph.stats()
+
+
+@pytest.mark.parametrize(("target", "instruction"), [(TARGETS[1].values[0], "vperm"), (TARGETS[2].values[0], "vpermps")])
+def test_table_uses_permutes(target, instruction):
+    assert instruction in cc.emit(random_matrix(64, 30), backend="table", target=target).assembly
+
+
+def test_a_huge_sparse_matrix_is_never_made_dense():
+    size = 300_000
+    random = np.random.default_rng(0)
+    matrix = scipy.sparse.coo_array((random.integers(1, 4, 5000), random.integers(size, size=(2, 5000))), (size, size))
+    x = random_input(size, "int8")
+    for backend in "auto", "loop", "csr", "paper-loop":
+        assert np.array_equal(cc.compile(matrix, "int8", backend=backend)(x), matrix @ x.astype(np.int64))
+    for backend in "dense", "baseline", "table":
+        with pytest.raises(cc.CompileError, match="use 'loop' or 'csr'"):
+            cc.compile(matrix, backend=backend)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["cifar/conv1_weights.csv", "cifar/conv2_weights.csv", "radio/vgg_conv_lyr2.csv"])
+@every_backend
+def test_trained_layers(name, backend):
+    matrix = cc.load_matrix(DATA / name, transpose=True)
+    check(cc.compile(matrix, "int8", backend=backend), matrix, [()])
