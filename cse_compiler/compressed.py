@@ -12,6 +12,7 @@ from cse_compiler.files import PathLike, write_atomically
 from cse_compiler.ir.graph import Graph, as_graph, network_of
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
+from cse_compiler.matrix import Sparse
 
 VERSION = 1
 _NAMES = ("weights", "wp", "cse", "cp", "singles", "sp")
@@ -181,6 +182,15 @@ def compress(graph: object) -> CompressedArrays:
         np.cumsum(np.bincount(owners[single] - records, minlength=network.rows)),
     )
     return CompressedArrays((network.rows, columns), network.dtype, *map(narrowest, arrays))
+
+
+def dense_bytes(matrix: Sparse) -> int:
+    """With the narrowest type that fits, as for `nbytes`."""
+    return int(matrix.shape[0] * matrix.shape[1] * narrowest(matrix.data).itemsize)
+
+
+def csr_bytes(matrix: Sparse) -> int:
+    return sum(narrowest(array).nbytes for array in (matrix.data, matrix.indices, matrix.indptr[1:]))
 
 
 def _two_term_sums(network: Network) -> Network:

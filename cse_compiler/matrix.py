@@ -32,14 +32,21 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 
 def as_matrix(matrix: object) -> Matrix:
+    if isinstance(matrix, Matrix):
+        return matrix
     if scipy.sparse.issparse(matrix):
         return _from_sparse(matrix)
     dense = exact_array(matrix, "T")
-    check_shape(dense.shape)
-    _check_kind(dense.dtype)
-    _check_count(int(np.count_nonzero(dense)))
+    check_entries(dense)
+    check_count(int(np.count_nonzero(dense)))
     rows, columns = np.nonzero(dense)
     return _from_entries(dense.shape, rows, columns, dense[rows, columns])
+
+
+def check_entries(matrix: Any) -> None:
+    """Refuse, without converting it, an array that is no real matrix."""
+    check_shape(matrix.shape)
+    _check_kind(matrix.dtype)
 
 
 def exact_array(values: object, name: str) -> Array:
@@ -68,9 +75,8 @@ def exact_array(values: object, name: str) -> Array:
 
 
 def _from_sparse(matrix: Sparse) -> Matrix:
-    check_shape(matrix.shape)
-    _check_kind(matrix.dtype)
-    _check_count(matrix.nnz)
+    check_entries(matrix)
+    check_count(matrix.nnz)
     entries = matrix.tocoo(copy=True)
     if not getattr(matrix, "has_canonical_format", False):
         entries.sum_duplicates()  # in T's own type, as T.toarray() would
@@ -107,6 +113,6 @@ def _check_kind(dtype: DType) -> None:
         raise CompileError(f"T must hold real numbers, not {dtype}; to read a file, use load_matrix")
 
 
-def _check_count(nonzeros: int) -> None:
+def check_count(nonzeros: int) -> None:
     if nonzeros > MAX_NONZEROS:
         raise CompileError(f"T has {nonzeros:,} non-zeros, over the limit of {MAX_NONZEROS:,}; split it")

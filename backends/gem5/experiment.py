@@ -12,6 +12,7 @@ import numpy as np
 from cse_compiler.arrays import Array, DType
 from cse_compiler.backends.objects.header import c_type
 from cse_compiler.backends.objects.object_code import ObjectCode
+from cse_compiler.checking import random_input, result_range
 from cse_compiler.errors import CompileError, unknown
 from cse_compiler.files import PathLike, write_together
 from cse_compiler.matrix import Sparse
@@ -76,7 +77,8 @@ def write_experiment(folder: Path, matrix: Sparse, kernels: Mapping[str, ObjectC
 
 def _experiment_header(matrix: Sparse, kernels: Mapping[str, ObjectCode], seed: int) -> str:
     first = next(iter(kernels.values()))
-    x, least, most = _test_vectors(matrix, first.dtype, first.out_dtype, seed)
+    x = random_input(first, 1, seed)
+    least, most = result_range(matrix, x, first.out_dtype)
     lines = [f'#include "{code.name}.h"' for code in kernels.values()]
     lines += [
         f"typedef {c_type(first.dtype)} input_t;",
@@ -93,18 +95,6 @@ def _experiment_header(matrix: Sparse, kernels: Mapping[str, ObjectCode], seed: 
         f"static const output_t most[] = {_initializer(most)};",
     ]
     return "\n".join(lines) + "\n"
-
-
-def _test_vectors(matrix: Sparse, x_dtype: DType, y_dtype: DType, seed: int) -> tuple[Array, Array, Array]:
-    random, columns = np.random.default_rng(seed), matrix.shape[1]
-    if x_dtype.kind != "f":
-        x = random.integers(np.iinfo(x_dtype).min, np.iinfo(x_dtype).max, columns, endpoint=True)
-        exact = (matrix.astype(np.int64) @ x).astype(y_dtype)
-        return x, exact, exact
-    x = random.standard_normal(columns).astype(x_dtype)
-    wide = matrix.astype(np.longdouble)
-    y, slack = wide @ x, (columns + 1) * np.finfo(x_dtype).eps * (abs(wide) @ np.abs(x))
-    return x, (y - slack).astype(y_dtype), (y + slack).astype(y_dtype)
 
 
 def _initializer(values: Array) -> str:

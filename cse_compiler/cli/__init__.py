@@ -7,6 +7,7 @@ import warnings
 import click
 
 from cse_compiler import __version__
+from cse_compiler.cli import bench, compile, compress, gem5, opt, quantize, run, show, tensors
 from cse_compiler.errors import CompileError
 
 
@@ -14,6 +15,10 @@ from cse_compiler.errors import CompileError
 @click.version_option(__version__, prog_name="csec")
 def csec() -> None:
     """Compile a constant matrix T into native code for y = T·x."""
+
+
+for verb in run.run, compile.compile_, opt.opt, show.show, compress.compress, quantize.quantize, bench.bench, gem5.gem5, tensors.tensors:
+    csec.add_command(verb)
 
 
 def main() -> None:
@@ -37,5 +42,5 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    click.echo(f"csec: error: {message}", err=True)
+    click.echo(f"csec: error: {' '.join(message.splitlines())}", err=True)
     sys.exit(status)

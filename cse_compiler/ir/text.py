@@ -17,7 +17,12 @@ _OPERAND = re.compile(r"(-?)\s*(%\w+|x\d{1,18})(?:\s*@(\d{1,9}))?", re.ASCII)
 
 
 def format_graph(digraph: DiGraph) -> str:
-    (rows, columns), _ = verify(digraph)
+    return format_part(digraph, verify(digraph)[0])
+
+
+def format_part(digraph: DiGraph, shape: tuple[int, int]) -> str:
+    """The same without verifying, so that some rows may be left out."""
+    rows, columns = shape
     position = {node: index for index, node in enumerate(digraph)}
     names: dict[Hashable, str] = {}
     lines = [f"graph v{VERSION} {rows}x{columns} {declared_dtype(digraph).name}"]

@@ -1,0 +1,73 @@
+"""Reads matrices from the files that people have. Nothing is ever unpickled."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cse_compiler.errors import CompileError
+from cse_compiler.files import PathLike
+from cse_compiler.matrix import check_entries
+from cse_compiler.readers.formats import read_tensors
+from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.text_layout import TextOptions
+
+_NAMES_SHOWN = 6
+
+
+def load_matrix(
+    path: PathLike,
+    tensor: str | None = None,
+    transpose: bool = False,
+    *,
+    dequantize: bool = False,
+    header: int | None = None,
+    index_column: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """T as a numpy or scipy sparse array, with rows as outputs.
+
+    A quantized layer gives its integer codes less the zero point; `dequantize` also applies its scale.
+    The last four options settle what a text file leaves open: `header` is the number of lines to skip.
+    """
+    options = TextOptions(header, index_column, delimiter, decimal)
+    with naming(path):
+        matrix = pick(read_tensors(Path(path), options), tensor).matrix(dequantize)
+        check_entries(matrix)
+    return matrix.T if transpose else matrix
+
+
+def list_tensors(path: PathLike) -> list[Tensor]:
+    """The weight tensors of a model, including those that are no matrix product."""
+    with naming(path):
+        return read_tensors(Path(path), TextOptions())
+
+
+def pick(tensors: list[Tensor], name: str | None) -> Tensor:
+    if name is not None:
+        found = [one for one in tensors if one.name == str(name)] or [one for one in tensors if str(name) in one.aliases]
+    else:
+        found = [one for one in tensors if not one.problem] or tensors[:1]
+    if len(found) == 1:
+        return found[0]
+    if not tensors:
+        raise CompileError("it holds no weight tensor")
+    choices = found or tensors
+    names = ", ".join(repr(one.name) for one in choices[:_NAMES_SHOWN]) + ", ..." * (len(choices) > _NAMES_SHOWN)
+    cause = f"it holds {len(found)} matrices" if found else f"it has no tensor {name!r}"
+    raise CompileError(f"{cause}; pick one with --tensor (tensor=): {names} (`csec tensors` lists them)")
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name in front of whatever goes wrong with it."""
+    if not isinstance(path, str | os.PathLike):
+        raise CompileError(f"expected the path of a file, not {type(path).__name__}")
+    try:
+        yield
+    except OSError as error:
+        raise CompileError(f"cannot read {os.fspath(path)}: {error.strerror or error}") from error
+    except CompileError as error:
+        raise CompileError(f"{os.fspath(path)}: {error}") from error

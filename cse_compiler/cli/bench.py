@@ -1,0 +1,71 @@
+import math
+import time
+from typing import Any
+
+import click
+
+from cse_compiler.cli import options
+from cse_compiler.cli.printing import report
+from cse_compiler.errors import CompileError
+
+_DENSE_ENTRIES = 2**28
+_QUICK_TO_UNROLL = 30_000
+
+
+@click.command()
+@options.matrix_file
+@options.dtype
+@options.passes("what suits each backend")
+@options.target
+@options.batch
+@options.threads
+@options.seed
+@options.as_json
+def bench(as_json: bool, **rest: Any) -> None:
+    """Time MATRIX on each backend, beside numpy and SciPy.
+
+    "Calls to repay" is the compile time over the time saved against the faster of those two.
+    """
+    from threadpoolctl import threadpool_limits
+
+    import cse_compiler as cc
+    from cse_compiler.checking import checked_product, random_input
+    from cse_compiler.cli.source import Source
+    from cse_compiler.timing import Call, time_in_turn
+
+    words = {name: rest.pop(name) for name in ("dtype", "passes", "target", "batch", "threads", "seed")}
+    source = Source(**rest).load()
+    chosen = cc.compile(source, **words)  # also pays the imports, which are no backend's own cost
+    matrix, x = chosen.graph.to_sparse(), random_input(chosen, words["batch"], words["seed"])
+    calls: dict[str, Call] = {}
+    rows: dict[str, dict[str, Any]] = {}
+    for name in dict.fromkeys([chosen.backend, "table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline"]):
+        began = time.perf_counter()
+        try:
+            if name == "unrolled" and name != chosen.backend and matrix.nnz > _QUICK_TO_UNROLL:
+                raise CompileError("slow to compile at this size")
+            kernel = cc.compile(source, backend=name, **words)
+        except CompileError as error:
+            rows[name] = {"note": f"skipped: {str(error).partition(';')[0]}"}
+            continue
+        rows[name] = {"compile_seconds": time.perf_counter() - began, "note": "auto's choice" * (name == chosen.backend)}
+        checked_product(kernel, matrix, x)
+        calls[name] = kernel, x
+    typed, peer_x = matrix.astype(chosen.out_dtype), x.astype(chosen.out_dtype)
+    peers: dict[str, Call] = {"scipy": (typed.__matmul__, peer_x)}
+    if math.prod(matrix.shape) <= _DENSE_ENTRIES:
+        peers["numpy"] = typed.toarray().__matmul__, peer_x
+    with threadpool_limits(words["threads"]):
+        seconds = time_in_turn(calls | peers)
+
+    best_peer = min(seconds[name] for name in peers)
+    results = []
+    for name in [*sorted(seconds, key=seconds.__getitem__), *(name for name in rows if name not in seconds)]:
+        row, timing = rows.get(name, {"note": ""}), {}
+        if name in seconds:
+            saved = best_peer - seconds[name]
+            repaid = math.ceil(row["compile_seconds"] / saved) if saved > 0 else None
+            timing = {"microseconds": 1e6 * seconds[name], "speedup": best_peer / seconds[name], "calls_to_repay": repaid}
+        results.append({"name": name, **timing, **row})
+    facts = {"shape": chosen.shape, "dtype": chosen.dtype.name, "batch": words["batch"], "threads": words["threads"]}
+    report({**facts, "results": results}, as_json)

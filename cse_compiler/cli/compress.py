@@ -1,0 +1,40 @@
+from typing import Any
+
+import click
+
+from cse_compiler.cli import options
+from cse_compiler.cli.printing import report
+
+
+@click.command()
+@options.matrix_file
+@options.passes("paper")
+@options.seed
+@options.output("Write the arrays as .npz.")
+@options.as_json
+def compress(passes: str | None, seed: int, output: str | None, as_json: bool, **source: Any) -> None:
+    """Store MATRIX in the paper's six arrays, beside dense and CSR."""
+    import cse_compiler as cc
+    from cse_compiler.cli.source import Source
+    from cse_compiler.compressed import csr_bytes, dense_bytes
+
+    graph = cc.optimize(*Source(**source).graph(passes, "paper"), seed)
+    arrays, matrix = cc.compress(graph), graph.to_sparse()
+    storage = arrays.storage()
+    if output:
+        arrays.save(output)
+    facts = {
+        "shape": arrays.shape,
+        "entries": arrays.entries,
+        "csr_entries": storage.csr,
+        "dense_entries": storage.dense,
+        "nbytes": arrays.nbytes,
+        "csr_bytes": csr_bytes(matrix),
+        "dense_bytes": dense_bytes(matrix),
+        "cses": len(arrays.cp),
+        "nested": arrays.nested,
+        "density": storage.density,
+    }
+    if not arrays.nested:  # the paper's analysis holds for its own format only
+        facts |= {"gain": arrays.gain, "break_even_density": storage.break_even, "meets_criterion": storage.meets_criterion}
+    report(facts, as_json)

@@ -1,0 +1,70 @@
+import platform
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cse_compiler.cli import options
+from cse_compiler.cli.printing import report
+from cse_compiler.errors import CompileError, unknown
+
+_SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
+_SCALING_BADLY = ("top-down", "bottom-up", "unrolled")
+
+
+@click.command()
+@options.matrix_file
+@options.output("The folder to write.", True)
+@click.option("--gem5", "simulator", metavar="PATH", envvar="GEM5", help="A gem5 binary with x86; runs it. Default: $GEM5.")
+@click.option("--methods", metavar="LIST", help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table.")
+@click.option("--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
+@click.option("--clock", default="1GHz", metavar="RATE", help="Default: 1GHz.")
+@click.option("--l1", default="256MiB", metavar="SIZE", help="The first data cache. Default: 256MiB.")
+@click.option("--l2", default="256MiB", metavar="SIZE", help="Default: 256MiB.")
+@click.option("--l1i", default="4MiB", metavar="SIZE", help="The instruction cache. Default: 4MiB.")
+@options.dtype
+@options.out_dtype
+@options.seed
+@options.as_json
+def gem5(
+    output: str, simulator: str | None, methods: str | None, dtype: str | None, out_dtype: str | None, seed: int, as_json: bool, **rest: Any
+) -> None:
+    """Write, and with --gem5 run, a gem5 comparison of methods."""
+    from cse_compiler import emit, lower
+    from cse_compiler.backends.gem5 import simulation
+    from cse_compiler.backends.gem5.experiment import METHODS, System, write_experiment
+    from cse_compiler.cli.source import Source
+
+    system = System(**{name: rest.pop(name) for name in ("cpu", "clock", "l1", "l2", "l1i")})
+    if simulator and not Path(simulator).is_file():
+        raise CompileError(f"there is no gem5 binary at {simulator}")
+    matrix, folder = Source(**rest).matrix(), Path(output)
+    exact = lower(matrix).to_sparse()
+    names = [name for name in METHODS if exact.nnz <= _SMALL or name not in _SCALING_BADLY]
+    kernels = {}
+    for name in map(str.strip, methods.split(",")) if methods else names:
+        if name not in METHODS:
+            raise unknown("method", name, METHODS)
+        backend, passes = METHODS[name]
+        words: dict[str, Any] = {"dtype": dtype, "out_dtype": out_dtype, "passes": passes, "backend": backend, "seed": seed}
+        kernels[name] = emit(matrix, name=f"run_{name.replace('-', '_')}", target="gem5", **words)
+    write_experiment(folder, exact, kernels, system, seed)
+
+    if not simulation.link(folder, [f"{code.name}.o" for code in kernels.values()]):
+        if simulator:
+            raise CompileError("linking the harness needs a C compiler; install one, or set CC")
+        warnings.warn(f"no C compiler here: run make in {folder} to link the harness", stacklevel=1)
+    elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
+        simulation.check_natively(folder, list(kernels))
+    rows: list[dict[str, Any]] = [
+        {"method": name, "adders": code.graph.stats().adders, "bytes": code.nbytes} for name, code in kernels.items()
+    ]
+    version = None
+    if simulator:
+        version, measured = simulation.simulate(Path(simulator), folder, list(kernels))
+        yardstick = "csr" if "csr" in measured else next(iter(measured))
+        for row, one in zip(rows, measured.values(), strict=True):
+            row |= {**asdict(one), f"ratio_to_{yardstick}": one.cycles / measured[yardstick].cycles}
+    report({"folder": output, "gem5": version, "methods": rows}, as_json)

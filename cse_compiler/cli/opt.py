@@ -1,0 +1,40 @@
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from cse_compiler.cli import options
+from cse_compiler.cli.printing import report
+from cse_compiler.files import write_atomically
+
+
+@click.command()
+@options.matrix_file
+@options.passes("fast")
+@options.seed
+@options.output("Write the graph as text; '-' for stdout.")
+@click.option("--verify", is_flag=True, help="After each pass, check the graph and that it still computes T.")
+@click.option("--print-after", is_flag=True, help="Print the graph to stderr after each pass.")
+@options.as_json
+def opt(passes: str | None, seed: int, output: str | None, verify: bool, print_after: bool, as_json: bool, **source: Any) -> None:
+    """Run passes, and report each one's cost and time."""
+    from cse_compiler import Graph, optimize
+    from cse_compiler.cli.source import Source
+
+    steps: list[dict[str, Any]] = []
+
+    def record(name: str, graph: Graph, seconds: float | None) -> None:
+        steps.append({"pass": name, **asdict(graph.stats()), "seconds": seconds})
+
+    graph, passes = Source(**source).graph(passes, "fast")
+    record("input", graph, None)
+    graph = optimize(graph, passes, seed, verify=verify, print_after=print_after, after_each=record)
+    if output and output != "-":
+        write_atomically(output, graph.to_text())
+    if as_json:
+        text = {"graph": graph.to_text()} if output == "-" else {}
+        report({"shape": graph.shape, **asdict(graph.stats()), "steps": steps, **text}, as_json)
+        return
+    report({"steps": steps}, as_json, err=output == "-")
+    if output == "-":
+        click.echo(graph.to_text(), nl=False)

@@ -1,0 +1,75 @@
+"""Reports as aligned text or as JSON, and matrices as files."""
+
+import io
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cse_compiler.errors import CompileError
+from cse_compiler.files import write_atomically
+
+
+def report(facts: Mapping[str, Any], as_json: bool, err: bool = False) -> None:
+    """Lists of mappings print as tables, and everything else as one fact a line."""
+    if as_json:
+        click.echo(json.dumps(facts, indent=2))
+        return
+    width = max(map(len, facts))
+    for name, value in facts.items():
+        if isinstance(value, list) and all(isinstance(row, dict) for row in value):
+            click.echo(_table(value), err=err)
+        elif isinstance(value, str) and "\n" in value:
+            click.echo(value, err=err)
+        elif value is not None:
+            click.echo(f"{name.replace('_', ' '):<{width}}  {_text(value)}", err=err)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    if isinstance(value, tuple):
+        return "x".join(map(str, value))
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    # A name from a file must not be able to steer the terminal.
+    return "-" if value is None else "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(value))
+
+
+def _table(rows: Sequence[Mapping[str, Any]]) -> str:
+    columns = []
+    for name in dict.fromkeys(name for row in rows for name in row):
+        cells = [name.replace("_", " "), *(_text(row.get(name)) for row in rows)]
+        align = str.ljust if any(isinstance(row.get(name), str) for row in rows) else str.rjust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+
+
+def as_csv(array: Any) -> str:
+    return "".join(",".join(map(repr, row)) + "\n" for row in array.reshape(len(array), -1).tolist())
+
+
+def write_array(path: str, array: Any) -> None:
+    import numpy as np
+    import scipy.io
+    import scipy.sparse
+
+    suffix, buffer = Path(path).suffix.lower(), io.BytesIO()
+    if suffix in (".npz", ".mtx"):
+        sparse = scipy.sparse.csr_array(array if array.ndim == 2 else array[:, None])
+        if suffix == ".npz":
+            scipy.sparse.save_npz(buffer, sparse)
+        else:
+            scipy.io.mmwrite(buffer, sparse.astype(np.float64 if array.dtype.kind == "f" else np.int64), symmetry="general")
+    elif suffix in (".npy", ".csv", ".txt"):
+        dense = array.toarray() if scipy.sparse.issparse(array) else array
+        np.save(buffer, dense) if suffix == ".npy" else buffer.write(as_csv(dense).encode())
+    else:
+        raise CompileError(f"cannot tell what to write to {path!r}; end it in .npy, .npz, .csv or .mtx")
+    write_atomically(path, buffer.getvalue())

@@ -1,0 +1,103 @@
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from cse_compiler.cli import options
+from cse_compiler.errors import CompileError
+from cse_compiler.files import write_atomically
+
+if TYPE_CHECKING:
+    from cse_compiler import Graph
+
+_FORMATS = ("text", "dot", "svg", "png", "graphml", "html")
+_SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
+
+
+@click.command()
+@options.matrix_file
+@options.passes("fast")
+@options.seed
+@options.output("Write here; the suffix gives the format. Default: stdout.")
+@click.option("--format", "kind", type=click.Choice(_FORMATS), help="Default: by the suffix, or text.")
+@click.option("--rows", metavar="LIST", help="Only what feeds these rows, as in 0,3,8-11.")
+@options.dtype
+@options.target
+@options.batch
+def show(
+    passes: str | None, seed: int, output: str | None, kind: str | None, rows: str | None, dtype: str | None, target: str, batch: int, **source: Any
+) -> None:
+    """Show the graph as text, a picture or an HTML report.
+
+    --dtype, --target and --batch set the backend choice that the report explains.
+    """
+    import cse_compiler as cc
+    from cse_compiler.cli.source import Source
+    from cse_compiler.ir.evaluate import matrix_of
+    from cse_compiler.ir.graph import network_of
+    from cse_compiler.show.report import report
+
+    kind, origin = kind or _format_of(output), Source(**source)
+    graph, passes = origin.graph(passes, "fast")
+    chosen = None if rows is None else _parse_rows(rows, graph.shape[0])
+    steps = [("input", graph)]
+    graph = cc.optimize(graph, passes, seed, after_each=lambda name, result, _: steps.append((name, result)))
+    if kind == "html":
+        if chosen is not None:
+            _require_drawable(graph, chosen)
+        matrix = matrix_of(network_of(graph))  # not the graph, so that each backend brings its own passes
+        choice = cc.emit(matrix, dtype=dtype, target=target, batch=batch, seed=seed)
+        content: str | bytes = report(origin.title, steps, choice, chosen)
+    else:
+        content = _render(kind, graph, chosen, origin.title)
+    if output and output != "-":
+        write_atomically(output, content)
+    else:
+        click.echo(content, nl=False)
+
+
+def _format_of(output: str | None) -> str:
+    suffix = Path(output).suffix.lower()[1:] if output and output != "-" else "text"
+    if _SUFFIXES.get(suffix, suffix) not in _FORMATS:
+        raise CompileError(f"cannot tell the format of {output!r}; pass --format {'|'.join(_FORMATS)}")
+    return _SUFFIXES.get(suffix, suffix)
+
+
+def _parse_rows(text: str, count: int) -> list[int]:
+    rows: set[int] = set()
+    for item in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,18})(?:-([0-9]{1,18}))?\s*", item)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise CompileError(f"cannot read {item!r} in --rows; write a list like 0,3,8-11")
+        if (last := int(match[2] or match[1])) >= count:
+            raise CompileError(f"row {last} is out of range: the rows are 0 to {count - 1}")
+        rows.update(range(int(match[1]), last + 1))
+    return sorted(rows)
+
+
+def _require_drawable(graph: "Graph", rows: list[int] | None) -> None:
+    from cse_compiler.ir.graph import network_of
+    from cse_compiler.show.selection import MAX_DRAWN_TERMS, rows_that_fit, terms_for
+
+    if (terms := terms_for(network_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
+        fitting = rows_that_fit(graph)
+        advice = f"choose fewer rows, as with --rows 0-{fitting[-1]}, or " if fitting else ""
+        raise CompileError(
+            f"the graph is too big to draw ({terms:,} edges, limit {MAX_DRAWN_TERMS:,}); {advice}write text, DOT or GraphML"
+        )
+
+
+def _render(kind: str, graph: "Graph", rows: list[int] | None, title: str) -> str | bytes:
+    from cse_compiler.ir.graph import digraph_of
+    from cse_compiler.ir.text import format_part
+    from cse_compiler.show import pictures
+    from cse_compiler.show.selection import part_for
+
+    if kind in ("svg", "png"):
+        _require_drawable(graph, rows)
+        return (pictures.to_svg if kind == "svg" else pictures.to_png)(part_for(graph, rows or range(graph.shape[0])), title)
+    digraph = digraph_of(graph) if rows is None else part_for(graph, rows)
+    if kind == "text":
+        return format_part(digraph, graph.shape)
+    return (pictures.to_dot if kind == "dot" else pictures.to_graphml)(digraph, title)

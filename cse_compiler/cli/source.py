@@ -1,0 +1,83 @@
+"""The matrix or graph that a verb works on."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cse_compiler.backends.profile import Profile
+from cse_compiler.errors import CompileError
+from cse_compiler.ir.graph import Graph, lower, network_of
+from cse_compiler.matrix import check_entries
+from cse_compiler.passes.factor_scales import FactorScales
+from cse_compiler.readers import naming, pick
+from cse_compiler.readers.formats import read_graph, read_tensors
+from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.text_layout import TextOptions
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    tensor: str | None = None
+    transpose: bool = False
+    dequantize: bool = False
+    header: int | None = None
+    index_column: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    @property
+    def title(self) -> str:
+        return Path(self.path).name + ("" if self.tensor is None else f": {self.tensor}")
+
+    @cached_property
+    def tensors(self) -> list[Tensor]:
+        with naming(self.path):
+            return read_tensors(Path(self.path), TextOptions(self.header, self.index_column, self.delimiter, self.decimal))
+
+    def matrix_of(self, tensor: Tensor) -> Any:
+        with naming(self.path):
+            matrix = tensor.matrix(self.dequantize)
+            check_entries(matrix)
+        return matrix.T if self.transpose else matrix
+
+    def matrix(self) -> Any:
+        tensors = self.tensors
+        with naming(self.path):
+            tensor = pick(tensors, self.tensor)
+        self.note_scale([tensor])
+        return self.matrix_of(tensor)
+
+    def note_scale(self, tensors: list[Tensor]) -> None:
+        if not self.dequantize and any(one.scale is not None and np.any(one.scale != 1) for one in tensors):
+            warnings.warn("T is the integer codes less the zero point; --dequantize applies the scale", stacklevel=1)
+
+    def load(self) -> Any:
+        """A Graph if the file holds one, else the matrix."""
+        with naming(self.path):
+            graph = read_graph(Path(self.path))
+        if graph is None:
+            matrix = self.matrix()
+            _hint_at_quantizing(matrix)
+            return matrix
+        if self.transpose:
+            raise CompileError(f"{self.path} holds a graph, which --transpose does not apply to")
+        return graph
+
+    def graph(self, passes: str | None, default: str) -> tuple[Graph, str]:
+        """The graph and the pipeline to run on it: a file that is a graph already stays as it is."""
+        loaded = self.load()
+        if isinstance(loaded, Graph):
+            return loaded, passes or "none"
+        return lower(loaded), passes or default
+
+
+def _hint_at_quantizing(matrix: Any) -> None:
+    profile = Profile(FactorScales(rounded=True).rewrite(network_of(lower(matrix)), 0), final=False)
+    many_values = len(np.unique(profile.products[1])) > 16
+    if many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1:
+        warnings.warn("values seldom repeat in this matrix, so there is little to share; try `csec quantize`", stacklevel=1)

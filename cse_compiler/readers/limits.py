@@ -1,0 +1,22 @@
+"""Size limits, checked on a file's own claims before any memory is taken."""
+
+import math
+from collections.abc import Sequence
+
+from cse_compiler.errors import CompileError
+
+MAX_UNPACKED_BYTES = 4 * 2**30
+
+
+def check_size(size: int, what: str = "it") -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise CompileError(f"{what} needs {size:,} bytes unpacked, over the limit of {MAX_UNPACKED_BYTES:,}")
+
+
+def check_claim(shape: Sequence[int], itemsize: int) -> int:
+    """Returns the bytes that the array takes."""
+    if any(side < 0 for side in shape):
+        raise CompileError(f"it claims an array of shape {tuple(shape)}")
+    size = math.prod(map(int, shape)) * itemsize
+    check_size(size, f"an array of shape {tuple(map(int, shape))}")
+    return size
