@@ -19,7 +19,7 @@ from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 from cse_compiler.passes.shift_add import signed_digits
 
-_NEAR = 1.12  # starts with more adders than this times the best are dropped unannealed
+_NEAR = 1.12  # starts that cost more than this times the best are dropped unannealed
 _HEATS = (0.15, 0.15)  # shares of the steps for the rounds that thin out the starts
 
 
@@ -40,17 +40,17 @@ class Explore(Refine):
         return refine(starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed)
 
     def _starts(self, network: Network) -> list[Network]:
-        """Best first. None trades adders for a greater number of multiplies."""
+        """Best first. A start may not buy fewer multiplies with more adders."""
         given = _greedy(network)
-        allowance = given.adders + _multiplies(given)
         starts = [given]
         for start in self._from_scratch(flattened(network), digits=_multiplies(network) == 0):
-            if start.adders + _multiplies(start) <= allowance and _cost(start) not in map(_cost, starts):
+            trades = start.adders > given.adders and _multiplies(start) < _multiplies(given)
+            if not trades and _cost(start) not in map(_cost, starts):
                 starts.append(start)
         if self.depth:
             starts = _that_fit(starts, self.depth)
         starts.sort(key=_cost)
-        return [start for start in starts if start.adders <= _NEAR * starts[0].adders]
+        return [start for start in starts if _cost(start)[0] <= _NEAR * _cost(starts[0])[0]]
 
     def _from_scratch(self, flat: Network, digits: bool) -> Iterator[Network]:
         for transposed in False, True:
@@ -79,7 +79,7 @@ def _multiplies(network: Network) -> int:
 
 
 def _cost(network: Network) -> tuple[int, int]:
-    return network.adders, _multiplies(network)
+    return network.adders + _multiplies(network), network.adders
 
 
 def _that_fit(starts: list[Network], depth: int) -> list[Network]:

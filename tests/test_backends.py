@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from matrices import (
+from support import (
     BACKENDS,
     DATA,
     DTYPES,

@@ -59,7 +59,7 @@ class Dense(Backend):
 
 
 def _batch_lanes(job: Job) -> int:
-    return job.batch_lanes(job.target.registers // 8) if 2 * job.batch > job.vector_lanes else 1
+    return job.batch_lanes(max(1, job.target.registers // 8)) if 2 * job.batch > job.vector_lanes else 1
 
 
 def _pads_less_by_rows(rows: int, columns: int, lanes: int) -> bool:

@@ -20,8 +20,12 @@ class Stats:
 
 def product_constants(network: Network) -> Array:
     """The constant of each `mul` node."""
+    return _products(network)[1]
+
+
+def _products(network: Network) -> tuple[Array, Array]:
     scaled = np.abs(network.weights) != 1
-    return number_pairs(network.sources[scaled], np.abs(network.weights[scaled]))[1]
+    return number_pairs(network.sources[scaled], np.abs(network.weights[scaled]))[:2]
 
 
 def depths(network: Network) -> Array:
@@ -39,11 +43,13 @@ def depths(network: Network) -> Array:
 
 def stats_of(network: Network, constants: Array, nonzeros: int) -> Stats:
     powers = is_power_of_two(constants)
+    readers = np.concatenate([network.sources[np.abs(network.weights) == 1], _products(network)[0]])
+    read_again = np.bincount(readers, minlength=network.signals)[network.columns :] > 1
     return Stats(
         adders=network.adders,
         multiplies=int(np.count_nonzero(~powers)),
         depth=int(depths(network)[network.signals :].max()),
         nonzeros=nonzeros,
         shifts=int(np.count_nonzero(powers & (np.abs(constants) != 1))),
-        shared_sums=int(np.count_nonzero((network.uses[network.columns :] > 1) & (network.lengths[: network.shared] > 1))),
+        shared_sums=int(np.count_nonzero(read_again & (network.lengths[: network.shared] > 1))),
     )

@@ -23,7 +23,7 @@ def decode(content: bytes) -> str:
     """Numbers are the same in every 8-bit code page, so a wrong guess there can only garble a header."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     head = content[:4096]
-    if encoding == "utf-8" and 4 * head.count(0) > len(head):
+    if encoding == "utf-8" and 4 * head.count(0) > len(head) and b"\0\0" not in head:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding)

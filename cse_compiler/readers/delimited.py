@@ -28,7 +28,11 @@ def read_delimited(text: str, options: TextOptions) -> Array:
         lines.pop()
 
     count = count_header_lines(lines) if options.header is None else sum(line.number <= skipped for line in lines)
-    header, rows = lines[:count], _without_unused_columns(lines[count:])
+    header = lines[:count]
+    names = _without_unused_columns(header[-1:])[0] if header else None
+    rows = _without_unused_columns(lines[count:], len(names.cells) if names else 1)
+    if len(rows[0].cells) < len(lines[count].cells):
+        note("ignored the delimiter that ends every line")
     if header and options.header is None:
         first, last = header[0].number, header[-1].number
         note(f"skipped {f'line {first}' if first == last else f'lines {first}-{last}'} as a header: {numbered[0][1][:60]!r}")
@@ -40,7 +44,7 @@ def read_delimited(text: str, options: TextOptions) -> Array:
             )
 
     indexed = options.index_column
-    if indexed is None and (indexed := has_index_column(_without_unused_columns(header[-1:])[0] if header else None, rows)):
+    if indexed is None and (indexed := has_index_column(names, rows)):
         note("skipped the first column as row labels")
     rows = [Line(line.number, line.cells[1:]) for line in rows] if indexed else rows
     return _numbers(rows, options.decimal or find_decimal_mark(rows, delimiter), int(bool(indexed)))
@@ -51,11 +55,11 @@ def _has_content(line: str) -> bool:
     return bool(start) and (start[0] != "#" or bool(NOT_FINITE.match(start) and start[1:2].isupper()))
 
 
-def _without_unused_columns(rows: list[Line]) -> list[Line]:
-    """Drop a delimiter that ends every line."""
+def _without_unused_columns(rows: list[Line], named: int = 1) -> list[Line]:
+    """Drop a delimiter that ends every line. A column that the header names is not unused."""
     if not rows:
         raise CompileError("it holds no row of numbers")
-    while all(len(line.cells) > 1 and not line.cells[-1] for line in rows):
+    while all(len(line.cells) > named and not line.cells[-1] for line in rows):
         rows = [Line(line.number, line.cells[:-1]) for line in rows]
     return rows
 

@@ -1,6 +1,11 @@
 """Matrices, inputs and exact references that the tests share."""
 
+import shutil
+import subprocess
+from fractions import Fraction
 from pathlib import Path
+
+import networkx as nx
 
 import numpy as np
 import pytest
@@ -66,3 +71,32 @@ def matrices(draw, value_sets=INTEGER_SETS + FLOAT_SETS, most=14):
         factor = draw(st.sampled_from([1, -1, 2, 3, 0]))
         matrix[draw(st.integers(0, rows - 1))] = factor * matrix[draw(st.integers(0, rows - 1))]
     return matrix
+
+
+def evaluate_exactly(graph):
+    """The matrix in fractions, read from the networkx form alone."""
+    digraph, (rows, columns) = graph.nx, graph.shape
+    forms, matrix = {}, [None] * rows
+    for node in nx.topological_sort(digraph):
+        attributes = digraph.nodes[node]
+        form = np.zeros(columns, object)
+        for operand, edge in digraph.pred[node].items():
+            form = form + edge.get("sign", 1) * Fraction(attributes.get("value", 1)) * forms[operand]
+        if attributes["op"] == "input":
+            form[attributes["index"]] = 1
+        elif attributes["op"] == "output":
+            matrix[attributes["index"]] = form.tolist()
+        forms[node] = form
+    return matrix
+
+
+def needs(*programs):
+    missing = [program for program in programs if not shutil.which(program)]
+    return pytest.mark.skipif(bool(missing), reason=f"{', '.join(missing)} not installed")
+
+
+def run(*command, **options):
+    """The output of a command that must succeed without a word on stderr."""
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False, **options)
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
+    return done.stdout
