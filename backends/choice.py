@@ -26,7 +26,9 @@ class Ranking:
 
 
 def rank(profile: Profile, job: Job) -> Ranking:
-    reasons = {name: _objection(backend, profile, job) for name, backend in BACKENDS.items() if not backend.yardstick}
+    reasons = {
+        name: _objection(backend, profile, job) for name, backend in BACKENDS.items() if not backend.yardstick
+    }
     costs = {name: BACKENDS[name].cycles(profile, job) for name, reason in reasons.items() if not reason}
     return Ranking({}, {name: reason for name, reason in reasons.items() if reason}).remeasured(costs)
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from cse_compiler.arrays import Array, DType, narrowest
+import numpy as np
 from cse_compiler.backends.targets import Target
+
+from cse_compiler.arrays import Array, DType, narrowest
 
 
 @dataclass(frozen=True)
@@ -19,15 +21,31 @@ class Job:
         return self.y_dtype.kind == "f"
 
     @property
+    def largest_input(self) -> int:
+        """For integer x."""
+        return max(np.iinfo(self.x_dtype).max, -np.iinfo(self.x_dtype).min)
+
+    @property
+    def adds_by_fma(self) -> bool:
+        """Some cores add and multiply-add on separate ports. a + 1·b is as exact, and uses the second."""
+        return self.is_float and "fma" in self.target.features and not self.smallest
+
+    @property
     def vector_lanes(self) -> int:
         return self.target.lanes(self.y_dtype)
 
     def batch_lanes(self, most_vectors: int) -> int:
         """The tile width for this batch: a power of two, wasting at most a quarter of its lanes if it can."""
+        if not self.target.vector_bytes:
+            return 1
         lanes = min(self.vector_lanes * most_vectors, 1 << (self.batch - 1).bit_length())
         while lanes > self.vector_lanes and 4 * (-self.batch % lanes) > self.batch:
             lanes //= 2
         return lanes
+
+    def tiles(self, lanes: int) -> tuple[int, int]:
+        """How many tiles of this width a call takes, and how many vector registers one value fills."""
+        return -(-self.batch // lanes), max(1, lanes // self.vector_lanes)
 
     def stored(self, weights: Array) -> Array:
         """Weights in the type that a kernel keeps them in. Integers wrap, which exact results survive."""

@@ -32,10 +32,6 @@ class Profile:
     def nonzeros(self) -> int:
         return len(self.flat.sources)
 
-    @property
-    def density(self) -> float:
-        return self.nonzeros / (self.rows * self.columns)
-
     @cached_property
     def products(self) -> tuple[Array, Array]:
         """The column and the weight of each distinct product."""
@@ -51,6 +47,21 @@ class Profile:
     def pair_repeats(self) -> float:
         """In how many rows a given pair of products is expected. CSE pays from about one."""
         return self.repeats**2 / (2 * self.rows)
+
+    @cached_property
+    def weighted(self) -> float:
+        """The share of non-zeros that are not ±1."""
+        return weighted_share(self.flat)
+
+    def terms(self, reach: float) -> float:
+        """The terms left after CSE. `reach` is fitted to how much a backend's own passes find."""
+        if self.final:
+            return len(self.network.sources)
+        return self.nonzeros / (1 + reach * self.repeats / self.rows * min(1, self.pair_repeats / 6))
+
+
+def weighted_share(network: Network) -> float:
+    return int(np.count_nonzero(np.abs(network.weights) != 1)) / max(1, len(network.weights))
 
 
 def streaming_cycles(size: float) -> float:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from cse_compiler.arrays import DType
 from cse_compiler.backends.job import Job
+
+from cse_compiler.arrays import DType
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.network import Network
 
@@ -57,4 +58,6 @@ class Compiled:
     def __repr__(self) -> str:
         rows, columns = self.shape
         types = f"{self.dtype} -> {self.out_dtype}"
-        return f"<{type(self).__name__} {rows}x{columns} {types}, backend {self.backend}, target {self.target}>"
+        return (
+            f"<{type(self).__name__} {rows}x{columns} {types}, backend {self.backend}, target {self.target}>"
+        )

@@ -6,9 +6,9 @@ from functools import cache
 
 import llvmlite.binding as llvm
 import numpy as np
+from cse_compiler.backends.codegen.machine import LLVMError, Machine, generate, generate_apart
 
 from cse_compiler.arrays import DType
-from cse_compiler.backends.codegen.machine import LLVMError, Machine, generate, generate_apart
 from cse_compiler.errors import CompileError, unknown
 
 
@@ -39,7 +39,9 @@ class Target:
 
     @property
     def vector_bytes(self) -> int:
-        return 64 if self.has_avx512 else 32 if self.has_avx2 else 16 if self.features & {"sse2", "neon"} else 0
+        return (
+            64 if self.has_avx512 else 32 if self.has_avx2 else 16 if self.features & {"sse2", "neon"} else 0
+        )
 
     @property
     def registers(self) -> int:
@@ -113,7 +115,9 @@ def find_target(name: str) -> Target:
         return _host()
     if isinstance(name, str) and name in _NAMED:
         return _NAMED[name]
-    if isinstance(name, str) and re.fullmatch(r"[\w.]+(-[\w.]*){2,}(:[\w.+-]*(:[\w.,+-]*)?)?", name, re.ASCII):
+    if isinstance(name, str) and re.fullmatch(
+        r"[\w.]+(-[\w.]*){2,}(:[\w.+-]*(:[\w.,+-]*)?)?", name, re.ASCII
+    ):
         return _custom(name)
     raise unknown("target", name, ["host", *_NAMED, "or an LLVM triple[:cpu[:features]]"])
 
@@ -140,10 +144,19 @@ def _custom(name: str) -> Target:
     assembly = target.generate(_PROBE, "assembly").decode()
     features: frozenset[str] = frozenset()
     if target.architecture == "x86_64" and "paddb" in assembly:
-        level = "x86-64-v4" if "zmm" in assembly else "x86-64-v3" if re.search("paddb.*ymm", assembly) else "x86-64"
+        level = (
+            "x86-64-v4"
+            if "zmm" in assembly
+            else "x86-64-v3"
+            if re.search("paddb.*ymm", assembly)
+            else "x86-64"
+        )
         features = _NAMED[level].features
     elif target.architecture == "aarch64" and ".16b" in assembly:
         features = frozenset({"neon"})
     return replace(
-        target, features=features, pointer_bytes=int(pointer[1]) // 8 if pointer else 8, big_endian=layout[0] == "E"
+        target,
+        features=features,
+        pointer_bytes=int(pointer[1]) // 8 if pointer else 8,
+        big_endian=layout[0] == "E",
     )

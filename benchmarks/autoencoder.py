@@ -43,7 +43,10 @@ def trained():
 
 def _train():
     random, (images, held_out) = np.random.default_rng(0), digits()
-    weights = [random.standard_normal((m, n), np.float32) * np.float32(n**-0.5) for n, m in itertools.pairwise(WIDTHS)]
+    weights = [
+        random.standard_normal((m, n), np.float32) * np.float32(n**-0.5)
+        for n, m in itertools.pairwise(WIDTHS)
+    ]
     biases = [np.zeros((len(matrix), 1), np.float32) for matrix in weights]
     moments = [(np.zeros_like(array), np.zeros_like(array)) for array in weights + biases]
     total = EPOCHS * images.shape[1] // BATCH
@@ -52,9 +55,15 @@ def _train():
         for batch in random.permutation(images.shape[1]).reshape(-1, BATCH):
             step = next(steps)
             rate = RATE * min(1, step / 20) * (1 - step / total) * (1 - 0.99**step) ** 0.5
-            for array, (mean, square), gradient in zip(weights + biases, moments, _gradients(weights, biases, images[:, batch]), strict=True):
+            for array, (mean, square), gradient in zip(
+                weights + biases, moments, _gradients(weights, biases, images[:, batch]), strict=True
+            ):
                 _adam(array, mean, square, gradient, rate)
-        print(f"epoch {epoch + 1}: held-out error {np.mean((forward(weights, biases, held_out) - held_out) ** 2):.4f}", flush=True)
+        print(
+            f"epoch {epoch + 1}: held-out error "
+            f"{np.mean((forward(weights, biases, held_out) - held_out) ** 2):.4f}",
+            flush=True,
+        )
     return weights + biases
 
 

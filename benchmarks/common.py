@@ -8,15 +8,18 @@ import statistics
 from pathlib import Path
 
 import numpy as np
+from cse_compiler.backends.targets import find_target
 
 import cse_compiler as cc
-from cse_compiler.backends.targets import find_target
 from cse_compiler.files import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
 DATA = Path(os.environ.get("CSEC_DATA", ROOT.parent / "shared" / "data"))
-LAYERS = [f"cifar/conv{number}_weights.csv" for number in (1, 2, 4, 6)] + ["radio/vgg_conv_lyr2.csv", "radio/vgg_dense_1.csv"]
+LAYERS = [f"cifar/conv{number}_weights.csv" for number in (1, 2, 4, 6)] + [
+    "radio/vgg_conv_lyr2.csv",
+    "radio/vgg_dense_1.csv",
+]
 DENSITIES = (0.25, 0.5, 0.75)
 geometric_mean = statistics.geometric_mean
 
@@ -39,7 +42,10 @@ def trained_layers():
     if not DATA.is_dir():
         print(f"{DATA} is absent, so the real matrices are left out; set CSEC_DATA")
         return {}
-    return {name.removesuffix(".csv").removesuffix("_weights"): cc.load_matrix(DATA / name, transpose=True) for name in LAYERS}
+    return {
+        name.removesuffix(".csv").removesuffix("_weights"): cc.load_matrix(DATA / name, transpose=True)
+        for name in LAYERS
+    }
 
 
 def options(description, parts):

@@ -1,4 +1,4 @@
-"""The libraries that people would call instead. Each yields one run(x) for each of its variants, or raises Absent."""
+"""The libraries that people would call instead. Each yields a run(x) for each variant, or raises Absent."""
 
 import ctypes
 import subprocess
@@ -41,7 +41,17 @@ def scipy_peer(matrix, x):
 def c_library(source, *flags):
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "library.so"
-        command = ["cc", "-O2", "-march=native", "-shared", "-fPIC", Path(__file__).with_name(source), "-o", library, *flags]
+        command = [
+            "cc",
+            "-O2",
+            "-march=native",
+            "-shared",
+            "-fPIC",
+            Path(__file__).with_name(source),
+            "-o",
+            library,
+            *flags,
+        ]
         try:
             subprocess.run(command, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError) as error:
@@ -79,7 +89,19 @@ def mkl_peer(matrix, x):
         batch = x.shape[1]
         failed |= mkl.mkl_sparse_set_mm_hint(handle, plain, general, row_major, batch, 10**6)
         function = getattr(mkl, f"mkl_sparse_{letter}_mm")
-        arguments = plain, real(1), handle, general, row_major, arrays[4], batch, batch, real(0), arrays[5], batch
+        arguments = (
+            plain,
+            real(1),
+            handle,
+            general,
+            row_major,
+            arrays[4],
+            batch,
+            batch,
+            real(0),
+            arrays[5],
+            batch,
+        )
     if failed | mkl.mkl_sparse_optimize(handle):
         raise RuntimeError("MKL refused the matrix")
 
@@ -94,8 +116,15 @@ def libxsmm_peer(matrix, x):
     if x.ndim == 1 or x.shape[1] % 16:
         return
     library = c_library("libxsmm.c", "-lxsmm", "-lxsmmnoblas", "-lm", "-ldl", "-lpthread")
-    letter, y, dense = "s" if x.dtype == np.float32 else "d", _result(matrix, x), aligned(matrix.astype(x.dtype))
-    create, execute = getattr(library, f"create_{letter}"), getattr(library, f"libxsmm_{letter}fsspmdm_execute")
+    letter, y, dense = (
+        "s" if x.dtype == np.float32 else "d",
+        _result(matrix, x),
+        aligned(matrix.astype(x.dtype)),
+    )
+    create, execute = (
+        getattr(library, f"create_{letter}"),
+        getattr(library, f"libxsmm_{letter}fsspmdm_execute"),
+    )
     create.restype = ctypes.c_void_p
     for streaming in 0, 1:  # with and without non-temporal stores
         handle = create(*matrix.shape, x.shape[1], streaming, ctypes.c_void_p(dense.ctypes.data))
@@ -132,7 +161,9 @@ def onnxruntime_peer(matrix, x):
             [onnx.numpy_helper.from_array(value, name) for name, value in constants.items()],
         )
         model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)
-        session = onnxruntime.InferenceSession(model.SerializeToString(), settings, providers=["CPUExecutionProvider"])
+        session = onnxruntime.InferenceSession(
+            model.SerializeToString(), settings, providers=["CPUExecutionProvider"]
+        )
         y, binding = np.zeros(len(matrix), np.int32), session.io_binding()
         binding.bind_cpu_input("x", fed)
         binding.bind_output("y", "cpu", 0, np.int32, [1, len(matrix)], y.ctypes.data)

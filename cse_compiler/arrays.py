@@ -81,7 +81,9 @@ def is_whole(values: Array) -> bool:
 def is_power_of_two(values: Array) -> Array:
     """Which magnitudes are 2**k, for any integer k."""
     size = np.abs(values)
-    found: Array = np.frexp(size)[0] == 0.5 if size.dtype.kind == "f" else (size > 0) & (size & (size - 1) == 0)
+    found: Array = (
+        np.frexp(size)[0] == 0.5 if size.dtype.kind == "f" else (size > 0) & (size & (size - 1) == 0)
+    )
     return found
 
 

@@ -32,7 +32,10 @@ def checked_product(kernel: Kernel, matrix: Sparse, x: Array) -> Array:
     y = kernel(x)
     least, most = result_range(matrix, x, kernel.out_dtype, cancels=_cancels(kernel, matrix))
     if not np.all((least <= y) & (y <= most)):
-        raise CompileError(f"backend {kernel.backend} disagrees with SciPy on a random input, or {kernel.out_dtype} overflows")
+        raise CompileError(
+            f"backend {kernel.backend} disagrees with SciPy on a random input, or "
+            f"{kernel.out_dtype} overflows"
+        )
     return y
 
 
@@ -42,5 +45,7 @@ def _cancels(kernel: Kernel, matrix: Sparse) -> bool:
     mass = np.ones(network.signals + network.rows)
     for sums in network.sum_layers:
         terms = network.terms_of(sums)
-        mass[network.columns + sums] = network.reduce(np.add, sums, np.abs(network.weights[terms]) * mass[network.sources[terms]])
+        mass[network.columns + sums] = network.reduce(
+            np.add, sums, np.abs(network.weights[terms]) * mass[network.sources[terms]]
+        )
     return not np.allclose(mass[network.signals :], abs(matrix.astype(np.float64)).sum(axis=1), atol=0)

@@ -89,7 +89,9 @@ class CompressedArrays:
         rows, columns = self.shape
         number = np.float64 if self.dtype.kind == "f" else np.int64
         nothing = np.zeros(0, np.int64)
-        draft = Draft.empty(Network(rows, columns, self.dtype, np.zeros(rows + 1, np.int64), nothing, nothing.astype(number)))
+        draft = Draft.empty(
+            Network(rows, columns, self.dtype, np.zeros(rows + 1, np.int64), nothing, nothing.astype(number))
+        )
         records = draft.new_sums(len(self.cp) + 1)  # the last stays empty: it is the zero operand
         signals = np.concatenate([np.arange(columns), columns + records])
         source = np.concatenate([signals[owners_of(_lengths(self.wp))], columns + records])
@@ -120,9 +122,13 @@ def from_saved(saved: dict[str, Array]) -> CompressedArrays:
     """Check and wrap the arrays of a file that `save` wrote."""
     try:
         if int(saved["csec_version"]) != VERSION:
-            raise CompileError(f"its format is version {saved['csec_version']} and this release reads {VERSION}; upgrade")
+            raise CompileError(
+                f"its format is version {saved['csec_version']} and this release reads {VERSION}; upgrade"
+            )
         rows, columns = map(int, saved["shape"])
-        arrays = CompressedArrays((rows, columns), np.dtype(str(saved["dtype"])), *(saved[name] for name in _NAMES))
+        arrays = CompressedArrays(
+            (rows, columns), np.dtype(str(saved["dtype"])), *(saved[name] for name in _NAMES)
+        )
         if _is_consistent(arrays):
             return arrays
     except CompileError:
@@ -165,7 +171,9 @@ def compress(graph: object) -> CompressedArrays:
     negated = ~is_product & (weights < 0)
 
     operands = np.full((records, 2), len(weight_values) + records)
-    operands[owners[:first_row], ranks_within(owners[:first_row])] = np.where(negated, ~item, item)[:first_row]
+    operands[owners[:first_row], ranks_within(owners[:first_row])] = np.where(negated, ~item, item)[
+        :first_row
+    ]
     scattered = first_row + np.flatnonzero(~is_product[first_row:])
     rows = owners[scattered] - records
     record_of = np.concatenate([np.repeat(np.arange(records), 2), sources[scattered] - columns])

@@ -13,14 +13,13 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.jit.executable import Binary
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.recipe import Recipe
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.backends.targets import Target, find_target
 from cse_compiler.errors import CompileError, unknown, whole_number
 from cse_compiler.ir.evaluate import flattened, matrix_of
 from cse_compiler.ir.graph import Graph, as_graph, network_of
-from cse_compiler.ir.network import Network
 from cse_compiler.kernel import Kernel
-from cse_compiler.backends.recipe import Recipe
 from cse_compiler.number_rules import kernel_types, representable
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.manager import optimize
@@ -71,7 +70,11 @@ def compile(
     seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()})
     ranking = ranking.remeasured({name: 1e9 * time for name, time in seconds.items()})
     winner = kernels[next(iter(ranking.costs))]
-    return Kernel(replace(winner._recipe, explanation=ranking.explain("measured nanoseconds a call")), winner._binary, threads)
+    return Kernel(
+        replace(winner._recipe, explanation=ranking.explain("measured nanoseconds a call")),
+        winner._binary,
+        threads,
+    )
 
 
 def emit(
@@ -109,9 +112,13 @@ def emit(
     elif smallest:
         ranking = rank(request.profile, request.job)
         built = {chosen: build(chosen, "") for chosen in ranking.costs}
-        ranking = ranking.remeasured({chosen: one.nbytes + one.scratch_bytes for chosen, one in built.items()})
+        ranking = ranking.remeasured(
+            {chosen: one.nbytes + one.scratch_bytes for chosen, one in built.items()}
+        )
         code = built[next(iter(ranking.costs))]
-        code._recipe = replace(code._recipe, explanation=ranking.explain("bytes of code, constants and scratch"))
+        code._recipe = replace(
+            code._recipe, explanation=ranking.explain("bytes of code, constants and scratch")
+        )
     else:
         ranking = rank(request.profile, request.job)
         code = build(next(iter(ranking.costs)), ranking.explain("estimated cycles a call"))
@@ -157,7 +164,9 @@ class _Request:
         network = network_of(as_graph(source))
         job = Job(*kernel_types(matrix_of(network), dtype, out_dtype), target, batch, smallest)
         final = passes is not None or isinstance(source, Graph)
-        if backend != "auto" and (refusal := BACKENDS[backend].refusal(Profile(network, not steps and final))):
+        if backend != "auto" and (
+            refusal := BACKENDS[backend].refusal(Profile(network, not steps and final))
+        ):
             raise CompileError(refusal)
         if steps:
             network = network_of(optimize(Graph(network), passes, seed))
@@ -173,4 +182,6 @@ class _Request:
         if not self.profile.final and (own := backend.pipeline(self.profile, self.job)) != "none":
             network, passes = network_of(optimize(Graph(network), own, self.seed)), (*passes, own)
         network, last = backend.adapt(network, self.job)
-        return Recipe(network, self.job, name, ",".join([*passes, last] if last else passes) or "none", explanation)
+        return Recipe(
+            network, self.job, name, ",".join([*passes, last] if last else passes) or "none", explanation
+        )

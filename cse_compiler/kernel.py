@@ -3,20 +3,17 @@
 import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array, DType, round_up
+from cse_compiler.arrays import Array, round_up
 from cse_compiler.backends.jit.executable import NEVER, Binary, Executable
 from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.recipe import Compiled, Recipe
 from cse_compiler.errors import CompileError
 from cse_compiler.files import PathLike
-from cse_compiler.ir.graph import Graph
-from cse_compiler.ir.network import Network
 from cse_compiler.number_rules import convert_input
 
 # In terms × vectors: a call this long repays releasing the GIL, or waking another thread.
@@ -83,12 +80,17 @@ class Kernel(Compiled):
         x = convert_input(given, self.dtype)
         if x.ndim not in (1, 2) or x.shape[0] != columns:
             hint = "; pass x.T" if x.ndim == 2 and x.shape[1] == columns else ""
-            raise CompileError(f"x has shape {x.shape}, but T is {rows}x{columns} and needs ({columns},) or ({columns}, B){hint}")
+            raise CompileError(
+                f"x has shape {x.shape}, but T is {rows}x{columns} and needs ({columns},) or "
+                f"({columns}, B){hint}"
+            )
         shape = (rows, *x.shape[1:])
         if out is not None:
             self._check_out(out, shape)
         x = _plain(x) if x.flags.forc else np.ascontiguousarray(x)
-        in_place = out is not None and out.flags.forc and out.flags.aligned and not np.may_share_memory(x, out)
+        in_place = (
+            out is not None and out.flags.forc and out.flags.aligned and not np.may_share_memory(x, out)
+        )
         y = _plain(out) if out is not None and in_place else np.empty(shape, self.out_dtype)
         if y.size:
             self._run(_plain(x), y)
@@ -102,7 +104,9 @@ class Kernel(Compiled):
         if not isinstance(out, np.ndarray):
             raise CompileError(f"out must be a numpy array, not {type(out).__name__}")
         if out.shape != shape or out.dtype != self.out_dtype:
-            raise CompileError(f"out must be {self.out_dtype} of shape {shape}, not {out.dtype} of shape {out.shape}")
+            raise CompileError(
+                f"out must be {self.out_dtype} of shape {shape}, not {out.dtype} of shape {out.shape}"
+            )
         if not out.flags.writeable:
             raise CompileError("out is read-only; pass a writable array, or leave it out")
 
@@ -110,7 +114,11 @@ class Kernel(Compiled):
         batch = x.shape[1] if x.ndim == 2 else 1
         shares = max(1, min(self._threads, batch // self._least_share))
         step = round_up(-(-batch // shares), self._binary.lanes)
-        parts = [(x[..., first : first + step], y[..., first : first + step]) for first in range(0, batch, step)] if shares > 1 else [(x, y)]
+        parts = (
+            [(x[..., first : first + step], y[..., first : first + step]) for first in range(0, batch, step)]
+            if shares > 1
+            else [(x, y)]
+        )
         calls = list(zip(self._share_entries, parts, strict=False))
         others = [_pool(os.getpid()).submit(entry, *part) for entry, part in calls[1:]]
         try:

@@ -73,7 +73,10 @@ def to_bytes(kernel: Kernel) -> bytes:
             np.save(buffer := io.BytesIO(), narrowest(array))
             members[f"graph/{name}.npy"] = buffer.getvalue()
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name, content in members.items():  # a bare ZipInfo has a fixed date, so equal kernels give equal files
+        for (
+            name,
+            content,
+        ) in members.items():  # a bare ZipInfo has a fixed date, so equal kernels give equal files
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
     return buffer.getvalue()
 
@@ -96,7 +99,9 @@ def _read(archive: zipfile.ZipFile) -> tuple[Recipe, Binary, int, str]:
     if manifest["format"] != _FORMAT:
         raise ValueError("unknown format")
     if manifest["version"] != VERSION:
-        raise CompileError(f"it has format version {manifest['version']} and this release reads {VERSION}; upgrade")
+        raise CompileError(
+            f"it has format version {manifest['version']} and this release reads {VERSION}; upgrade"
+        )
 
     def array(name: str, dtype: str = "int64") -> Array:
         loaded: Array = np.load(io.BytesIO(archive.read(f"graph/{name}.npy")), allow_pickle=False)

@@ -28,7 +28,9 @@ def check_shape(shape: tuple[int, ...]) -> None:
     if min(shape) < 1:
         raise CompileError(f"T must have at least one row and one column, not shape {shape}")
     if max(shape) > MAX_SIDE:
-        raise CompileError(f"T has shape {shape}, over the limit of {MAX_SIDE:,} a side; split it into blocks")
+        raise CompileError(
+            f"T has shape {shape}, over the limit of {MAX_SIDE:,} a side; split it into blocks"
+        )
 
 
 def as_matrix(matrix: object) -> Matrix:
@@ -91,7 +93,9 @@ def _from_entries(shape: tuple[int, ...], rows: Array, columns: Array, values: A
 
     dtype = values.dtype.newbyteorder("=")
     if dtype.kind == "f":
-        refuse(~np.isfinite(values), "NaN and inf entries cannot be compiled; replace them (numpy.nan_to_num)")
+        refuse(
+            ~np.isfinite(values), "NaN and inf entries cannot be compiled; replace them (numpy.nan_to_num)"
+        )
         with np.errstate(over="ignore"):
             wide = values.astype(np.float64)
         refuse(wide != values, "float64 would round it; convert T with astype(float64)")

@@ -21,12 +21,16 @@ def kernel_types(matrix: Matrix, dtype: DTypeLike | None, out_dtype: DTypeLike |
             raise CompileError(f"T has entries outside the range of {x_dtype}; use dtype='float64'")
         return x_dtype, x_dtype
     if not is_whole(values):
-        raise CompileError(f"dtype {x_dtype} needs a T of integers; use a float dtype, or quantize T to integer codes")
-    wanted = None if out_dtype is None else _named("out_dtype for integer input", out_dtype, ("int32", "int64"))
+        raise CompileError(
+            f"dtype {x_dtype} needs a T of integers; use a float dtype, or quantize T to integer codes"
+        )
+    wanted = (
+        None if out_dtype is None else _named("out_dtype for integer input", out_dtype, ("int32", "int64"))
+    )
     if wanted == np.int32:
         return x_dtype, np.dtype(np.int32)
     low, high = _output_range(matrix, x_dtype)
-    for y_dtype in [wanted] if wanted is not None else [np.dtype(np.int32), np.dtype(np.int64)]:
+    for y_dtype in [wanted] if wanted is not None else map(np.dtype, ("int32", "int64")):
         if np.iinfo(y_dtype).min <= low and high <= np.iinfo(y_dtype).max:
             return x_dtype, y_dtype
     raise CompileError(

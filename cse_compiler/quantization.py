@@ -44,7 +44,9 @@ def quantize(T: object, density: float = 1.0, levels: int = 2, *, per_row: bool 
         if levels == 1:
             raise CompileError("T has entries of both signs, which levels=1 cannot hold; use levels=2")
         largest = (levels + (values > 0)) // 2
-    sizes, steps = _fit(np.abs(values) / unit, largest, row_of if per_row else 0 * row_of, rows if per_row else 1)
+    sizes, steps = _fit(
+        np.abs(values) / unit, largest, row_of if per_row else 0 * row_of, rows if per_row else 1
+    )
 
     dtype = np.float32 if given.dtype in (np.float16, np.float32) else np.float64
     scale = _short(np.broadcast_to(steps * unit, rows).astype(dtype), levels)
@@ -66,7 +68,9 @@ def _fit(sizes: Array, largest: Array, group: Array, groups: int) -> tuple[Array
     for _ in range(_FIT_ROUNDS):
         steps[steps == 0] = 1
         codes = np.clip(np.rint(sizes / steps[group]), 1, largest)
-        steps = np.bincount(group, codes * sizes, groups) / np.maximum(np.bincount(group, codes**2, groups), 1)
+        steps = np.bincount(group, codes * sizes, groups) / np.maximum(
+            np.bincount(group, codes**2, groups), 1
+        )
     return codes.astype(np.int64), np.where(steps == 0, 1, steps)
 
 

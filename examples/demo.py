@@ -16,11 +16,18 @@ dense = T.astype(np.float32)
 csr = scipy.sparse.csr_array(dense)
 x = np.random.default_rng(0).random(T.shape[1], np.float32)
 np.testing.assert_allclose(kernel(x), dense @ x, atol=1e-3)
-print(f"A ternary MNIST layer, {T.shape[0]}x{T.shape[1]}, {csr.nnz / T.size:.0%} non-zero. The kernel agrees with numpy.\n")
+print(
+    f"A ternary MNIST layer, {T.shape[0]}x{T.shape[1]}, {csr.nnz / T.size:.0%} non-zero. The kernel "
+    "agrees with numpy.\n"
+)
 
 methods = {
     "dense (numpy)": (dense, T.size - len(T), dense.nbytes),
-    "CSR (SciPy)": (csr, cc.lower(T).stats().adders, csr.data.nbytes + csr.indices.nbytes + csr.indptr.nbytes),
+    "CSR (SciPy)": (
+        csr,
+        cc.lower(T).stats().adders,
+        csr.data.nbytes + csr.indices.nbytes + csr.indptr.nbytes,
+    ),
     f"cse-compiler ({kernel.backend})": (kernel, kernel.graph.stats().adders, kernel.nbytes),
 }
 print(f"{'one thread':<24}{'adders':>10}{'bytes':>12}{'µs a call':>12}")

@@ -74,7 +74,9 @@ def register_pass(cls: _PassType) -> _PassType:
     """Class decorator: make a pass available to pipeline strings under its `name`."""
     name = getattr(cls, "name", None)
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][\w-]*", name)):
-        raise CompileError(f"a pass needs a class attribute `name` made of letters, digits and -, not {name!r}")
+        raise CompileError(
+            f"a pass needs a class attribute `name` made of letters, digits and -, not {name!r}"
+        )
     if name in PRESETS or (name in _BUILT_IN and cls.__module__ != _module_of(name)):
         raise CompileError(f"the name {name!r} is built in; choose another")
     if not all(isinstance(field.default, int | float | str) for field in dataclasses.fields(cls)):

@@ -4,13 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-
-from cse_compiler.arrays import is_power_of_two, starts_of
-from cse_compiler.errors import CompileError
-from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.network import Network
-from cse_compiler.ir.rewrite import Draft
-from cse_compiler.ir.stats import product_constants
 from cse_compiler.passes.base import register_pass
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.refine import Refine, refine, standard_steps, within_depth
@@ -18,6 +11,13 @@ from cse_compiler.passes.row_differences import RowDifferences
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 from cse_compiler.passes.shift_add import signed_digits
+
+from cse_compiler.arrays import is_power_of_two, starts_of
+from cse_compiler.errors import CompileError
+from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.stats import product_constants
 
 _NEAR = 1.12  # starts that cost more than this times the best are dropped unannealed
 _HEATS = (0.15, 0.15)  # shares of the steps for the rounds that thin out the starts
@@ -35,7 +35,9 @@ class Explore(Refine):
         steps = int(self.effort * standard_steps(starts[0].adders))
         for share in _HEATS:
             each = int(steps * share / len(starts))
-            starts = sorted((refine(start, each, self.cancel, self.depth, seed) for start in starts), key=_cost)
+            starts = sorted(
+                (refine(start, each, self.cancel, self.depth, seed) for start in starts), key=_cost
+            )
             starts = starts[: (len(starts) + 2) // 3]
         return refine(starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed)
 

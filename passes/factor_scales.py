@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from cse_compiler.passes.base import NetworkPass, register_pass
 
 from cse_compiler.arrays import Array, number_pairs, number_values
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
-from cse_compiler.passes.base import NetworkPass, register_pass
 
 _LARGEST_CODE = 255
 _LEAST_CODES = range(1, 9)  # what a row's smallest entry may stand for
@@ -32,7 +32,9 @@ class FactorScales(NetworkPass):
         per_term = np.repeat(scales, flat.lengths)
         codes = flat.weights // per_term if scales.dtype.kind != "f" else flat.weights / per_term
         codes = np.where(per_term == 1, flat.weights, np.rint(codes) if scales.dtype.kind == "f" else codes)
-        if _products(flat.sources, codes) + np.count_nonzero(scales != 1) >= _products(flat.sources, flat.weights):
+        if _products(flat.sources, codes) + np.count_nonzero(scales != 1) >= _products(
+            flat.sources, flat.weights
+        ):
             return network
         return replace(flat, weights=codes).with_row_scales(scales)
 
@@ -44,7 +46,9 @@ class FactorScales(NetworkPass):
         for code in _LEAST_CODES:
             for towards in (None, 0, np.inf) if code > 2 else (None,):
                 trial = (least[pending] / code).astype(number)
-                trial = (trial if towards is None else np.nextafter(trial, number(towards))).astype(np.float64)
+                trial = (trial if towards is None else np.nextafter(trial, number(towards))).astype(
+                    np.float64
+                )
                 sample = flat.starts[pending, None] + np.arange(_SAMPLE) % flat.lengths[pending, None]
                 likely = self._fits(sizes[sample], trial[:, None], number).all(axis=1)
                 tried, trial = pending[likely], trial[likely]

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from cse_compiler.passes.base import NetworkPass, register_pass
+
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
-from cse_compiler.passes.base import NetworkPass, register_pass
 
 
 @register_pass

@@ -6,11 +6,11 @@ A row then reads one term for each group. That edge carries the group's number a
 from dataclasses import dataclass, replace
 
 import numpy as np
+from cse_compiler.passes.base import NetworkPass, register_pass
 
 from cse_compiler.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
 from cse_compiler.ir.evaluate import flat_with_scales
 from cse_compiler.ir.network import NO_TABLE, Network
-from cse_compiler.passes.base import NetworkPass, register_pass
 
 _WORTHWHILE = 0.8  # uneven groups cost more to build, so they must save this much
 
@@ -48,7 +48,9 @@ class GroupColumns(NetworkPass):
         sources[several], weights[several] = flat.columns + pattern_of, 1
         grouped = replace(
             flat,
-            starts=starts_of(np.concatenate([sizes[example], np.bincount(rows[firsts], minlength=flat.rows)])),
+            starts=starts_of(
+                np.concatenate([sizes[example], np.bincount(rows[firsts], minlength=flat.rows)])
+            ),
             sources=np.concatenate([flat.sources[held], sources]),
             weights=np.concatenate([flat.weights[held], weights]),
             tables=np.concatenate([np.full(len(held), NO_TABLE), tables[firsts]]),

@@ -4,9 +4,10 @@ import sys
 import time
 from collections.abc import Callable
 
+from cse_compiler.passes.pipeline import parse_pipeline
+
 from cse_compiler.errors import CompileError, whole_number
 from cse_compiler.ir.graph import Graph, as_graph
-from cse_compiler.passes.pipeline import parse_pipeline
 
 
 def optimize(

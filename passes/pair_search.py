@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.search.native import progress, random_state
+from cse_compiler.passes.search.pairing import Columns, eliminate_pairs, improve_pairs, score_pairs
 
 from cse_compiler.arrays import Array, number_pairs, number_values, ranges, starts_of
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
-from cse_compiler.passes.base import NetworkPass, register_pass
-from cse_compiler.passes.search.native import progress, random_state
-from cse_compiler.passes.search.pairing import Columns, eliminate_pairs, improve_pairs, score_pairs
 
 _ATTEMPTS_PER_SLICE = 5000
 _PRODUCTS_PER_CHECK = 256
@@ -68,7 +68,9 @@ def _columns_of(network: Network) -> Columns:
     """The products that sums read. An odd number of columns gets an empty one, whose partner sits out."""
     terms = np.flatnonzero(network.sources < network.columns)
     # After `shift-add` a sum may hold one column several times; the search sees the first of them.
-    terms = terms[np.unique(network.owners[terms] * network.columns + network.sources[terms], return_index=True)[1]]
+    terms = terms[
+        np.unique(network.owners[terms] * network.columns + network.sources[terms], return_index=True)[1]
+    ]
     _, weights, values = number_pairs(network.sources[terms], network.weights[terms])
     order = np.argsort(values, kind="stable")
     terms, values = terms[order], values[order]

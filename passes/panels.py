@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.search.greedy import top_down
+from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
 from cse_compiler.arrays import starts_of
 from cse_compiler.ir.evaluate import flat_with_scales
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
-from cse_compiler.passes.base import NetworkPass, register_pass
-from cse_compiler.passes.search.greedy import top_down
-from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
 
 @register_pass
@@ -50,7 +50,9 @@ class Panels(NetworkPass):
             panel = top_down(ShiftedSums.split(panel, shifts=False), self.uses, self.sums).join()
             shared = draft.new_sums(panel.shared)
             signals = np.concatenate([first + np.arange(width), flat.columns + shared])
-            pieces.append((np.concatenate([shared, rows])[panel.owners], signals[panel.sources], panel.weights))
+            pieces.append(
+                (np.concatenate([shared, rows])[panel.owners], signals[panel.sources], panel.weights)
+            )
         if pieces:
             draft.add(*map(np.concatenate, zip(*pieces, strict=True)))
         shared_network = draft.finish()

@@ -3,8 +3,9 @@
 import dataclasses
 import re
 
-from cse_compiler.errors import CompileError, unknown
 from cse_compiler.passes.base import PRESETS, Pass, find_pass
+
+from cse_compiler.errors import CompileError, unknown
 
 _STEP = re.compile(r"\s*([\w-]+)\s*(?:\{([^{}]*)\}\s*)?(,(?!\s*\Z)|\Z)")
 
@@ -17,7 +18,9 @@ def parse_pipeline(text: str) -> list[Pass]:
     at = 0
     while text[at:].strip():
         if not (step := _STEP.match(text, at)):
-            raise CompileError(f"cannot read the pipeline at {text[at:]!r}; write name,name{{option=value,...}}")
+            raise CompileError(
+                f"cannot read the pipeline at {text[at:]!r}; write name,name{{option=value,...}}"
+            )
         name, options, at = step[1], step[2] or "", step.end()
         found = parse_pipeline(PRESETS[name]) if name in PRESETS else [find_pass(name)()]
         if options.strip():

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.search import editing
+from cse_compiler.passes.search.annealing import anneal
+from cse_compiler.passes.search.native import progress
+from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import depths
-from cse_compiler.passes.base import NetworkPass, register_pass
-from cse_compiler.passes.search import editing
-from cse_compiler.passes.search.annealing import anneal
-from cse_compiler.passes.search.native import progress
-from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python
@@ -33,7 +33,9 @@ class Refine(NetworkPass):
         self.require("depth", 0, MAX_DEPTH)
 
     def rewrite(self, network: Network, seed: int) -> Network:
-        return refine(network, int(self.effort * standard_steps(network.adders)), self.cancel, self.depth, seed)
+        return refine(
+            network, int(self.effort * standard_steps(network.adders)), self.cancel, self.depth, seed
+        )
 
 
 def standard_steps(adders: int) -> int:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from cse_compiler.passes.base import NetworkPass, register_pass
 
 from cse_compiler.arrays import Array, is_whole
 from cse_compiler.ir.evaluate import flat_network, matrix_of
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
-from cse_compiler.passes.base import NetworkPass, register_pass
 
 _COMPARISONS = 200_000_000  # bigger matrices are searched in blocks of rows
 _LEAST_BLOCK = 16
@@ -40,8 +40,14 @@ class RowDifferences(NetworkPass):
             if self.common:
                 rows = np.vstack([rows, _commonest(rows)])
             sums = draft.new_sums(len(rows))
-            draft.add(first + np.arange(part.shape[0]), network.columns + sums[: part.shape[0]], np.ones(part.shape[0]))
-            parents, signs = self._tree(rows.astype(np.int64) if subtract else rows, _digits if subtract else _terms)
+            draft.add(
+                first + np.arange(part.shape[0]),
+                network.columns + sums[: part.shape[0]],
+                np.ones(part.shape[0]),
+            )
+            parents, signs = self._tree(
+                rows.astype(np.int64) if subtract else rows, _digits if subtract else _terms
+            )
             linked = parents != _ROOT
             draft.add(sums[linked], network.columns + sums[parents[linked]], signs[linked])
             taken = rows[parents] * (signs * linked)[:, None]

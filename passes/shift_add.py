@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from cse_compiler.ir.network import Network
-from cse_compiler.ir.rewrite import Draft
 from cse_compiler.passes.base import NetworkPass, register_pass
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
+
+from cse_compiler.ir.network import Network
+from cse_compiler.ir.rewrite import Draft
 
 
 @register_pass

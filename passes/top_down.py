@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from cse_compiler.ir.network import Network
 from cse_compiler.passes.base import NetworkPass, register_pass
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
+
+from cse_compiler.ir.network import Network
 
 
 @register_pass

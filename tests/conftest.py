@@ -3,12 +3,13 @@ import sys
 import warnings
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from cse_compiler.cli import main
 
-from hypothesis import HealthCheck, settings
-
-settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "quick", max_examples=30, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+)
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=600, derandomize=False)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 

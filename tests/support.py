@@ -6,13 +6,11 @@ from fractions import Fraction
 from pathlib import Path
 
 import networkx as nx
-
 import numpy as np
 import pytest
-from hypothesis import strategies as st
-
 from cse_compiler.backends.shapes import BACKENDS as _BACKENDS
 from cse_compiler.backends.targets import find_target
+from hypothesis import strategies as st
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests" / "samples"
@@ -25,7 +23,9 @@ DTYPES = ["float32", "float64", "int8", "uint8", "int16", "int32"]
 
 def runnable(name):
     missing = find_target(name).missing_here()
-    return pytest.param(name, marks=pytest.mark.skipif(bool(missing), reason=f"this CPU cannot run {name}: {missing}"))
+    return pytest.param(
+        name, marks=pytest.mark.skipif(bool(missing), reason=f"this CPU cannot run {name}: {missing}")
+    )
 
 
 TARGETS = [runnable(name) for name in ("host", "x86-64-v4", "x86-64-v3", "x86-64", "gem5")]
@@ -58,7 +58,15 @@ def assert_product(y, matrix, x):
     assert np.all(np.abs(y - wide @ x) <= bound)
 
 
-INTEGER_SETS = [(1,), (-1, 1), (1, 2), (-2, -1, 1, 2), (3, -3, 6, 7), tuple(range(-20, 21)), (-128, 127, 255, 4097)]
+INTEGER_SETS = [
+    (1,),
+    (-1, 1),
+    (1, 2),
+    (-2, -1, 1, 2),
+    (3, -3, 6, 7),
+    tuple(range(-20, 21)),
+    (-128, 127, 255, 4097),
+]
 FLOAT_SETS = [(0.5, -0.5), (0.1, -0.3, 0.7), (1.0, 2.0, 4.0, 0.25), (1e-8, 3.0, -1e8)]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from cse_compiler.backends.targets import find_target
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
@@ -20,7 +21,6 @@ from support import (
 )
 
 import cse_compiler as cc
-from cse_compiler.backends.targets import find_target
 
 every_backend = pytest.mark.parametrize("backend", [*BACKENDS, "auto"])
 RUNNABLE = [target.values[0] for target in TARGETS if not find_target(target.values[0]).missing_here()]
@@ -50,8 +50,18 @@ def test_every_type_on_every_target(backend, dtype, target):
 @given(data=st.data())
 def test_any_matrix_and_any_graph(backend, data):
     dtype = data.draw(st.sampled_from(DTYPES))
-    matrix = data.draw(matrices(INTEGER_SETS + FLOAT_SETS * (dtype[0] == "f"), most=data.draw(st.sampled_from([6, 40]))))
-    pipelines = [None, "none", "paper", "fast", "bottom-up", "factor-scales,top-down", "group-columns{entries=64}"]
+    matrix = data.draw(
+        matrices(INTEGER_SETS + FLOAT_SETS * (dtype[0] == "f"), most=data.draw(st.sampled_from([6, 40])))
+    )
+    pipelines = [
+        None,
+        "none",
+        "paper",
+        "fast",
+        "bottom-up",
+        "factor-scales,top-down",
+        "group-columns{entries=64}",
+    ]
     if dtype[0] != "f":
         pipelines += ["shift-add", "best{effort=0.002}", "row-differences{common},pair-search"]
     kernel = cc.compile(
@@ -123,7 +133,11 @@ def test_explicit_int32_wraps(backend):
 @every_backend
 @pytest.mark.parametrize("target", TARGETS)
 def test_inf_and_nan_reach_only_their_rows(backend, target):
-    for dtype, batch, values in ("float32", 1, (-1, 1)), ("float64", 1, (0.5, 3, -7)), ("float32", 16, (-1, 1, 2)):
+    for dtype, batch, values in (
+        ("float32", 1, (-1, 1)),
+        ("float64", 1, (0.5, 3, -7)),
+        ("float32", 16, (-1, 1, 2)),
+    ):
         matrix = random_matrix(21, 14, 0.5, values)
         x = np.ones((14, 28), dtype)
         x[np.arange(14), np.arange(14)], x[np.arange(14), 14 + np.arange(14)] = np.inf, np.nan
@@ -176,7 +190,9 @@ def test_auto_keeps_a_graph_that_it_is_given():
     assert cc.compile(graph).graph.stats() == graph.stats()
 
 
-@pytest.mark.parametrize(("target", "instruction"), [(TARGETS[1].values[0], "vperm"), (TARGETS[2].values[0], "vpermps")])
+@pytest.mark.parametrize(
+    ("target", "instruction"), [(TARGETS[1].values[0], "vperm"), (TARGETS[2].values[0], "vpermps")]
+)
 def test_table_uses_permutes(target, instruction):
     assert instruction in cc.emit(random_matrix(64, 30), backend="table", target=target).assembly
 
@@ -184,7 +200,9 @@ def test_table_uses_permutes(target, instruction):
 def test_a_huge_sparse_matrix_is_never_made_dense():
     size = 300_000
     random = np.random.default_rng(0)
-    matrix = scipy.sparse.coo_array((random.integers(1, 4, 5000), random.integers(size, size=(2, 5000))), (size, size))
+    matrix = scipy.sparse.coo_array(
+        (random.integers(1, 4, 5000), random.integers(size, size=(2, 5000))), (size, size)
+    )
     x = random_input(size, "int8")
     for backend in "auto", "loop", "csr", "paper-loop":
         assert np.array_equal(cc.compile(matrix, "int8", backend=backend)(x), matrix @ x.astype(np.int64))
@@ -194,7 +212,9 @@ def test_a_huge_sparse_matrix_is_never_made_dense():
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["cifar/conv1_weights.csv", "cifar/conv2_weights.csv", "radio/vgg_conv_lyr2.csv"])
+@pytest.mark.parametrize(
+    "name", ["cifar/conv1_weights.csv", "cifar/conv2_weights.csv", "radio/vgg_conv_lyr2.csv"]
+)
 @every_backend
 def test_trained_layers(name, backend):
     matrix = cc.load_matrix(DATA / name, transpose=True)

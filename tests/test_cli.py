@@ -21,14 +21,22 @@ def facts(result):
 def test_run_save_and_run_again(csec, tmp_path):
     (tmp_path / "x.txt").write_text("0 1 2 3 4 5\n")
     expected = (cc.load_matrix(MATRIX) @ np.arange(6)).tolist()
-    assert csec("run", MATRIX, "x.txt", "--dtype", "int8", "--save", "k.csek")[1].split() == list(map(str, expected))
-    assert facts(csec("run", "k.csek", "x.txt", "--json", "-o", "y.npy"))["y"] == expected == np.load("y.npy").tolist()
+    assert csec("run", MATRIX, "x.txt", "--dtype", "int8", "--save", "k.csek")[1].split() == list(
+        map(str, expected)
+    )
+    assert (
+        facts(csec("run", "k.csek", "x.txt", "--json", "-o", "y.npy"))["y"]
+        == expected
+        == np.load("y.npy").tolist()
+    )
     assert facts(csec("run", MATRIX, "--batch", 5, "--passes", "best", "--json"))["checked"]
     assert "does not apply" in csec("run", "k.csek", "--backend", "csr")[2]
 
 
 def test_graphs_and_arrays_go_from_verb_to_verb(csec):
-    optimized = facts(csec("opt", MATRIX, "--passes", "top-down,refine", "--verify", "-o", "g.cseg", "--json"))
+    optimized = facts(
+        csec("opt", MATRIX, "--passes", "top-down,refine", "--verify", "-o", "g.cseg", "--json")
+    )
     assert [step["pass"] for step in optimized["steps"]] == ["input", "top-down", "refine"]
     assert optimized["adders"] < optimized["steps"][0]["adders"]
     assert facts(csec("compress", "g.cseg", "-o", "c.npz", "--json"))["nested"]
@@ -38,7 +46,21 @@ def test_graphs_and_arrays_go_from_verb_to_verb(csec):
 
 @pytest.mark.parametrize(("name", "start"), [("k.o", b"\x7fELF"), ("k.ll", b"; ModuleID"), ("k.s", b"\t.")])
 def test_compile(csec, tmp_path, name, start):
-    sizes = facts(csec("compile", MATRIX, "-o", name, "--name", "layer1", "--target", "gem5", "--backend", "loop", "--json"))
+    sizes = facts(
+        csec(
+            "compile",
+            MATRIX,
+            "-o",
+            name,
+            "--name",
+            "layer1",
+            "--target",
+            "gem5",
+            "--backend",
+            "loop",
+            "--json",
+        )
+    )
     assert (tmp_path / name).read_bytes().startswith(start)
     header = (tmp_path / "k.h").read_text()
     assert "void layer1(const float *x, float *y);" in header
@@ -46,7 +68,12 @@ def test_compile(csec, tmp_path, name, start):
 
 
 def test_models_are_listed_and_compiled_whole(csec, tmp_path):
-    tensors = {"*/ a\x1b[2J\n#error": np.eye(2), "../up": np.eye(3), "UP": np.ones((1, 2)), "bias": np.ones(2)}
+    tensors = {
+        "*/ a\x1b[2J\n#error": np.eye(2),
+        "../up": np.eye(3),
+        "UP": np.ones((1, 2)),
+        "bias": np.ones(2),
+    }
     safetensors.numpy.save_file(tensors, "m.safetensors")
     assert "\x1b" not in csec("tensors", "m.safetensors")[1]
     listed = {row["name"]: row for row in facts(csec("tensors", "m.safetensors", "--json"))["tensors"]}
@@ -61,7 +88,9 @@ def test_models_are_listed_and_compiled_whole(csec, tmp_path):
 def test_the_hint_leads_to_quantize(csec, name):
     np.save("m.npy", matrix := np.random.default_rng(0).standard_normal((30, 30)).astype(np.float32))
     assert "csec quantize" in csec("opt", "m.npy")[2]
-    error = facts(csec("quantize", "m.npy", "--density", 0.5, "--levels", 4, "-o", name, "--json"))["relative_error"]
+    error = facts(csec("quantize", "m.npy", "--density", 0.5, "--levels", 4, "-o", name, "--json"))[
+        "relative_error"
+    ]
     assert error == pytest.approx(np.linalg.norm(matrix - cc.load_matrix(name)) / np.linalg.norm(matrix))
     assert csec("opt", name)[2] == ""
 

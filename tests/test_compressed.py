@@ -38,7 +38,10 @@ def test_the_papers_own_decoding_and_formulas(matrix):
     assert storage.meets_criterion == (storage.bound < storage.csr)
 
 
-@given(matrices(), st.sampled_from(["none", "fast", "bottom-up", "shift-add", "factor-scales,fast", "best{effort=0.01}"]))
+@given(
+    matrices(),
+    st.sampled_from(["none", "fast", "bottom-up", "shift-add", "factor-scales,fast", "best{effort=0.01}"]),
+)
 def test_nested_graphs_are_stored_without_loss(matrix, passes):
     graph = cc.optimize(matrix, passes)
     arrays = cc.compress(graph)
@@ -47,9 +50,15 @@ def test_nested_graphs_are_stored_without_loss(matrix, passes):
 
 
 def test_a_file_of_version_1_opens_and_damage_is_refused(tmp_path):
-    assert np.array_equal(cc.load_matrix(SAMPLES / "compressed-v1.npz").toarray(), cc.load_matrix(SAMPLES / "matrix.csv"))
+    assert np.array_equal(
+        cc.load_matrix(SAMPLES / "compressed-v1.npz").toarray(), cc.load_matrix(SAMPLES / "matrix.csv")
+    )
     saved = dict(np.load(SAMPLES / "compressed-v1.npz"))
-    for change, message in ({"csec_version": 2}, "upgrade"), ({"cse": saved["cse"][1:]}, "damaged"), ({"shape": [1, 1]}, "damaged"):
+    for change, message in (
+        ({"csec_version": 2}, "upgrade"),
+        ({"cse": saved["cse"][1:]}, "damaged"),
+        ({"shape": [1, 1]}, "damaged"),
+    ):
         np.savez(tmp_path / "bad.npz", **saved | change)
         with pytest.raises(cc.CompileError, match=message):
             cc.load_matrix(tmp_path / "bad.npz")
@@ -65,7 +74,9 @@ def test_quantize(levels, per_row):
     assert np.abs(matrix[kept]).min() >= np.abs(matrix[~kept]).max()
     assert set(result.codes[kept]) <= set(range(-(levels // 2), (levels + 1) // 2 + 1))
     assert np.array_equal(result.matrix, result.scale.astype(float) * result.codes)
-    assert result.relative_error == pytest.approx(np.linalg.norm(matrix - result.matrix) / np.linalg.norm(matrix))
+    assert result.relative_error == pytest.approx(
+        np.linalg.norm(matrix - result.matrix) / np.linalg.norm(matrix)
+    )
     assert result.max_error == pytest.approx(np.abs(matrix - result.matrix).max())
 
 

@@ -8,13 +8,15 @@ import subprocess
 
 import numpy as np
 import pytest
+from cse_compiler.backends.gem5.simulation import Measurement, read_stats
 from support import BACKENDS, DTYPES, needs, random_matrix, run
 
 import cse_compiler as cc
-from cse_compiler.backends.gem5.simulation import Measurement, read_stats
 
 GEM5 = os.environ.get("GEM5")
-native = pytest.mark.skipif((platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="the harness is x86-64 Linux")
+native = pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="the harness is x86-64 Linux"
+)
 
 
 @native
@@ -52,30 +54,42 @@ def test_statistics_reader():
 
 
 # Scalar SSE that the simulations below exercise. gem5 24.0 gets, for one, movq between registers wrong.
-SAFE_SSE = re.compile(r"(add|sub|mul|cmp\w+|cvtsi2|ucomi)s[sd][lq]?|cvtss2sd|(mov[au]|xor|and|andn|or)p[sd]|movs[sd] .*\(.*")
+SAFE_SSE = re.compile(
+    r"(add|sub|mul|cmp\w+|cvtsi2|ucomi)s[sd][lq]?|cvtss2sd|(mov[au]|xor|and|andn|or)p[sd]|movs[sd] .*\(.*"
+)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_the_target_keeps_to_instructions_that_gem5_executes(backend):
     for dtype in "int8", "float32", "float64":
-        assembly = cc.emit(random_matrix(20, 20, 0.6, (-1, 1, 3)), dtype=dtype, backend=backend, target="gem5").assembly
+        assembly = cc.emit(
+            random_matrix(20, 20, 0.6, (-1, 1, 3)), dtype=dtype, backend=backend, target="gem5"
+        ).assembly
         for line in re.findall(r"^\t(\w+)\t(.*%[xyz]mm.*)", assembly, re.MULTILINE):
             assert SAFE_SSE.fullmatch(line[0]) or SAFE_SSE.fullmatch(" ".join(line)), line
 
 
 @pytest.mark.skipif(not GEM5, reason="GEM5 does not name a gem5 binary")
-@pytest.mark.parametrize(("dtype", "cpu"), [*((dtype, "timing") for dtype in DTYPES), ("float32", "o3"), ("int32", "atomic"), ("int8", "minor")])
+@pytest.mark.parametrize(
+    ("dtype", "cpu"),
+    [*((dtype, "timing") for dtype in DTYPES), ("float32", "o3"), ("int32", "atomic"), ("int8", "minor")],
+)
 def test_real_gem5(csec, dtype, cpu):
     np.save("m.npy", random_matrix(20, 20, 0.6, (-1, 1, 3)))
     options = "--dtype", dtype, "--cpu", cpu, "--l1", "32KiB", "--l2", "256KiB", "--l1i", "32KiB"
     status, out, err = csec("gem5", "m.npy", "-o", "run", "--gem5", GEM5, "--json", *options)
     assert status == 0, err
     rows = {row["method"]: row for row in json.loads(out)["methods"]}
-    assert 0 < rows["unrolled"]["instructions"] < rows["csr"]["instructions"] < rows["baseline"]["instructions"]
+    assert (
+        0 < rows["unrolled"]["instructions"] < rows["csr"]["instructions"] < rows["baseline"]["instructions"]
+    )
     assert rows["csr"]["ratio_to_csr"] == 1
 
 
-@pytest.mark.parametrize("flags", [("--l1", "33KiB"), ("--clock", '1GHz"'), ("--cpu", "z80"), ("--methods", "fast"), ("--gem5", "missing")])
+@pytest.mark.parametrize(
+    "flags",
+    [("--l1", "33KiB"), ("--clock", '1GHz"'), ("--cpu", "z80"), ("--methods", "fast"), ("--gem5", "missing")],
+)
 def test_bad_options_write_nothing(csec, tmp_path, flags):
     np.save("m.npy", np.eye(2))
     assert csec("gem5", "m.npy", "-o", "run", *flags)[0] == 1

@@ -24,7 +24,9 @@ def test_all_forms_agree(matrix, passes):
         assert form.to_text() == text
         assert form.to_matrix().dtype == matrix.dtype
         assert form.equivalent_to(matrix)
-    assert stats.adders == sum(graph.nx.in_degree(node) - 1 for node, op in graph.nx.nodes(data="op") if op == "add")
+    assert stats.adders == sum(
+        graph.nx.in_degree(node) - 1 for node, op in graph.nx.nodes(data="op") if op == "add"
+    )
 
 
 def test_one_product_for_each_weight_of_a_column():
@@ -64,7 +66,9 @@ def test_evaluation_is_exact_where_machine_arithmetic_is_not():
     text = "graph v1 1x1 float64\n%0 = mul x0, 1e30\n%1 = add %0, x0\n%2 = add %1, -%0\ny0 = %2\n"
     assert cc.Graph.from_text(text).to_matrix().tolist() == [[1.0]]
     with pytest.raises(cc.CompileError, match="beyond 64 bits"):
-        cc.Graph.from_text(f"graph v1 1x1 int64\n%0 = mul x0, {2**40}\n%1 = mul %0, {2**40}\ny0 = %1").to_matrix()
+        cc.Graph.from_text(
+            f"graph v1 1x1 int64\n%0 = mul x0, {2**40}\n%1 = mul %0, {2**40}\ny0 = %1"
+        ).to_matrix()
 
 
 def test_edits_to_nx_count_and_stay_with_their_graph():

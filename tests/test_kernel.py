@@ -72,7 +72,11 @@ def fenced(array, order, at_end):
     memory = np.frombuffer(mmap.mmap(-1, size + 2 * page), np.uint8)
     for offset in 0, page + size:
         assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + offset), page, 0) == 0
-    copy = memory[page + (size - array.nbytes) * at_end :][: array.nbytes].view(array.dtype).reshape(array.shape, order=order)
+    copy = (
+        memory[page + (size - array.nbytes) * at_end :][: array.nbytes]
+        .view(array.dtype)
+        .reshape(array.shape, order=order)
+    )
     copy[...] = array
     return copy
 
@@ -81,7 +85,12 @@ def fenced(array, order, at_end):
 @every_backend
 @pytest.mark.parametrize("target", TARGETS[:1] + TARGETS[2:4])
 def test_nothing_is_touched_past_either_array(backend, target):
-    for dtype, tuned, shape in ("float32", 1, (17, 21)), ("int8", 1, (3, 67)), ("int8", 1, (35, 7)), ("float64", 32, (9, 11)):
+    for dtype, tuned, shape in (
+        ("float32", 1, (17, 21)),
+        ("int8", 1, (3, 67)),
+        ("int8", 1, (35, 7)),
+        ("float64", 32, (9, 11)),
+    ):
         matrix = random_matrix(*shape)
         kernel = cc.compile(matrix, dtype, backend=backend, target=target, batch=tuned)
         for batch, order in ((), "C"), ((3,), "C"), ((3,), "F"), ((41,), "C"), ((41,), "F"):
@@ -98,7 +107,12 @@ def test_offsets_above_2_to_the_31(backend):
     for batch in 1, 16:
         # Untouched pages cost nothing.
         x, y = (
-            np.ndarray((3, 16), dtype, mmap.mmap(-1, 2 * stride * size + 64, mmap.MAP_PRIVATE | 0x4000), strides=(stride * size, size))
+            np.ndarray(
+                (3, 16),
+                dtype,
+                mmap.mmap(-1, 2 * stride * size + 64, mmap.MAP_PRIVATE | 0x4000),
+                strides=(stride * size, size),
+            )
             for dtype, size in ((np.int8, 1), (np.int32, 4))
         )
         x[...] = random_input((3, 16), "int8")
@@ -138,10 +152,13 @@ for count in range(1200):
     if count == 200:
         before = pages()
     T = np.array([[1, count], [1, -1]])
-    assert cc.compile(T, passes="none", backend=sys.argv[1 + count % (len(sys.argv) - 1)])([1, 1])[0] == 1 + count
+    backend = sys.argv[1 + count % (len(sys.argv) - 1)]
+    assert cc.compile(T, passes="none", backend=backend)([1, 1])[0] == 1 + count
 print((pages() - before) * 4096)
 """
-    assert int(run(sys.executable, "-c", script, *BACKENDS)) < 10e6  # one kernel that is kept takes some 500 kB
+    assert (
+        int(run(sys.executable, "-c", script, *BACKENDS)) < 10e6
+    )  # one kernel that is kept takes some 500 kB
 
 
 def test_calls_leak_no_references():
@@ -154,7 +171,13 @@ def test_calls_leak_no_references():
 
 @pytest.mark.parametrize(
     ("matrix", "dtype"),
-    [([[1]], "float32"), ([[2**24 + 1]], "float64"), ([[2**40]], "float32"), ([[0.5]], "float64"), (np.float16([[1]]), "float32")],
+    [
+        ([[1]], "float32"),
+        ([[2**24 + 1]], "float64"),
+        ([[2**40]], "float32"),
+        ([[0.5]], "float64"),
+        (np.float16([[1]]), "float32"),
+    ],
 )
 def test_default_dtype(matrix, dtype):
     assert cc.compile(matrix).dtype == dtype
@@ -185,7 +208,9 @@ def test_refused_inputs(dtype, x, message):
         cc.compile([[1, 1]], dtype)(x)
 
 
-@pytest.mark.parametrize("out", [np.zeros(2), np.zeros(1, np.float32), np.zeros((1, 1)), np.broadcast_to(0.0, 1), [0.0]])
+@pytest.mark.parametrize(
+    "out", [np.zeros(2), np.zeros(1, np.float32), np.zeros((1, 1)), np.broadcast_to(0.0, 1), [0.0]]
+)
 def test_refused_outs(out):
     with pytest.raises(cc.CompileError, match="out "):
         cc.compile([[1.0, 1.0]])(np.ones(2), out=out)
@@ -244,7 +269,8 @@ def test_saving(backend, tmp_path):
 
 @pytest.mark.parametrize("name", ["kernel-v1.csek", "batch-kernel-v1.csek"])
 def test_files_of_version_1_open_without_numba(name):
-    script = "import sys, cse_compiler as cc; print(cc.load(sys.argv[1])(range(6)).tolist(), 'numba' in sys.modules)"
+    script = "import sys, cse_compiler as cc; y = cc.load(sys.argv[1])(range(6))\n"
+    script += "print(y.tolist(), 'numba' in sys.modules)"
     matrix = cc.load_matrix(SAMPLES / "matrix.csv")
     assert run(sys.executable, "-c", script, SAMPLES / name) == f"{(matrix @ np.arange(6)).tolist()} False\n"
     assert cc.load(SAMPLES / name).graph.equivalent_to(matrix)
@@ -253,12 +279,19 @@ def test_files_of_version_1_open_without_numba(name):
 def with_manifest(path, **changes):
     with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
-            new.writestr(name, json.dumps(json.loads(old.read(name)) | changes) if name == "manifest.json" else old.read(name))
+            new.writestr(
+                name,
+                json.dumps(json.loads(old.read(name)) | changes)
+                if name == "manifest.json"
+                else old.read(name),
+            )
 
 
 def test_a_kernel_for_another_cpu_is_rebuilt_from_its_graph(tmp_path):
     matrix, path = random_matrix(40, 20), tmp_path / "k.csek"
-    cc.compile(matrix, backend="table", target="x86-64" if "x86" in cc.compile([[1]]).llvm_ir else "host").save(path)
+    cc.compile(
+        matrix, backend="table", target="x86-64" if "x86" in cc.compile([[1]]).llvm_ir else "host"
+    ).save(path)
     with_manifest(path, features=["avx9000"])
     assert cc.load(path).target == "host"
     assert_product(cc.load(path)(x := random_input(20, "float32")), matrix, x)

@@ -19,9 +19,13 @@ SCALES = np.float32([0.5, 0.25, 3, 0.1])
 
 
 def model_of(nodes, x_shape, dtype=np.float32, **constants):
-    x = onnx.helper.make_tensor_value_info("x", onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), x_shape)
+    x = onnx.helper.make_tensor_value_info(
+        "x", onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), x_shape
+    )
     stored = [onnx.numpy_helper.from_array(np.asarray(value), name) for name, value in constants.items()]
-    graph = onnx.helper.make_graph(nodes, "test", [x], [onnx.helper.make_empty_tensor_value_info("y")], stored)
+    graph = onnx.helper.make_graph(
+        nodes, "test", [x], [onnx.helper.make_empty_tensor_value_info("y")], stored
+    )
     return onnx.helper.make_model(graph, opset_imports=[onnx.helper.make_opsetid("", 21)], ir_version=10)
 
 
@@ -54,23 +58,36 @@ LAYERS = {
         w=WEIGHTS.reshape(2, 2, 6),
     ),
     "DequantizeLinear": model_of(
-        [make_node("DequantizeLinear", ["w", "s", "z"], ["d"], axis=0), make_node("Transpose", ["d"], ["t"]), matmul("t")],
+        [
+            make_node("DequantizeLinear", ["w", "s", "z"], ["d"], axis=0),
+            make_node("Transpose", ["d"], ["t"]),
+            matmul("t"),
+        ],
         (1, 6),
         w=CODES,
         s=SCALES,
         z=np.int8([1, 0, -2, 3]),
     ),
     "blocks": model_of(
-        [make_node("DequantizeLinear", ["w", "s"], ["d"], axis=0, block_size=4), matmul("d")], (1, 6), w=CODES.T, s=np.stack([SCALES, 2 * SCALES])
+        [make_node("DequantizeLinear", ["w", "s"], ["d"], axis=0, block_size=4), matmul("d")],
+        (1, 6),
+        w=CODES.T,
+        s=np.stack([SCALES, 2 * SCALES]),
     ),
     "QuantizeLinear": model_of(
-        [make_node("QuantizeLinear", ["w", "s", "z"], ["q"]), make_node("DequantizeLinear", ["q", "s", "z"], ["d"]), matmul("d")],
+        [
+            make_node("QuantizeLinear", ["w", "s", "z"], ["q"]),
+            make_node("DequantizeLinear", ["q", "s", "z"], ["d"]),
+            matmul("d"),
+        ],
         (1, 6),
         w=WEIGHTS.T,
         s=np.float32(0.3),
         z=np.uint8(128),
     ),
-    "MatMulInteger": model_of([make_node("MatMulInteger", ["x", "w", "", "z"], ["y"])], (1, 6), np.uint8, w=CODES.T, z=np.int8(3)),
+    "MatMulInteger": model_of(
+        [make_node("MatMulInteger", ["x", "w", "", "z"], ["y"])], (1, 6), np.uint8, w=CODES.T, z=np.int8(3)
+    ),
 }
 
 
@@ -80,7 +97,9 @@ def test_onnx_layers_agree_with_onnx_runtime(tmp_path, name):
     shape = [side.dim_value for side in model.graph.input[0].type.tensor_type.shape.dim]
     x = np.arange(1, 7, dtype=np.uint8 if name == "MatMulInteger" else np.float32)
     kernel = cc.compile(cc.load_matrix(tmp_path / "m.ONNX", "w", dequantize=True))
-    np.testing.assert_allclose(kernel(x), run_onnx(model, {"x": x.reshape(shape)})[0].ravel(), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(
+        kernel(x), run_onnx(model, {"x": x.reshape(shape)})[0].ravel(), rtol=1e-5, atol=1e-5
+    )
 
 
 def test_codes_stay_apart_from_scales_and_zero_points(tmp_path):
@@ -94,11 +113,17 @@ def test_qonnx_quantizers(tmp_path):
     weights, one, zero = np.float32([[-9, -0.5, 0, 0.5, 1.5, 9]]).T, np.float32(1), np.float32(0)
     for node, codes in (
         (make_node("Quant", ["w", "s", "z", "b"], ["q"], signed=1, narrow=1), [-3, 0, 0, 0, 2, 3]),
-        (make_node("Quant", ["w", "s", "z", "b"], ["q"], signed=1, narrow=0, rounding_mode="floor"), [-4, -1, 0, 0, 1, 3]),
+        (
+            make_node("Quant", ["w", "s", "z", "b"], ["q"], signed=1, narrow=0, rounding_mode="floor"),
+            [-4, -1, 0, 0, 1, 3],
+        ),
         (make_node("Quant", ["w", "s", "z", "b"], ["q"], signed=0, narrow=0), [0, 0, 0, 0, 2, 7]),
         (make_node("BipolarQuant", ["w", "s"], ["q"]), [-1, -1, 1, 1, 1, 1]),
     ):
-        onnx.save(model_of([node, matmul("q")], (1, 6), w=weights, s=one, z=zero, b=np.float32(3)), tmp_path / "m.onnx")
+        onnx.save(
+            model_of([node, matmul("q")], (1, 6), w=weights, s=one, z=zero, b=np.float32(3)),
+            tmp_path / "m.onnx",
+        )
         assert cc.load_matrix(tmp_path / "m.onnx").tolist() == [codes]
 
 
@@ -128,10 +153,16 @@ def test_safetensors(tmp_path):
 
 
 @needs_data
-@pytest.mark.parametrize("path", sorted(path for suffix in ("onnx", "tflite", "safetensors") for path in DATA.glob(f"*/*.{suffix}")), ids=str)
+@pytest.mark.parametrize(
+    "path",
+    sorted(path for suffix in ("onnx", "tflite", "safetensors") for path in DATA.glob(f"*/*.{suffix}")),
+    ids=str,
+)
 def test_real_models_load_whole_and_are_refused_when_cut(path, tmp_path):
     tensors = cc.list_tensors(path)
-    assert all("depthwise" in tensor.problem or "no matrix" in tensor.problem for tensor in tensors if tensor.problem)
+    assert all(
+        "depthwise" in tensor.problem or "no matrix" in tensor.problem for tensor in tensors if tensor.problem
+    )
     assert cc.load_matrix(path, next(tensor.name for tensor in tensors if not tensor.problem)).any()
     content, cut = path.read_bytes(), tmp_path / path.name
     for size in 0, 10, len(content) // 2, len(content) - 9:
@@ -155,7 +186,11 @@ def test_a_real_onnx_layer_agrees_with_onnx_runtime():
 def test_real_tflite_layers_agree_with_litert(name):
     litert = pytest.importorskip("ai_edge_litert.interpreter")
     path = DATA / f"mlperf_tiny/{name}.tflite"
-    model = litert.Interpreter(str(path), experimental_op_resolver_type=litert.OpResolverType.BUILTIN_REF, experimental_preserve_all_tensors=True)
+    model = litert.Interpreter(
+        str(path),
+        experimental_op_resolver_type=litert.OpResolverType.BUILTIN_REF,
+        experimental_preserve_all_tensors=True,
+    )
     model.allocate_tensors()
     source = model.get_input_details()[0]
     model.set_tensor(source["index"], RANDOM.integers(-128, 128, source["shape"]).astype(np.int8))

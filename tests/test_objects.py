@@ -6,20 +6,30 @@ import subprocess
 
 import numpy as np
 import pytest
+from cse_compiler.backends.objects.header import c_type
 from elftools.elf.elffile import ELFFile
 from support import BACKENDS, TARGETS, assert_product, needs, random_input, random_matrix, run
 
 import cse_compiler as cc
-from cse_compiler.backends.objects.header import c_type
 
-on_x86_linux = pytest.mark.skipif((platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="links x86-64 ELF")
+on_x86_linux = pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="links x86-64 ELF"
+)
 STRICT = ["-Wall", "-Wextra", "-Werror", "-Wl,--fatal-warnings"]
 
 
 def emit_all(folder, matrix, dtype, target, suffix=".o", **options):
     """One kernel for each backend."""
     return [
-        cc.emit(matrix, folder / f"k{number}{suffix}", name=f"k{number}", dtype=dtype, backend=backend, target=target, **options)
+        cc.emit(
+            matrix,
+            folder / f"k{number}{suffix}",
+            name=f"k{number}",
+            dtype=dtype,
+            backend=backend,
+            target=target,
+            **options,
+        )
         for number, backend in enumerate(BACKENDS)
     ]
 
@@ -27,7 +37,8 @@ def emit_all(folder, matrix, dtype, target, suffix=".o", **options):
 def driver(folder, codes, x, ending):
     """C that calls every kernel in both ways and leaves all results in `y`."""
     calls = "".join(
-        f"static char s{n}[K{n}_SCRATCH_BYTES + 1]; k{n}(x, y[{2 * n}]); k{n}_r(x, y[{2 * n + 1}], s{n} + 1);\n"
+        f"static char s{n}[K{n}_SCRATCH_BYTES + 1]; k{n}(x, y[{2 * n}]); k{n}_r(x, y[{2 * n + 1}], "
+        f"s{n} + 1);\n"
         for n in range(len(codes))
     )
     (folder / "main.c").write_text(
@@ -60,8 +71,21 @@ def test_links_as_pie_static_shared_and_cpp(tmp_path, target, dtype):
     matrix, x = random_matrix(21, 19, 0.5, (-1, 1, 3)), random_input(19, dtype)
     codes = emit_all(tmp_path, matrix, dtype, target)
     assert set().union(*map(undefined_symbols, codes)) == set()
-    objects, source, program = sorted(tmp_path.glob("*.o")), driver(tmp_path, codes, x, PRINT_Y), tmp_path / "main"
-    run("cc", *STRICT, "-shared", "-nostdlib", "-Wl,-z,text,--no-undefined", *objects, "-o", tmp_path / "libk.so")
+    objects, source, program = (
+        sorted(tmp_path.glob("*.o")),
+        driver(tmp_path, codes, x, PRINT_Y),
+        tmp_path / "main",
+    )
+    run(
+        "cc",
+        *STRICT,
+        "-shared",
+        "-nostdlib",
+        "-Wl,-z,text,--no-undefined",
+        *objects,
+        "-o",
+        tmp_path / "libk.so",
+    )
     for command in (
         ["cc", "-std=c99", "-pedantic", "-pie", "-fPIE", source, *objects],
         ["cc", "-static", source, *objects],
@@ -114,7 +138,12 @@ SMALL_CORES = [
     pytest.param("cortex-m0", [ARM, "-mcpu=cortex-m0"], marks=needs(ARM), id="m0"),
     pytest.param("cortex-m4", [ARM, "-mcpu=cortex-m4", "-mfloat-abi=hard"], marks=needs(ARM), id="m4-hard"),
     pytest.param("cortex-m4", [ARM, "-mcpu=cortex-m4", "-mfloat-abi=soft"], marks=needs(ARM), id="m4-soft"),
-    pytest.param("rv32imc", [RISCV, "-march=rv32imac", "-mabi=ilp32", "-mno-relax", "-Wl,--no-relax"], marks=needs(RISCV), id="rv32"),
+    pytest.param(
+        "rv32imc",
+        [RISCV, "-march=rv32imac", "-mabi=ilp32", "-mno-relax", "-Wl,--no-relax"],
+        marks=needs(RISCV),
+        id="rv32",
+    ),
 ]
 STACK_TOP, STOP = 0x3F0000, 0x3F8000
 
@@ -128,7 +157,9 @@ def emulate(program, target):
         cpu.reg_write(names.UC_RISCV_REG_SP, STACK_TOP), cpu.reg_write(names.UC_RISCV_REG_RA, STOP)
     else:
         cpu, names = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB), unicorn.arm_const
-        cpu.ctl_set_cpu_model(names.UC_CPU_ARM_CORTEX_M0 if target == "cortex-m0" else names.UC_CPU_ARM_CORTEX_M4)
+        cpu.ctl_set_cpu_model(
+            names.UC_CPU_ARM_CORTEX_M0 if target == "cortex-m0" else names.UC_CPU_ARM_CORTEX_M4
+        )
         cpu.reg_write(names.UC_ARM_REG_SP, STACK_TOP), cpu.reg_write(names.UC_ARM_REG_LR, STOP | 1)
     cpu.mem_map(0, 0x400000)
     for segment in elf.iter_segments("PT_LOAD"):
@@ -136,11 +167,16 @@ def emulate(program, target):
     cpu.mem_write(STACK_TOP - 8192, b"\xa5" * 8192)
     cpu.emu_start(elf["e_entry"], STOP, count=50_000_000)
     (y,) = elf.get_section_by_name(".symtab").get_symbol_by_name("y")
-    return bytes(cpu.mem_read(y["st_value"], y["st_size"])), len(cpu.mem_read(STACK_TOP - 8192, 8192).lstrip(b"\xa5"))
+    return bytes(cpu.mem_read(y["st_value"], y["st_size"])), len(
+        cpu.mem_read(STACK_TOP - 8192, 8192).lstrip(b"\xa5")
+    )
 
 
 @pytest.mark.parametrize(("target", "compiler"), SMALL_CORES)
-@pytest.mark.parametrize(("dtype", "smallest"), [("int8", False), ("int8", True), ("int32", False), ("float32", False), ("float64", True)])
+@pytest.mark.parametrize(
+    ("dtype", "smallest"),
+    [("int8", False), ("int8", True), ("int32", False), ("float32", False), ("float64", True)],
+)
 def test_microcontrollers_under_unicorn(tmp_path, target, compiler, dtype, smallest):
     matrix, x = random_matrix(23, 31, 0.5, (-1, 1, 1, 5)), random_input(31, dtype)
     codes = emit_all(tmp_path, matrix, dtype, target, smallest=smallest)
@@ -148,27 +184,44 @@ def test_microcontrollers_under_unicorn(tmp_path, target, compiler, dtype, small
     assert all(name.startswith("__") and "mem" not in name for name in helpers)
     assert dtype != "int8" or not helpers
     flags = ["-ffreestanding", "-nostdlib", "-e", "work", "-Wl,--no-warn-rwx-segments,-z,noexecstack"]
-    run(*compiler, *STRICT, *flags, driver(tmp_path, codes, x, ""), *tmp_path.glob("*.o"), "-lgcc", "-o", tmp_path / "main")
+    run(
+        *compiler,
+        *STRICT,
+        *flags,
+        driver(tmp_path, codes, x, ""),
+        *tmp_path.glob("*.o"),
+        "-lgcc",
+        "-o",
+        tmp_path / "main",
+    )
     raw, stack = emulate(tmp_path / "main", target)
     assert_all_right(raw, codes, matrix, x)
     assert stack <= 1024 + 256  # scratch, and the frames of the kernel, `work` and libgcc
 
 
-@pytest.mark.parametrize(("target", "rows", "static"), [("x86-64", 400, False), ("cortex-m0", 400, True), ("x86-64", 20_000, True)])
+@pytest.mark.parametrize(
+    ("target", "rows", "static"), [("x86-64", 400, False), ("cortex-m0", 400, True), ("x86-64", 20_000, True)]
+)
 def test_big_scratch_is_static_and_constants_are_read_only(target, rows, static):
     code = cc.emit(np.ones((2, rows)), passes="none", backend="paper-loop", target=target)
     assert ("NOT re-entrant" in code.header) == static
     sections = ELFFile(io.BytesIO(code.object)).iter_sections()
-    assert {section.name for section in sections if section["sh_flags"] & 1 and section["sh_size"]} == ({".bss"} if static else set())
+    assert {section.name for section in sections if section["sh_flags"] & 1 and section["sh_size"]} == (
+        {".bss"} if static else set()
+    )
     assert code.constant_bytes > rows
 
 
 def test_smallest_is_smallest():
     matrix = random_matrix(60, 60, 0.3)
     options = {"dtype": "int8", "target": "cortex-m0"}
-    others = [cc.emit(matrix, backend=backend, **options) for backend in ("auto", "csr", "loop", "table", "dense")]
+    others = [
+        cc.emit(matrix, backend=backend, **options) for backend in ("auto", "csr", "loop", "table", "dense")
+    ]
     smallest = cc.emit(matrix, smallest=True, **options)
-    assert smallest.nbytes + smallest.scratch_bytes <= min(code.nbytes + code.scratch_bytes for code in others)
+    assert smallest.nbytes + smallest.scratch_bytes <= min(
+        code.nbytes + code.scratch_bytes for code in others
+    )
 
 
 def test_any_llvm_triple():
@@ -176,13 +229,21 @@ def test_any_llvm_triple():
     elf = ELFFile(io.BytesIO(code.object))
     assert (elf["e_machine"], elf.little_endian) == ("EM_PPC", False)
     assert np.array([1, 300, 2, -7], ">i2").tobytes() in elf.get_section_by_name(".rodata").data()
-    assert "vpermps" in cc.emit(random_matrix(64, 9), backend="table", target="x86_64-pc-linux-gnu:haswell").assembly
-    for target, message in ("nonsense-none-elf", "nonsense"), ("x86_64-pc-linux-gnu:abacus", "not a recognized processor"):
+    assert (
+        "vpermps"
+        in cc.emit(random_matrix(64, 9), backend="table", target="x86_64-pc-linux-gnu:haswell").assembly
+    )
+    for target, message in (
+        ("nonsense-none-elf", "nonsense"),
+        ("x86_64-pc-linux-gnu:abacus", "not a recognized processor"),
+    ):
         with pytest.raises(cc.CompileError, match=message):
             cc.emit([[1]], target=target)
 
 
-@pytest.mark.parametrize("name", ["", "1st", "a-b", "a b", "é", "k\n", "int", "class", "main", "int32_t", "__x", "k(){}//"])
+@pytest.mark.parametrize(
+    "name", ["", "1st", "a-b", "a b", "é", "k\n", "int", "class", "main", "int32_t", "__x", "k(){}//"]
+)
 def test_names_that_c_cannot_take(name):
     with pytest.raises(cc.CompileError, match="C identifier"):
         cc.emit([[1]], name=name)

@@ -11,13 +11,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from cse_compiler.passes import pair_search
+from cse_compiler.passes.pipeline import parse_pipeline
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import INTEGER_SETS, evaluate_exactly, matrices, random_matrix
 
 import cse_compiler as cc
-from cse_compiler.passes import pair_search
-from cse_compiler.passes.pipeline import parse_pipeline
 
 PASSES = [
     "pair-search{iterations=5,attempts=20}",
@@ -53,7 +53,9 @@ def test_passes_compose_in_any_order(matrix, names):
     assert_exact(cc.optimize(matrix, ",".join(names), verify=True), matrix)
 
 
-@pytest.mark.parametrize("passes", ["shift-add", "shift-add,best{effort=0.05}", "best{effort=0.05}", "paper,fast"])
+@pytest.mark.parametrize(
+    "passes", ["shift-add", "shift-add,best{effort=0.05}", "best{effort=0.05}", "paper,fast"]
+)
 def test_the_widest_integers(passes):
     matrix = random_matrix(5, 5, 1, [2**63 - 1, -(2**62), 2**53 + 1, 3 << 29, 1])
     assert_exact(cc.optimize(matrix, passes), matrix)
@@ -61,7 +63,10 @@ def test_the_widest_integers(passes):
 
 def symbol_rows(matrix):
     """Each row as {symbol: sign}, with symbols numbered as the passes do: inputs, products, then new sums."""
-    rows = [{(abs(value) != 1, column, abs(value)): np.sign(value) for column, value in enumerate(row) if value} for row in matrix.tolist()]
+    rows = [
+        {(abs(value) != 1, column, abs(value)): np.sign(value) for column, value in enumerate(row) if value}
+        for row in matrix.tolist()
+    ]
     return rows, ((2, number) for number in itertools.count())
 
 
@@ -69,7 +74,9 @@ def slow_top_down(matrix):
     rows, fresh = symbol_rows(matrix)
     adders = 0
     while True:
-        pairs = Counter((a, b, row[a] != row[b]) for row in rows for a, b in itertools.combinations(sorted(row), 2))
+        pairs = Counter(
+            (a, b, row[a] != row[b]) for row in rows for a, b in itertools.combinations(sorted(row), 2)
+        )
         if max(pairs.values(), default=0) < 2:
             return adders + sum(len(row) - 1 for row in rows if row)
         (a, b, opposite), new = min(pairs, key=lambda pair: (-pairs[pair], pair)), next(fresh)
@@ -143,7 +150,10 @@ def test_a_seed_fixes_the_result(passes):
 
 def test_more_effort_gives_fewer_adders():
     matrix = random_matrix(40, 40)
-    counts = [cc.optimize(matrix, passes).stats().adders for passes in ("none", "top-down", "fast", "best{effort=0.1}")]
+    counts = [
+        cc.optimize(matrix, passes).stats().adders
+        for passes in ("none", "top-down", "fast", "best{effort=0.1}")
+    ]
     assert counts == sorted(set(counts), reverse=True)
 
 
@@ -159,7 +169,9 @@ def test_shift_add_leaves_no_multiply(matrix):
         assert cc.optimize(matrix, passes).stats().multiplies == 0
 
 
-@pytest.mark.parametrize("passes", ["best{effort=0.02,depth=5}", "fast{depth=5}", "bottom-up,refine{depth=5,effort=0.02}"])
+@pytest.mark.parametrize(
+    "passes", ["best{effort=0.02,depth=5}", "fast{depth=5}", "bottom-up,refine{depth=5,effort=0.02}"]
+)
 def test_depth_limit(passes):
     matrix = random_matrix(30, 30, 0.9)
     graph = cc.optimize(matrix, passes, verify=True)
@@ -217,7 +229,9 @@ def test_ctrl_c_ends_a_long_search():
         "import numpy as np, cse_compiler as cc; T = np.random.default_rng(0).integers(-1, 2, (60, 60));"
         "cc.optimize(T, 'fast'); print(flush=True); cc.optimize(T, 'refine{effort=5000}')"
     )
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
         try:
             child.stdout.readline()
             time.sleep(0.3)

@@ -95,7 +95,9 @@ def market(kind, body):
 
 
 def npy_header(shape):
-    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": shape})
+    np.lib.format.write_array_header_1_0(
+        buffer := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
     return buffer.getvalue()
 
 
@@ -177,7 +179,9 @@ def test_numbers_are_read_exactly(read):
 @pytest.mark.parametrize("dtype", [int, float])
 def test_matrix_market_as_scipy_writes_it(read, symmetry, form, dtype):
     square = np.random.default_rng(0).integers(-2, 3, (5, 5)).astype(dtype)
-    matrix = {"general": square[:3], "symmetric": square + square.T, "skew-symmetric": square - square.T}[symmetry]
+    matrix = {"general": square[:3], "symmetric": square + square.T, "skew-symmetric": square - square.T}[
+        symmetry
+    ]
     content = saved(scipy.io.mmwrite, form(matrix), symmetry=symmetry)
     assert read(content, "m.mtx") == read(gzip.compress(content), "m.mtx.gz") == matrix.tolist()
 
@@ -188,17 +192,29 @@ def test_numpy_and_scipy_archives(read):
     assert read(saved(np.savez, w=matrix, bias=np.ones(2)), "m.npz") == EXPECTED
     assert read(saved(np.savez, v=-matrix, w=matrix), "m.npz", tensor="w") == EXPECTED
     for form in "csr", "csc", "coo", "dia", "bsr":
-        assert read(saved(scipy.sparse.save_npz, scipy.sparse.csr_array(matrix).asformat(form)), "m.npz") == EXPECTED
+        assert (
+            read(saved(scipy.sparse.save_npz, scipy.sparse.csr_array(matrix).asformat(form)), "m.npz")
+            == EXPECTED
+        )
 
 
 @pytest.mark.filterwarnings("ignore")
 @given(data=st.data())
 def test_damage_never_crashes(tmp_path_factory, data):
-    files = [CLEAN.encode(), market(REAL, "2 2 1\n1 2 3").encode(), saved(np.save, np.eye(2)), saved(scipy.sparse.save_npz, scipy.sparse.eye(2))]
+    files = [
+        CLEAN.encode(),
+        market(REAL, "2 2 1\n1 2 3").encode(),
+        saved(np.save, np.eye(2)),
+        saved(scipy.sparse.save_npz, scipy.sparse.eye(2)),
+    ]
     path = tmp_path_factory.mktemp("damage") / "file"
     for content in files:
         at = data.draw(st.integers(0, len(content)))
-        path.write_bytes(content[:at] + data.draw(st.binary(max_size=2)) + content[at + data.draw(st.sampled_from([0, 1, 999])) :])
+        path.write_bytes(
+            content[:at]
+            + data.draw(st.binary(max_size=2))
+            + content[at + data.draw(st.sampled_from([0, 1, 999])) :]
+        )
         try:
             assert cc.load_matrix(path).ndim == 2
         except cc.CompileError as error:

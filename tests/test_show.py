@@ -42,7 +42,9 @@ def test_text_and_graphml_hold_the_graph(show):
 
 
 def test_svg_and_png(show):
-    assert sorted(svg_texts(show("--format", "svg", "--rows", "1"))) == sorted([NAME, "x0", "x1", "x2", "×3", "+", "+", "y1"])
+    assert sorted(svg_texts(show("--format", "svg", "--rows", "1"))) == sorted(
+        [NAME, "x0", "x1", "x2", "×3", "+", "+", "y1"]
+    )
     show("-o", "g.png")
     assert 0.005 < np.mean(imread("g.png")[..., :3] < 0.9) < 0.5
 
@@ -73,7 +75,13 @@ def test_the_report_in_a_browser(show, tmp_path):
     show("-o", "report.html")
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--disable-background-networking",
+        "--disable-component-update",
+    ]
     for flag in flags + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:

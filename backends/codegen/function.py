@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from cse_compiler.arrays import DType
-from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
 
 _Held = TypeVar("_Held", Value, Pointer)
 
@@ -55,7 +55,11 @@ class Function:
         return constant(self.builder, number, dtype, lanes)
 
     def index(self, number: Operand) -> Value:
-        return number.to(self.index_type) if isinstance(number, Value) else self.constant(number, self.index_type)
+        return (
+            number.to(self.index_type)
+            if isinstance(number, Value)
+            else self.constant(number, self.index_type)
+        )
 
     def variable(self, value: _Held) -> Variable[_Held]:
         self._variables.append(Variable(value))

@@ -45,7 +45,11 @@ def generate(text: str, machine: Machine, kind: str) -> bytes:
         with llvm.parse_assembly(text, context) as module:
             module.data_layout = str(generator.target_data)
             module.verify()
-            code = generator.emit_object(module) if kind == "object" else generator.emit_assembly(module).encode()
+            code = (
+                generator.emit_object(module)
+                if kind == "object"
+                else generator.emit_assembly(module).encode()
+            )
     return bytes(code)
 
 

@@ -9,13 +9,13 @@ With one lane the vector is contiguous and the strides are ignored. Saved kernel
 from typing import Any
 
 import numpy as np
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from cse_compiler.arrays import Array, round_up
-from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.job import Job
 
 TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
 
@@ -33,10 +33,10 @@ class Program:
 
     def add_constant(self, array: Array) -> int:
         """Returns the byte offset."""
-        order = ">" if self.job.target.big_endian else "<"
+        stored = array.dtype.newbyteorder(">" if self.job.target.big_endian else "<")
         offset = round_up(len(self.data), self._alignment_of(array.itemsize, array.size))
         self.data += bytes(offset - len(self.data))
-        self.data += np.asarray(array, array.dtype.newbyteorder(order)).tobytes()
+        self.data += np.asarray(array, stored).tobytes()
         return offset
 
     def add_scratch(self, dtype: DTypeLike, count: int) -> int:
@@ -70,6 +70,10 @@ class Tile(Function):
 
     def scratch(self, dtype: DTypeLike, count: int) -> Pointer:
         return (self.scratch_base + self.program.add_scratch(dtype, count)).view(dtype)
+
+    def opaque(self, number: int, dtype: DTypeLike, lanes: int) -> Value:
+        """A constant that LLVM cannot see, and so cannot fold into another instruction."""
+        return self.constants(np.array([number], dtype))[0].splat(lanes)
 
     def zero(self) -> Value:
         return self.constant(0, self.dtype, self.lanes)

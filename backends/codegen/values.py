@@ -35,7 +35,9 @@ def call_named(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -
     """Call an intrinsic, declaring it on first use."""
     function = builder.module.globals.get(name)
     if function is None:
-        function = ir.Function(builder.module, ir.FunctionType(result, [value.type for value in arguments]), name)
+        function = ir.Function(
+            builder.module, ir.FunctionType(result, [value.type for value in arguments]), name
+        )
     return builder.call(function, arguments)
 
 
@@ -51,7 +53,13 @@ def constant(builder: Any, number: Any, dtype: DTypeLike, lanes: int = 1) -> "Va
 
     if lanes == 1:
         return Value(builder, scalar(np.ravel(number)[0] if np.ndim(number) else number), kind)
-    items = None if not np.any(number) else [*map(scalar, number)] if np.ndim(number) else [scalar(number)] * lanes
+    items = (
+        None
+        if not np.any(number)
+        else [*map(scalar, number)]
+        if np.ndim(number)
+        else [scalar(number)] * lanes
+    )
     return Value(builder, ir.Constant(llvm_type(kind, lanes), items), kind, lanes)
 
 
@@ -105,7 +113,9 @@ class Value:
 
     def compare(self, relation: str, other: "Operand") -> "Value":
         builder = self.builder
-        method = {"f": builder.fcmp_unordered, "i": builder.icmp_signed}.get(self.dtype.kind, builder.icmp_unsigned)
+        method = {"f": builder.fcmp_unordered, "i": builder.icmp_signed}.get(
+            self.dtype.kind, builder.icmp_unsigned
+        )
         return Value(builder, method(relation, self.raw, self.coerce(other).raw), BOOL, self.lanes)
 
     def __lt__(self, other: "Operand") -> "Value":
@@ -181,7 +191,9 @@ class Value:
 
     def intrinsic(self, name: str, *arguments: "Value") -> "Value":
         """Call an intrinsic whose result has this value's type."""
-        return self.like(call_named(self.builder, name, self.raw.type, [argument.raw for argument in arguments]))
+        return self.like(
+            call_named(self.builder, name, self.raw.type, [argument.raw for argument in arguments])
+        )
 
 
 Operand = Value | int | float
@@ -218,11 +230,15 @@ class Pointer:
         self.builder.store(value.raw, (self + offset).raw, align=self.dtype.itemsize)
 
     def load(self, offset: Value | int = 0, lanes: int = 1) -> Value:
-        raw = self.builder.load((self + offset).raw, typ=llvm_type(self.dtype, lanes), align=self.dtype.itemsize)
+        raw = self.builder.load(
+            (self + offset).raw, typ=llvm_type(self.dtype, lanes), align=self.dtype.itemsize
+        )
         return Value(self.builder, raw, self.dtype, lanes)
 
     def address(self) -> Value:
-        return Value(self.builder, self.builder.ptrtoint(self.raw, llvm_type(self.index_type)), self.index_type)
+        return Value(
+            self.builder, self.builder.ptrtoint(self.raw, llvm_type(self.index_type)), self.index_type
+        )
 
     def prefetch(self, for_writing: bool = False) -> None:
         hints = [ir.Constant(I32, hint) for hint in (int(for_writing), 3, 1)]

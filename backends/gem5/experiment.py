@@ -7,11 +7,10 @@ from importlib import resources
 from pathlib import Path
 from string import Template
 
-import numpy as np
-
-from cse_compiler.arrays import Array, DType
 from cse_compiler.backends.objects.header import c_type
 from cse_compiler.backends.objects.object_code import ObjectCode
+
+from cse_compiler.arrays import Array
 from cse_compiler.checking import random_input, result_range
 from cse_compiler.errors import CompileError, unknown
 from cse_compiler.files import PathLike, write_together
@@ -50,10 +49,14 @@ class System:
         for size in self.l1, self.l2, self.l1i:
             match = re.fullmatch(r"([0-9]{1,4})(KiB|kB|MiB|MB)", size)
             if not match or int(match[1]).bit_count() != 1 or (match[2][0] == "M" and int(match[1]) > 512):
-                raise CompileError(f"a cache size must be a power of two up to 512MiB, like 32KiB; not {size!r}")
+                raise CompileError(
+                    f"a cache size must be a power of two up to 512MiB, like 32KiB; not {size!r}"
+                )
 
 
-def write_experiment(folder: Path, matrix: Sparse, kernels: Mapping[str, ObjectCode], system: System, seed: int) -> None:
+def write_experiment(
+    folder: Path, matrix: Sparse, kernels: Mapping[str, ObjectCode], system: System, seed: int
+) -> None:
     here = resources.files(__package__)
     objects = " ".join(f"{code.name}.o" for code in kernels.values())
     files: dict[str, bytes | str] = {
@@ -64,7 +67,8 @@ def write_experiment(folder: Path, matrix: Sparse, kernels: Mapping[str, ObjectC
             f"GEM5 ?= gem5.opt\nOBJECTS = {objects}\nFLAGS = {COMPILER_FLAGS}\n\n"
             "all: harness harness-native\n\n"
             "harness: harness.c experiment.h $(OBJECTS)\n\t$(CC) $(FLAGS) harness.c $(OBJECTS) -o $@\n\n"
-            "harness-native: harness.c experiment.h $(OBJECTS)\n\t$(CC) $(FLAGS) -DNATIVE harness.c $(OBJECTS) -o $@\n\n"
+            "harness-native: harness.c experiment.h $(OBJECTS)\n\t$(CC) $(FLAGS) -DNATIVE harness.c "
+            "$(OBJECTS) -o $@\n\n"
             "run: harness\n\t$(GEM5) system.py\n"
         ),
     }
@@ -99,4 +103,8 @@ def _experiment_header(matrix: Sparse, kernels: Mapping[str, ObjectCode], seed: 
 
 def _initializer(values: Array) -> str:
     texts = [value.hex() if isinstance(value, float) else str(value) for value in values.tolist()]
-    return "{\n" + "".join("    " + ", ".join(texts[at : at + 6]) + ",\n" for at in range(0, len(texts), 6)) + "}"
+    return (
+        "{\n"
+        + "".join("    " + ", ".join(texts[at : at + 6]) + ",\n" for at in range(0, len(texts), 6))
+        + "}"
+    )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cse_compiler.backends.gem5.experiment import COMPILER_FLAGS
+
 from cse_compiler.errors import CompileError
 
 
@@ -24,9 +25,13 @@ def link(folder: Path, objects: list[str]) -> bool:
     if not shutil.which(compiler[0]):
         return False
     for program, flags in ("harness", []), ("harness-native", ["-DNATIVE"]):
-        done = _run([*compiler, *COMPILER_FLAGS.split(), *flags, "harness.c", *objects, "-o", program], folder)
+        done = _run(
+            [*compiler, *COMPILER_FLAGS.split(), *flags, "harness.c", *objects, "-o", program], folder
+        )
         if done.returncode:
-            raise CompileError(f"cannot link the harness (set CC to a compiler for x86-64 Linux): {_cause(done.stdout)}")
+            raise CompileError(
+                f"cannot link the harness (set CC to a compiler for x86-64 Linux): {_cause(done.stdout)}"
+            )
     return True
 
 
@@ -75,7 +80,13 @@ def _require_right(output: str, methods: list[str], where: str) -> None:
 def _run(command: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
     try:
         return subprocess.run(
-            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace", check=False
+            command,
+            cwd=folder,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            check=False,
         )
     except OSError as error:
         raise CompileError(f"cannot run {command[0]}: {error.strerror}") from error
@@ -83,4 +94,6 @@ def _run(command: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
 
 def _cause(output: str) -> str:
     lines = output.strip().splitlines() or ["no output"]
-    return next((line for line in lines if re.search("fatal|panic|error", line, re.IGNORECASE)), lines[-1]).strip()
+    return next(
+        (line for line in lines if re.search("fatal|panic|error", line, re.IGNORECASE)), lines[-1]
+    ).strip()

@@ -23,7 +23,9 @@ class Operand:
         return scratch + self.side[Side.PACKED_AT]
 
 
-def run_batch(code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+def run_batch(
+    code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+) -> None:
     lanes = descriptor[Field.LANES]
     with code.when(lanes.equals(1)):
         _vector_by_vector(code, descriptor, x, y, batch, scratch)
@@ -35,29 +37,44 @@ def _choose(code: Function, condition: Value, first: Pointer, second: Pointer) -
     return first.like(code.builder.select(condition.raw, first.raw, second.raw))
 
 
-def _vector_by_vector(code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+def _vector_by_vector(
+    code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+) -> None:
     x_direct, y_direct = x.entry_stride.equals(1), y.entry_stride.equals(1)
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
     with code.loop(0, batch, VECTORS_PER_TRANSPOSE) as first:
         count = (batch - first).where(batch - first < VECTORS_PER_TRANSPOSE, VECTORS_PER_TRANSPOSE)
         with code.when(~x_direct):
-            code.call_address(x.side[Side.TRANSPOSE], x.packed(scratch), columns, x.vector(first), x.entry_stride, columns, count)
+            code.call_address(
+                x.side[Side.TRANSPOSE],
+                x.packed(scratch),
+                columns,
+                x.vector(first),
+                x.entry_stride,
+                columns,
+                count,
+            )
         with code.loop(0, count) as number:
             x_at, y_at = (
                 _choose(
                     code,
                     direct,
                     operand.vector(first + number),
-                    operand.packed(scratch) + number * operand.side[Side.LENGTH] * operand.side[Side.ITEM_BYTES],
+                    operand.packed(scratch)
+                    + number * operand.side[Side.LENGTH] * operand.side[Side.ITEM_BYTES],
                 )
                 for operand, direct in ((x, x_direct), (y, y_direct))
             )
             code.call_address(descriptor[Field.TILE], x_at, y_at, descriptor[Field.DATA], scratch, 1, 1)
         with code.when(~y_direct):
-            code.call_address(y.side[Side.TRANSPOSE], y.vector(first), y.entry_stride, y.packed(scratch), rows, count, rows)
+            code.call_address(
+                y.side[Side.TRANSPOSE], y.vector(first), y.entry_stride, y.packed(scratch), rows, count, rows
+            )
 
 
-def _tile_by_tile(code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+def _tile_by_tile(
+    code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+) -> None:
     lanes = descriptor[Field.LANES]
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
     count = batch.where(batch < lanes, lanes)
@@ -67,9 +84,13 @@ def _tile_by_tile(code: Function, descriptor: Pointer, x: Operand, y: Operand, b
     with code.loop(0, batch, lanes) as start:
         first = start.where(start < batch - count, batch - count)  # the last tile overlaps the one before
         with code.when(x_across & ~x_direct):
-            code.call_address(x.side[Side.COPY], x_packed, lanes, x.vector(first), x.entry_stride, columns, count)
+            code.call_address(
+                x.side[Side.COPY], x_packed, lanes, x.vector(first), x.entry_stride, columns, count
+            )
         with code.when(~x_across):
-            code.call_address(x.side[Side.TRANSPOSE], x_packed, lanes, x.vector(first), x.vector_stride, count, columns)
+            code.call_address(
+                x.side[Side.TRANSPOSE], x_packed, lanes, x.vector(first), x.vector_stride, count, columns
+            )
         code.call_address(
             descriptor[Field.TILE],
             _choose(code, x_direct, x.vector(first), x_packed),
@@ -80,6 +101,10 @@ def _tile_by_tile(code: Function, descriptor: Pointer, x: Operand, y: Operand, b
             y.entry_stride.where(y_direct, lanes),
         )
         with code.when(y_across & ~y_direct):
-            code.call_address(y.side[Side.COPY], y.vector(first), y.entry_stride, y_packed, lanes, rows, count)
+            code.call_address(
+                y.side[Side.COPY], y.vector(first), y.entry_stride, y_packed, lanes, rows, count
+            )
         with code.when(~y_across):
-            code.call_address(y.side[Side.TRANSPOSE], y.vector(first), y.vector_stride, y_packed, lanes, rows, count)
+            code.call_address(
+                y.side[Side.TRANSPOSE], y.vector(first), y.vector_stride, y_packed, lanes, rows, count
+            )

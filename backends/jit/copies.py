@@ -1,16 +1,14 @@
 """Native routines that move a block of a batch between the caller's layout and a tile's.
 
-Both take (to, to_stride, from, from_stride, rows, columns), in elements, with `rows` and `columns` those of `from`.
+Both take (to, to_stride, from, from_stride, rows, columns), in elements. The shape is that of `from`.
 """
 
 import numpy as np
-from llvmlite import ir
-
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.targets import find_target
-
+from llvmlite import ir
 
 _loaded: dict[int, LoadedCode] = {}
 
@@ -47,7 +45,10 @@ def _transpose(code: Function, dtype: str, width: int) -> None:
         block = [source.load((row + line) * stride + column, width) for line in range(width)]
         for line, value in enumerate(_transposed(block)):
             to[(column + line) * to_stride + row] = value
-    for first_row, last_row, first_column in (code.index(0), whole_rows, whole_columns), (whole_rows, rows, code.index(0)):
+    for first_row, last_row, first_column in (
+        (code.index(0), whole_rows, whole_columns),
+        (whole_rows, rows, code.index(0)),
+    ):
         with code.loop(first_row, last_row) as row, code.loop(first_column, columns) as column:
             to[column * to_stride + row] = source[row * stride + column]
 
@@ -59,7 +60,9 @@ def _transposed(lines: list[Value]) -> list[Value]:
         upper = [width + lane - span if lane & span else lane for lane in range(width)]
         lower = [width + lane if lane & span else lane + span for lane in range(width)]
         lines = [
-            lines[line - span].shuffle(lower, lines[line]) if line & span else lines[line].shuffle(upper, lines[line + span])
+            lines[line - span].shuffle(lower, lines[line])
+            if line & span
+            else lines[line].shuffle(upper, lines[line + span])
             for line in range(width)
         ]
         span *= 2

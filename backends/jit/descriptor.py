@@ -3,7 +3,6 @@
 from enum import IntEnum, auto
 
 import numpy as np
-
 from cse_compiler.backends.codegen.values import Pointer, Value
 
 VECTORS_PER_TRANSPOSE = 16  # a one-lane kernel takes a batch in slabs this wide

@@ -9,14 +9,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-
-from cse_compiler.arrays import Array
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type
 from cse_compiler.backends.jit.batches import Operand, run_batch
 from cse_compiler.backends.jit.descriptor import Field, Side, side_of
 from cse_compiler.backends.jit.loader import LoadedCode
+from llvmlite import ir
+
+from cse_compiler.arrays import Array
 
 Entry = Callable[[object, object], Array | None]
 
@@ -30,7 +30,12 @@ _METH_FASTCALL = 0x80
 
 
 class _MethodDefinition(ctypes.Structure):
-    _fields_ = (("name", ctypes.c_char_p), ("code", ctypes.c_void_p), ("flags", ctypes.c_int), ("doc", ctypes.c_char_p))
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("code", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+        ("doc", ctypes.c_char_p),
+    )
 
 
 def bind_entry(descriptor: Array) -> Entry:
@@ -69,7 +74,9 @@ class _Emitter:
     def emit(self) -> None:
         code, descriptor = self.code, self.descriptor
         self._decline_unless(code.index_argument(2).equals(2))
-        x_object, out_object = (self._follow(code.pointer_argument(1, _WORD), position) for position in (0, 1))
+        x_object, out_object = (
+            self._follow(code.pointer_argument(1, _WORD), position) for position in (0, 1)
+        )
         x_side, y_side = side_of(descriptor, False), side_of(descriptor, True)
         dimensions, batch = self._check(x_object, x_side, _ALIGNED)
         self._decline_unless(batch < descriptor[Field.DECLINE_FROM])
@@ -102,7 +109,9 @@ class _Emitter:
         self._decline_unless(array[_TYPE].equals(id(np.ndarray)))
         dimensions = self.code.index((array + _NDIM).view(np.int32)[0])
         usable = ((array + _FLAGS).view(np.int32)[0] & flags).equals(flags)
-        self._decline_unless(usable & array[_DTYPE].equals(side[Side.DTYPE]) & (dimensions >= 1) & (dimensions < 3))
+        self._decline_unless(
+            usable & array[_DTYPE].equals(side[Side.DTYPE]) & (dimensions >= 1) & (dimensions < 3)
+        )
         shape = self._follow(array, _SHAPE)
         batch = shape[dimensions - 1].where(dimensions.equals(2), 1)
         self._decline_unless(shape[0].equals(side[Side.LENGTH]) & (batch >= 1))
@@ -114,7 +123,9 @@ class _Emitter:
         """The operand and the end of its memory. Its entries or its vectors must be contiguous."""
         strides, size, length = self._follow(array, _STRIDES), side[Side.ITEM_BYTES], side[Side.LENGTH]
         shift = size.intrinsic("llvm.cttz.i64", size, self.code.constant(0, bool)).raw
-        by_entry, by_vector = (size.like(self.code.builder.ashr(strides[at].raw, shift)) for at in (0, dimensions - 1))
+        by_entry, by_vector = (
+            size.like(self.code.builder.ashr(strides[at].raw, shift)) for at in (0, dimensions - 1)
+        )
         by_entry, by_vector = by_entry.where(length.differs(1), 1), by_vector.where(batch.differs(1), 1)
         if checked:
             row_major = by_vector.equals(1) & ((by_entry >= batch) | length.equals(1))

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from cse_compiler.arrays import Array, DType, round_up
 from cse_compiler.backends.codegen.program import TILE, Program
 from cse_compiler.backends.jit.copies import copy_routines
 from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field
 from cse_compiler.backends.jit.entry import Entry, bind_entry
 from cse_compiler.backends.jit.loader import LoadedCode
+
+from cse_compiler.arrays import Array, DType, round_up
 
 NEVER = 2**62
 
@@ -44,7 +44,14 @@ class Executable:
         size, sides = round_up(binary.scratch_bytes, 64), []
         for length, dtype in self._sides:
             copies = copy_routines(dtype.itemsize)
-            sides += [length, id(dtype), dtype.itemsize, size, copies.address("copy"), copies.address("transpose")]
+            sides += [
+                length,
+                id(dtype),
+                dtype.itemsize,
+                size,
+                copies.address("copy"),
+                copies.address("transpose"),
+            ]
             size += round_up(length * width * dtype.itemsize, 64)
         scratch = np.zeros(size + 64, np.uint8)
         self._scratches.append(scratch)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from llvmlite import ir
-
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
+from llvmlite import ir
 
 _FRAME_ALLOWANCE = 256  # of the stack limit, for saved registers and spills
 _BYTE = ir.IntType(8)
@@ -30,7 +29,13 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
         code.finish()
     code = Function(module, f"{name}_r", "ppp", target.index_type)
     if program.lanes == 1:
-        wrapper.tile(code, *map(code.pointer_argument, (0, 1)), wrapper.aligned(code, code.pointer_argument(2)), 1)
+        wrapper.tile(
+            code,
+            code.pointer_argument(0),
+            code.pointer_argument(1),
+            wrapper.aligned(code, code.pointer_argument(2)),
+            1,
+        )
     else:
         wrapper.batch(code, code.index(1), code.pointer_argument(2))
     reentrant = code.finish()

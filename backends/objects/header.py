@@ -2,18 +2,21 @@
 
 import re
 
-from cse_compiler.arrays import DType
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.objects.exports import Exports
+
+from cse_compiler.arrays import DType
 from cse_compiler.errors import CompileError
 
-_KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class co_await co_return
-co_yield compl concept const const_cast consteval constexpr constinit continue decltype default delete do double
-dynamic_cast else enum explicit export extern false float for friend goto if inline int linux long main mutable
-namespace new noexcept not not_eq nullptr offsetof operator or or_eq private protected public register
-reinterpret_cast requires restrict return short signed sizeof static static_assert static_cast std struct switch
-template this thread_local throw true try typedef typeid typename typeof typeof_unqual union unix unsigned using
-virtual void volatile while xor xor_eq NULL memcpy memmove memset"""
+_KEYWORDS = """
+alignas alignof and and_eq asm auto bitand bitor bool break case catch char class co_await co_return
+co_yield compl concept const const_cast consteval constexpr constinit continue decltype default delete do
+double dynamic_cast else enum explicit export extern false float for friend goto if inline int linux long
+main mutable namespace new noexcept not not_eq nullptr offsetof operator or or_eq private protected
+public register reinterpret_cast requires restrict return short signed sizeof static static_assert
+static_cast std struct switch template this thread_local throw true try typedef typeid typename typeof
+typeof_unqual union unix unsigned using virtual void volatile while xor xor_eq NULL memcpy memmove memset
+"""
 # Names that belong to the compiler, to <stdint.h> or to <stddef.h>.
 _RESERVED = re.compile(
     r"_[A-Z_]\w*|(u?int\w*|size|ptrdiff|wchar|char\d+|max_align|nullptr)_t"
@@ -22,7 +25,12 @@ _RESERVED = re.compile(
 
 
 def is_usable(name: str) -> bool:
-    return name.isascii() and name.isidentifier() and name not in _KEYWORDS.split() and not _RESERVED.fullmatch(name)
+    return (
+        name.isascii()
+        and name.isidentifier()
+        and name not in _KEYWORDS.split()
+        and not _RESERVED.fullmatch(name)
+    )
 
 
 def check_name(name: str) -> None:
@@ -51,7 +59,8 @@ def header_text(name: str, shape: tuple[int, int], job: Job, backend: str, expor
 /* The same for x[{columns}][batch] and y[{rows}][batch]. */
 void {name}_batch({arguments}, size_t batch, void *scratch);
 """
-    return f"""/* y = T x for a constant {rows} x {columns} matrix. Made by cse-compiler: backend {backend}, target {job.target.name}. */
+    return f"""/* y = T x for a constant {rows} x {columns} matrix.
+ * Made by cse-compiler: backend {backend}, target {job.target.name}. */
 #ifndef CSEC_{name}_H
 #define CSEC_{name}_H
 
@@ -66,7 +75,8 @@ void {name}_batch({arguments}, size_t batch, void *scratch);
 extern "C" {{
 #endif
 
-/* Reads x[{columns}] and overwrites y[{rows}]; they must not overlap. Its scratch {scratch}. */
+/* Reads x[{columns}] and overwrites y[{rows}]; they must not overlap.
+ * Its scratch {scratch}. */
 void {name}({arguments});
 
 /* Always re-entrant. scratch is {macro}_SCRATCH_BYTES bytes, with any alignment and content. */

@@ -8,6 +8,7 @@ from cse_compiler.backends.objects.exports import add_exports
 from cse_compiler.backends.objects.header import header_text
 from cse_compiler.backends.objects.sections import for_either_float_abi, section_sizes
 from cse_compiler.backends.recipe import Compiled, Recipe
+
 from cse_compiler.errors import CompileError
 from cse_compiler.files import PathLike, write_together
 
@@ -17,7 +18,10 @@ _KINDS = {".o": "object", ".obj": "object", ".s": "assembly", ".ll": "llvm"}
 def output_kind(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in _KINDS:
-        raise CompileError(f"cannot tell what to write to {str(path)!r}; end it in .o (object), .s (assembly) or .ll (LLVM IR)")
+        raise CompileError(
+            f"cannot tell what to write to {str(path)!r}; end it in .o (object), .s (assembly) or "
+            ".ll (LLVM IR)"
+        )
     return _KINDS[suffix]
 
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+
 from cse_compiler.ir.network import Network
 
 
@@ -42,4 +43,7 @@ def dense_refusal(name: str, entries: int) -> str:
     limit = 2**28
     if entries <= limit:
         return ""
-    return f"backend {name!r} stores every entry, and {entries:,} is over its limit of {limit:,}; use 'loop' or 'csr'"
+    return (
+        f"backend {name!r} stores every entry, and {entries:,} is over its limit of {limit:,}; use "
+        "'loop' or 'csr'"
+    )

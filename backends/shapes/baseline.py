@@ -1,13 +1,13 @@
 """A nested loop over an uncompressed matrix: T itself, or T expanded by a row and a column for each CSE."""
 
 import numpy as np
-
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend, dense_refusal
 from cse_compiler.backends.shapes.gather import sum_range, unroll_for
+
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network

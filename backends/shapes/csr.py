@@ -1,11 +1,12 @@
 """Compressed sparse rows: the paper's yardstick, and the best code for a matrix with almost nothing in it."""
 
-from cse_compiler.arrays import narrowest
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.gather import sum_range, unroll_for
+
+from cse_compiler.arrays import narrowest
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 
@@ -22,11 +23,11 @@ class Csr(Backend):
 
     def cycles(self, profile: Profile, job: Job) -> float:
         lanes = job.batch_lanes(4)
-        vectors = max(1, lanes // job.vector_lanes)
-        per_term = 1.6 if job.target.vector_bytes else 3.0
+        tiles, vectors = job.tiles(lanes)
+        per_term = 1.6 if job.target.vector_bytes else 5.0
         if lanes > 1:
-            per_term = 0.8 + vectors * (1.2 if profile.columns * lanes * job.x_dtype.itemsize < 24e3 else 2.6)
-        return -(-job.batch // lanes) * (profile.nonzeros * per_term + profile.rows * (6 + 2 * vectors))
+            per_term = 1 + vectors * (1.2 if profile.columns * lanes * job.x_dtype.itemsize < 24e3 else 2.4)
+        return tiles * (profile.nonzeros * per_term + profile.rows * (7 + 2 * vectors))
 
     def build(self, network: Network, job: Job) -> Program:
         program = Program(job, job.batch_lanes(4))

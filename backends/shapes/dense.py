@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-
-from cse_compiler.arrays import Array, DType, is_whole, narrowest, round_up
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile, streaming_cycles
 from cse_compiler.backends.shapes.base import Backend, dense_refusal
+
+from cse_compiler.arrays import Array, DType, is_whole, narrowest, round_up
 from cse_compiler.ir.evaluate import flat_with_scales
 from cse_compiler.ir.network import Network
 
@@ -33,14 +33,29 @@ class Dense(Backend):
     def cycles(self, profile: Profile, job: Job) -> float:
         entries = profile.rows * profile.columns
         lanes = _batch_lanes(job)
+        if not job.target.vector_bytes:
+            return job.batch * entries * 3.5
         if lanes > 1:
-            vectors = max(1, lanes // job.vector_lanes)
-            multiplies = entries * vectors * (1.05 if job.is_float else 1.6 if job.y_dtype.itemsize == 4 else 3)
-            return -(-job.batch // lanes) * (multiplies + 3 * vectors * (profile.rows + profile.columns))
+            tiles, vectors = job.tiles(lanes)
+            multiplies = (
+                entries
+                * vectors
+                * (1 if job.target.has_avx512 or vectors == 1 else 0.55)
+                * (1.05 if job.is_float else 1.6 if job.y_dtype.itemsize == 4 else 3)
+            )
+            return tiles * (multiplies + 3 * vectors * (profile.rows + profile.columns))
         product = _product_for(profile.products[1], job)
-        padded = min(profile.rows * round_up(profile.columns, job.vector_lanes), round_up(profile.rows, job.vector_lanes) * profile.columns)
+        padded = min(
+            profile.rows * round_up(profile.columns, job.vector_lanes),
+            round_up(profile.rows, job.vector_lanes) * profile.columns,
+        )
         converts = product.stored != job.y_dtype and product.depth == 1
-        arithmetic = padded / (job.vector_lanes * product.depth) * (1.7 if converts else 1.1)
+        arithmetic = (
+            padded
+            / (job.vector_lanes * product.depth)
+            * (2.1 if converts else 1.2)
+            * (1 if job.target.has_avx512 else 0.55)
+        )
         return job.batch * (30 + max(arithmetic, streaming_cycles(padded * product.stored.itemsize)))
 
     def build(self, network: Network, job: Job) -> Program:
@@ -59,7 +74,7 @@ class Dense(Backend):
 
 
 def _batch_lanes(job: Job) -> int:
-    return job.batch_lanes(max(1, job.target.registers // 8)) if 2 * job.batch > job.vector_lanes else 1
+    return job.batch_lanes(job.target.registers // 8) if 2 * job.batch > job.vector_lanes else 1
 
 
 def _pads_less_by_rows(rows: int, columns: int, lanes: int) -> bool:
@@ -88,7 +103,9 @@ class _Product:
 def _product_for(weights: Array, job: Job) -> _Product:
     target = job.target
     small = is_whole(weights) and np.abs(weights).max(initial=0) <= np.iinfo(np.int16).max
-    stored = np.dtype(np.int8 if -128 <= weights.min(initial=0) and weights.max(initial=0) <= 127 else np.int16)
+    stored = np.dtype(
+        np.int8 if weights.min(initial=0) >= -128 and weights.max(initial=0) <= 127 else np.int16
+    )
     if small and job.y_dtype == np.int32 and job.x_dtype.itemsize <= 2 and target.has_avx2:
         bits = 8 * target.vector_bytes
         if stored.itemsize == job.x_dtype.itemsize == 1 and target.features & {"avx512vnni", "avxvnni"}:
@@ -111,7 +128,7 @@ class _Emitter:
 
     def across_batch(self) -> None:
         code, lanes = self.code, self.code.lanes
-        vectors = max(1, lanes // self.job.vector_lanes)
+        vectors = self.job.tiles(lanes)[1]
         inputs = code.scratch(code.dtype, self.columns * lanes)
         code.copy_x(inputs, 0, self.columns)
         product = _Product(code.dtype, code.dtype)
@@ -126,7 +143,9 @@ class _Emitter:
                 return [total.value for total in totals]
 
             for number, total in enumerate(self._safely(sweep)):
-                code.write_y(row + number, total if self.scales is None else total * self.scales[row + number])
+                code.write_y(
+                    row + number, total if self.scales is None else total * self.scales[row + number]
+                )
 
         most = min(12, self.job.target.registers * 3 // 4 // vectors)
         self._in_blocks(self.matrix[:, :, None], most, block)
@@ -140,13 +159,18 @@ class _Emitter:
 
         def block(weights: Pointer, row: Value, count: int) -> None:
             def sweep(masked: bool) -> list[Value]:
-                totals = [[code.variable(code.constant(0, code.dtype, lanes)) for _ in range(ways)] for _ in range(count)]
+                totals = [
+                    [code.variable(code.constant(0, code.dtype, lanes)) for _ in range(ways)]
+                    for _ in range(count)
+                ]
                 with code.loop(0, matrix.shape[1], span * ways) as column:
                     for way in range(ways):
                         x = (inputs + column).load(way * span, span)
                         for number in range(count):
                             these = (weights + column * count).load((number * ways + way) * span, span)
-                            totals[number][way].value = product.add(totals[number][way].value, these, x, masked)
+                            totals[number][way].value = product.add(
+                                totals[number][way].value, these, x, masked
+                            )
                 return [sum((way.value for way in parts[1:]), parts[0].value).total() for parts in totals]
 
             for number, total in enumerate(self._safely(sweep)):
@@ -166,13 +190,22 @@ class _Emitter:
 
         def block(weights: Pointer, first: Value, count: int) -> None:
             def sweep(masked: bool) -> list[Value]:
-                totals = [[code.variable(code.constant(0, code.dtype, lanes)) for _ in range(ways)] for _ in range(count)]
+                totals = [
+                    [code.variable(code.constant(0, code.dtype, lanes)) for _ in range(ways)]
+                    for _ in range(count)
+                ]
                 with code.loop(0, steps) as step:
                     for way in range(ways):
-                        group = (inputs.view(code.dtype) + step * ways)[way].splat(lanes).view(product.x_dtype)
+                        group = (
+                            (inputs.view(code.dtype) + step * ways)[way].splat(lanes).view(product.x_dtype)
+                        )
                         for number in range(count):
-                            these = (weights + step * (count * ways * span)).load((number * ways + way) * span, span)
-                            totals[number][way].value = product.add(totals[number][way].value, these, group, masked)
+                            these = (weights + step * (count * ways * span)).load(
+                                (number * ways + way) * span, span
+                            )
+                            totals[number][way].value = product.add(
+                                totals[number][way].value, these, group, masked
+                            )
                 return [sum((way.value for way in parts[1:]), parts[0].value) for parts in totals]
 
             for number, total in enumerate(self._safely(sweep)):
@@ -199,7 +232,9 @@ class _Emitter:
         if columns > self.columns:
             inputs[columns - column_step] = code.constant(0, product.x_dtype, column_step)
         code.copy_x(inputs, 0, self.columns)
-        if product.depth == 4 and code.x.dtype.kind == "i":  # the instruction wants unsigned x: add 128, and undo it
+        if (
+            product.depth == 4 and code.x.dtype.kind == "i"
+        ):  # the instruction wants unsigned x: add 128, and undo it
             with code.loop(0, columns, 64) as at:
                 inputs[at] = inputs.load(at, 64) ^ 128
             self.offsets = code.constants((-128 * self.matrix.sum(axis=1, dtype=np.int64)).astype(np.int32))
@@ -212,7 +247,9 @@ class _Emitter:
         whole = len(units) - len(units) % size
         for start, stop, count in (0, whole, size), (whole, len(units), len(units) - whole):
             if count:
-                weights = code.constants(units[start:stop].reshape(-1, count, *units.shape[1:]).swapaxes(1, 2))
+                weights = code.constants(
+                    units[start:stop].reshape(-1, count, *units.shape[1:]).swapaxes(1, 2)
+                )
                 with code.loop(0, stop - start, count) as unit:
                     block(weights + unit * units[0].size, unit + start, count)
 

@@ -22,10 +22,12 @@ def for_range(code: Tile, start: Value, end: Value, unroll: int, body: Callable[
         body(at, 0)
 
 
-def sum_range(code: Tile, start: Value, end: Value, unroll: int, add: Callable[[Value, Value, int], Value]) -> Value:
+def sum_range(
+    code: Tile, start: Value, end: Value, unroll: int, add: Callable[[Value, Value, int], Value]
+) -> Value:
     """Fold add(total, at, ahead) over a range. Floats get several totals, to hide their latency."""
     job = code.program.job
-    vectors = max(1, code.lanes // job.vector_lanes)
+    vectors = job.tiles(code.lanes)[1]
     count = max(1, unroll // vectors) if job.is_float and job.target.hosted else 1
     totals = [code.variable(code.zero()) for _ in range(count)]
 

@@ -4,20 +4,19 @@ With a batch, lanes run across it, so every adder of the graph is one vector add
 """
 
 import math
-import os
 
 import numpy as np
-
-from cse_compiler.arrays import narrowest
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.profile import Profile, streaming_cycles
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.loop_schedule import MINUS, PLUS, WEIGHTED, Schedule, schedule
+
+from cse_compiler.arrays import narrowest
 from cse_compiler.ir.network import Network
 
-E = lambda k, d: int(os.environ.get(k, d))
+_MANY_ROWS = 512
 
 
 class Loop(Backend):
@@ -27,19 +26,44 @@ class Loop(Backend):
         if profile.pair_repeats < 0.2:
             return "none"
         if job.batch == 1:
-            return "panels{columns=128,sums=2048,uses=3}"
-        return f"panels{{columns={E('PC', 32)},sums={E('PS', 200)},uses={E('PU', 4)}}}"
+            return "panels{columns=256,sums=8192,uses=4}"
+        if profile.rows >= _MANY_ROWS and profile.repeats > 0.55 * profile.rows:
+            return "panels{columns=4}"  # so dense that every pattern of four columns recurs
+        return f"panels{{columns=96,sums=400,uses={6 if profile.rows >= _MANY_ROWS else 4}}}"
 
     def cycles(self, profile: Profile, job: Job) -> float:
-        return 1e5
+        lanes = _lanes(job)
+        tiles, vectors = job.tiles(lanes)
+        terms, inline = profile.terms(reach=2.4), profile.weighted * (profile.repeats < _product_uses(job))
+        if not job.target.vector_bytes:
+            return job.batch * (terms * (3 + 3 * inline) + 8 * profile.rows + 5 * profile.columns)
+        if lanes == 1:
+            arithmetic = max(terms * (1.1 + 0.5 * inline), streaming_cycles(terms * (2 + 4 * inline)))
+            return 60 + arithmetic + 2.5 * profile.rows + profile.columns / 4
+        per_vector = 1.55 + 0.3 * profile.weighted if job.target.has_avx512 else 0.9
+        return tiles * (
+            80 + max(vectors * per_vector, 1.2) * terms + 4 * vectors * (profile.rows + profile.columns)
+        )
 
     def build(self, network: Network, job: Job) -> Program:
-        program = Program(job, job.batch_lanes(E('V', 2)))
-        slot_bytes = program.lanes * job.y_dtype.itemsize
-        block = E('R', 4) if job.target.registers >= 12 else 2
-        plan = schedule(network, block, E('BUD', 24000) // slot_bytes, 2 if not job.target.hosted else 6)
-        _Emitter(program, plan).emit()
+        program = Program(job, _lanes(job))
+        slot_bytes, many = program.lanes * job.y_dtype.itemsize, network.rows >= _MANY_ROWS
+        block = min(
+            6 if many and job.batch > 1 else 4, (job.target.registers - 4) // job.tiles(program.lanes)[1]
+        )
+        # Every stage reads and writes each row's total. With many rows, that costs more than leaving L1 does.
+        stage_bytes = 64_000 if many else 32_000
+        _Emitter(program, schedule(network, block, stage_bytes // slot_bytes, _product_uses(job))).emit()
         return program.finish()
+
+
+def _lanes(job: Job) -> int:
+    return job.batch_lanes(2 if job.target.has_avx512 else 4)
+
+
+def _product_uses(job: Job) -> int:
+    """From how many uses a product is better computed once than multiplied in place."""
+    return 2 if not job.target.vector_bytes else 8 if job.batch == 1 else 16
 
 
 class _Emitter:
@@ -54,7 +78,9 @@ class _Emitter:
         items = np.where(np.concatenate(plan.is_row), items, items * (code.lanes // self.unit))
         self.item = code.variable(code.constants(narrowest(items)))
         self.weight = code.variable(code.constants(job.stored(np.concatenate(plan.weights))))
-        self.scale = code.variable(code.constants(job.stored(np.concatenate(plan.scales)))) if plan.scales else None
+        self.scale = (
+            code.variable(code.constants(job.stored(np.concatenate(plan.scales)))) if plan.scales else None
+        )
 
     def emit(self) -> None:
         code, plan = self.code, self.plan
@@ -83,7 +109,9 @@ class _Emitter:
                 for member, total in enumerate(totals):
                     operand = self._slot(items[member]).load(0, code.lanes)
                     if kind == WEIGHTED:
-                        total.value = total.value.plus_product(operand, self.weight.value[member].to(code.dtype))
+                        total.value = total.value.plus_product(
+                            operand, self.weight.value[member].to(code.dtype)
+                        )
                     else:
                         total.value = total.value + operand if kind == PLUS else total.value - operand
                 if kind == WEIGHTED:

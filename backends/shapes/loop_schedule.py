@@ -28,7 +28,7 @@ class Schedule:
 
 
 def schedule(network: Network, block: int, budget: int, product_uses: int) -> Schedule:
-    """`budget` is the slots that a stage should stay within. Products read `product_uses` times get a slot."""
+    """A stage should stay within `budget` slots. Products read `product_uses` times get a slot."""
     network, scales = network.without_row_scales()
     network = _with_product_sums(network, product_uses)
     columns, first_row_term = network.columns, network.first_row_term
@@ -37,7 +37,9 @@ def schedule(network: Network, block: int, budget: int, product_uses: int) -> Sc
     term_stage = stage_of[network.sources[first_row_term:]]
     # A visit is one row in one stage. Empty rows get one in the first stage, to write their zero.
     empty = np.flatnonzero(network.lengths[network.shared :] == 0)
-    visit_stage, visit_row, visit_of = number_pairs(np.concatenate([term_stage, 0 * empty]), np.concatenate([rows, empty]))
+    visit_stage, visit_row, visit_of = number_pairs(
+        np.concatenate([term_stage, 0 * empty]), np.concatenate([rows, empty])
+    )
     visit_of = visit_of[: len(rows)]
     first_stage, last_stage = np.full(network.rows, len(cuts)), np.zeros(network.rows, np.int64)
     np.minimum.at(first_stage, visit_row, visit_stage)
@@ -66,14 +68,18 @@ def schedule(network: Network, block: int, budget: int, product_uses: int) -> Sc
         for layer in np.split(sums, np.flatnonzero(np.diff(layer_of[sums])) + 1):
             terms = network.terms_of(layer)
             owners, operands = owners_of(network.lengths[layer]), slot_of[network.sources[terms]]
-            runs += _add_blocks(result, slot_of[columns + layer], owners, operands, network.weights[terms], False, None)
+            runs += _add_blocks(
+                result, slot_of[columns + layer], owners, operands, network.weights[terms], False, None
+            )
 
         visits = np.arange(visit_starts[stage], visit_starts[stage + 1])
         for final in False, True:
             chosen = visits[(last_stage[visit_row[visits]] == stage) == final]
             row, lengths = visit_row[chosen], term_starts[chosen + 1] - term_starts[chosen]
             terms = first_row_term + term_order[ranges(term_starts[chosen], lengths)]
-            resumed = np.flatnonzero(first_stage[row] < stage)  # these add their total so far as one more term
+            resumed = np.flatnonzero(
+                first_stage[row] < stage
+            )  # these add their total so far as one more term
             runs += _add_blocks(
                 result,
                 row if final else carry_slot[row],
@@ -129,7 +135,13 @@ def _stages(network: Network, budget: int) -> tuple[Array, Array]:
 
 
 def _add_blocks(
-    result: Schedule, targets: Array, owners: Array, operands: Array, weights: Array, final: bool, scales: Array | None
+    result: Schedule,
+    targets: Array,
+    owners: Array,
+    operands: Array,
+    weights: Array,
+    final: bool,
+    scales: Array | None,
 ) -> int:
     """Append independent sums, and return the number of runs that they make."""
     if not len(targets):
@@ -137,7 +149,9 @@ def _add_blocks(
     block = result.block
     kinds = np.where(weights == 1, PLUS, np.where(weights == -1, MINUS, WEIGHTED))
     counts = np.bincount(3 * owners + kinds, minlength=3 * len(targets)).reshape(-1, 3)
-    members = min((_blocks(counts, block, grain) for grain in (1, 2, 4, 8)), key=lambda found: _cost(counts[found]))
+    members = min(
+        (_blocks(counts, block, grain) for grain in (1, 2, 4, 8)), key=lambda found: _cost(counts[found])
+    )
     shapes = counts[members].max(axis=1)
     alike = np.lexsort(shapes.T)
     members, shapes = members[alike], shapes[alike]
@@ -151,7 +165,10 @@ def _add_blocks(
     firsts = starts_of(counts.ravel())[:-1].reshape(-1, 3)
     for lane, member in enumerate(members.T):
         lengths = counts[member].ravel()
-        at, terms = ranges(step_starts[:, :3].ravel(), lengths), order[ranges(firsts[member].ravel(), lengths)]
+        at, terms = (
+            ranges(step_starts[:, :3].ravel(), lengths),
+            order[ranges(firsts[member].ravel(), lengths)],
+        )
         items[at, lane], factors[at, lane] = operands[terms], weights[terms]
     items[step_starts[:, 3]] = targets[members]
     is_row = np.zeros(items.shape, bool)

@@ -6,6 +6,7 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.gather import for_range, sum_range, unroll_for
+
 from cse_compiler.compressed import CompressedArrays, compress
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.network import Network
@@ -93,7 +94,11 @@ class _Emitter:
         with code.loop(0, len(arrays.sp)) as row:
             end = code.index(sp[row])
             total = sum_range(
-                code, start.value, end, unroll, lambda so_far, at, ahead: so_far + self._value((singles + at)[ahead])
+                code,
+                start.value,
+                end,
+                unroll,
+                lambda so_far, at, ahead: so_far + self._value((singles + at)[ahead]),
             )
             code.write_y(row, code.y_at(row).load(0, code.lanes) + total)
             start.value = end

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.arrays import Array, number_pairs, number_values, owners_of, ranks_within, starts_of
+from cse_compiler.arrays import Array, number_pairs, number_values, ranks_within
 from cse_compiler.ir.network import NO_TABLE, Network
 
 
@@ -17,6 +17,7 @@ class Layout:
     recipe_of: Array
     codes: Array  # [table, row]: the entry that the row adds
     scales: Array | None
+    used: int  # entries of the fullest table
 
 
 def layout_of(network: Network, entries: int) -> Layout | None:
@@ -50,15 +51,22 @@ def layout_of(network: Network, entries: int) -> Layout | None:
     position = ranks_within(slot_table)
     width = int(position.max()) + 1
     alphabet, letter = number_values(weight)
-    if (len(alphabet) + 1) ** width <= entries:  # one recipe serves every table, from registers
-        letter_slot, letters = np.repeat(np.arange(len(position)), len(alphabet)), np.tile(alphabet, len(position))
+    own_slot, own_letters, own_letter = number_pairs(slot, weight)
+    own_size = np.exp(np.bincount(slot_table, np.log(np.bincount(own_slot) + 1)).max())
+    # One recipe for all tables can stay in registers. That is worth it unless it makes the tables bigger.
+    one_recipe = (len(alphabet) + 1) ** width <= min(entries, 1 << (round(own_size) - 1).bit_length())
+    if one_recipe:
+        letter_slot, letters = (
+            np.repeat(np.arange(len(position)), len(alphabet)),
+            np.tile(alphabet, len(position)),
+        )
         digit = letter + 1
     else:
-        letter_slot, letters, letter = number_pairs(slot, weight)
-        digit = ranks_within(letter_slot)[letter] + 1
+        letter_slot, letters = own_slot, own_letters
+        digit = ranks_within(letter_slot)[own_letter] + 1
     radix = np.ones((len(numbers), width), np.int64)
     radix[slot_table, position] += np.bincount(letter_slot)
-    if radix.prod(axis=1, dtype=np.float64).max() > entries:
+    if (used := radix.prod(axis=1, dtype=np.float64).max()) > entries:
         return None
     stride = np.cumprod(radix, axis=1) // radix
 
@@ -70,10 +78,12 @@ def layout_of(network: Network, entries: int) -> Layout | None:
     values[slot_table[letter_slot], position[letter_slot], ranks_within(letter_slot) + 1] = letters
     digits = np.arange(entries) // stride[..., None] % radix[..., None]
     recipes = np.take_along_axis(values, digits, axis=2)
-    if (len(alphabet) + 1) ** width <= entries:
+    if one_recipe:
         recipes[:] = recipes[slot_table[np.argmax(position)]]
     distinct: dict[bytes, int] = {}
     recipe_of = np.array([distinct.setdefault(recipe.tobytes(), len(distinct)) for recipe in recipes])
     slot_columns = np.zeros(radix.shape, np.int64)
     slot_columns[slot_table, position] = slot_column
-    return Layout(slot_columns, recipes[np.unique(recipe_of, return_index=True)[1]], recipe_of, codes, scales)
+    return Layout(
+        slot_columns, recipes[np.unique(recipe_of, return_index=True)[1]], recipe_of, codes, scales, int(used)
+    )

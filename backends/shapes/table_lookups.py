@@ -3,114 +3,145 @@
 from dataclasses import dataclass
 
 import numpy as np
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
 
 from cse_compiler.arrays import DType
-from cse_compiler.backends.codegen.program import Tile
-from cse_compiler.backends.codegen.values import Value
-from cse_compiler.backends.targets import Target
-import os
+
+_BYTE, _NARROW = np.dtype(np.uint8), np.dtype(np.int16)
 
 
 @dataclass(frozen=True)
 class Lookup:
-    """Tables in memory, one row at a time: correct on every target."""
+    """Tables in memory, one row at a time: correct on every target.
+
+    A fetch may come in several parts, which are added up apart and joined at the end of a sweep.
+    """
 
     dtype: DType  # of a table's entries
     entries: int
     lanes: int  # rows that one fetch serves
     word: DType  # holds one row's codes for several tables
+    bits: int  # between two codes in a word
     at_once: int  # tables that are built together and then swept over the rows
     cost: float  # cycles of one fetch and its addition
 
     @property
-    def code_bits(self) -> int:
-        return (self.entries - 1).bit_length()
-
-    @property
     def code_shifts(self) -> list[int]:
         """Where the codes lie in a word."""
-        return list(range(0, 8 * self.word.itemsize - self.code_bits + 1, self.code_bits))
+        return list(range(0, 8 * self.word.itemsize - self.bits + 1, self.bits))
 
-    def extract(self, word: Value, shift: int) -> Value:
-        return (word >> shift) & (self.entries - 1)
+    @property
+    def code_lanes(self) -> list[int]:
+        """For each row of a fetch, the lane that holds its code."""
+        return list(range(self.lanes))
 
-    def prepare(self, table: Value) -> list[Value]:
-        raise NotImplementedError
+    def safe_sums(self, largest: float) -> int:
+        """How many 16-bit entries up to `largest` one sweep can add."""
+        return int(np.iinfo(_NARROW).max // max(largest, 1))
 
-    def fetch(self, table: list[Value], codes: Value) -> Value:
-        raise NotImplementedError
-
-
-class _TwoRegisterPermute(Lookup):
-    """AVX-512: vpermi2ps and its kin, or vpermw for 16-bit entries. They ignore an index's upper bits."""
-
-    def extract(self, word: Value, shift: int) -> Value:
-        return word >> shift
+    def codes(self, words: Pointer, shift: int) -> Value:
+        return (words[0] >> shift) & (self.entries - 1)
 
     def prepare(self, table: Value) -> list[Value]:
         return [table.part(first, self.lanes) for first in range(0, self.entries, self.lanes)]
 
-    def fetch(self, table: list[Value], codes: Value) -> Value:
-        if len(table) == 1:
-            return table[0].intrinsic("llvm.x86.avx512.permvar.hi.512", table[0], codes)
-        kind = {"float32": "ps", "float64": "pd", "int32": "d", "int64": "q"}[self.dtype.name]
-        return table[0].intrinsic(f"llvm.x86.avx512.vpermi2var.{kind}.512", table[0], codes, table[1])
+    def fetch(self, table: list[Value], codes: Value) -> list[Value]:
+        raise NotImplementedError
+
+    def join(self, parts: list[Value]) -> Value:
+        return parts[0]
 
 
-class _OneRegisterPermute(Lookup):
-    """AVX2: vpermps or vpermd, with eight entries."""
+class _Permute(Lookup):
+    """vpermps, vpermw, vpermi2ps and their kin, which ignore the upper bits of an index."""
 
-    def extract(self, word: Value, shift: int) -> Value:
-        return word >> shift
+    def codes(self, words: Pointer, shift: int) -> Value:
+        return words.load(0, self.lanes) >> shift
+
+    def fetch(self, table: list[Value], codes: Value) -> list[Value]:
+        kind = {"float32": "ps", "float64": "pd", "int16": "w", "int32": "d", "int64": "q"}[self.dtype.name]
+        if len(table) == 2:
+            name = f"avx512.vpermi2var.{kind}.512"
+        elif self.lanes * self.dtype.itemsize == 32:
+            name = f"avx2.perm{kind}"
+        else:
+            name = (
+                "avx512.permvar." + {"ps": "sf", "pd": "df", "w": "hi", "d": "si", "q": "di"}[kind] + ".512"
+            )
+        return [table[0].intrinsic(f"llvm.x86.{name}", table[0], codes, *table[1:])]
+
+
+class _ByteShuffle(Lookup):
+    def codes(self, words: Pointer, shift: int) -> Value:
+        word = words.load(0, self.lanes)
+        return word if self.bits == 8 else (word.view(np.uint16) >> shift).view(_BYTE) & 15
+
+    def _interleave(self, low: Value, high: Value) -> Value:
+        return low.shuffle([lane + side * self.lanes for lane in self.code_lanes for side in (0, 1)], high)
+
+
+class _BytePlanes(_ByteShuffle):
+    """NEON's tbl fetches bytes: one fetch for each byte of an entry, and then they are interleaved."""
 
     def prepare(self, table: Value) -> list[Value]:
-        return [table]
+        size = self.dtype.itemsize
+        return [table.view(_BYTE).shuffle(range(plane, 16 * size, size)) for plane in range(size)]
 
-    def fetch(self, table: list[Value], codes: Value) -> Value:
-        name = "llvm.x86.avx2.permps" if self.dtype.kind == "f" else "llvm.x86.avx2.permd"
-        return table[0].intrinsic(name, table[0], codes)
-
-
-class _BytePlanes(Lookup):
-    """AVX2's pshufb and NEON's tbl fetch bytes: one fetch for each byte of an entry, then interleave."""
-
-    def extract(self, word: Value, shift: int) -> Value:
-        return (word.view(np.uint16) >> shift).view(np.uint8) & 15
-
-    def prepare(self, table: Value) -> list[Value]:
-        size, octets = self.dtype.itemsize, table.view(np.uint8)
-        return [octets.shuffle([lane % 16 * size + plane for lane in range(self.lanes)]) for plane in range(size)]
-
-    def fetch(self, table: list[Value], codes: Value) -> Value:
-        name = "llvm.x86.avx2.pshuf.b" if self.lanes == 32 else "llvm.aarch64.neon.tbl1.v16i8"
-        parts = [plane.intrinsic(name, plane, codes) for plane in table]
+    def fetch(self, table: list[Value], codes: Value) -> list[Value]:
+        parts = [plane.intrinsic("llvm.aarch64.neon.tbl1.v16i8", plane, codes) for plane in table]
         while len(parts) > 1:
-            order = self.row_order() if self.lanes == 32 else range(self.lanes)
-            picks = [lane + side * self.lanes for lane in order for side in (0, 1)]
-            wide = np.dtype(f"u{2 * parts[0].dtype.itemsize}")
-            parts = [low.shuffle(picks, high).view(wide) for low, high in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0].view(self.dtype)
-
-    def row_order(self) -> list[int]:
-        """AVX2 interleaves within 16-byte halves, so row r takes its code from this lane."""
-        return [*range(8), *range(16, 24), *range(8, 16), *range(24, 32)]
+            wide = f"u{2 * parts[0].dtype.itemsize}"
+            parts = [
+                self._interleave(low, high).view(wide)
+                for low, high in zip(parts[::2], parts[1::2], strict=True)
+            ]
+        return [parts[0].view(self.dtype)]
 
 
-def code_lanes(lookup: Lookup) -> list[int]:
-    """For each row of a fetch, the lane that holds its code."""
-    return lookup.row_order() if isinstance(lookup, _BytePlanes) and lookup.lanes == 32 else [*range(lookup.lanes)]
+class _Digits(_ByteShuffle):
+    """AVX2's pshufb fetches bytes too. An entry is 32·high + low, and both digits add up as bytes."""
+
+    @property
+    def code_lanes(self) -> list[int]:
+        return [*range(8), *range(16, 24), *range(8, 16), *range(24, 32)]  # AVX2 interleaves within halves
+
+    def safe_sums(self, largest: float) -> int:
+        return int(127 // max(16, (largest + 16) // 32))
+
+    def prepare(self, table: Value) -> list[Value]:
+        high = (table + 16) >> 5
+        return [digit.to(np.int8).shuffle([*range(16)] * 2) for digit in (table - high * 32, high)]
+
+    def fetch(self, table: list[Value], codes: Value) -> list[Value]:
+        return [digits.intrinsic("llvm.x86.avx2.pshuf.b", digits, codes) for digits in table]
+
+    def join(self, parts: list[Value]) -> Value:
+        pairs = self._interleave(*parts)
+        halves = [pairs.part(first, 32) for first in (0, 32)]
+        weights = halves[0].view(_NARROW).coerce(32 << 8 | 1).view(np.int8)
+        low, high = (
+            half.view(_NARROW).intrinsic("llvm.x86.avx2.pmadd.ub.sw", weights, half) for half in halves
+        )
+        return low.shuffle(range(32), high)
 
 
-def lookup_for(target: Target, dtype: DType) -> Lookup:
-    size, byte = dtype.itemsize, np.dtype(np.uint8)
+def lookups_for(job: Job) -> list[Lookup]:
+    """Those with fewer entries are cheaper, and come first. The last always fits."""
+    target, dtype = job.target, job.y_dtype
+    size, half, word = dtype.itemsize, np.dtype(np.uint16), np.dtype(f"u{dtype.itemsize}")
+    narrow: list[Lookup] = []
+    full: list[Lookup] = []
     if target.has_avx512:
-        word = np.dtype(f"u{size}")
-        entries, at_once = {2: (32, 24), 4: (32, 12), 8: (16, 12)}[size]
-        return _TwoRegisterPermute(dtype, entries, 64 // size, word, at_once, 1.7)
-    if target.has_avx2 and size == 4:
-        return _OneRegisterPermute(dtype, 8, 8, np.dtype(np.uint32), 10, 1.2)
-    if target.has_avx2 and size == 2:
-        return _BytePlanes(dtype, 16, 32, byte, 4, 2.6)
-    if "neon" in target.features and size <= 4:
-        return _BytePlanes(dtype, 16, 16, byte, 16 // size, 1.5 * size)
-    return Lookup(dtype, 32, 1, np.dtype(np.uint16), 6, 1.5)
+        narrow = [_Permute(_NARROW, 32, 32, half, 5, 24, 1.7)]
+        full = [_Permute(dtype, 16, 16, word, 4, 24, 1.7), _Permute(dtype, 32, 16, word, 5, 12, 1.7)]
+        if size == 8:
+            full = [_Permute(dtype, 8, 8, word, 3, 21, 1.7), _Permute(dtype, 16, 8, word, 4, 12, 1.7)]
+    elif target.has_avx2:
+        narrow = [_Digits(_NARROW, 16, 32, _BYTE, 8, 6, 1.9)]
+        full = [_Permute(dtype, 8, 8, word, 3, 10, 1.05)] * (size == 4)
+    elif "neon" in target.features:
+        narrow = [_BytePlanes(_NARROW, 16, 16, _BYTE, 4, 8, 3)]
+        full = [_BytePlanes(dtype, 16, 16, _BYTE, 4, 4, 6)] * (size == 4)
+    in_memory = Lookup(dtype, 32, 1, half, 5, 6, 1.3 if target.vector_bytes else 4.5)
+    return [*narrow * (job.x_dtype.itemsize == 1), *(full or [in_memory])]

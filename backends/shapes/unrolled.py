@@ -1,20 +1,18 @@
 """The graph as straight-line code."""
 
 from collections import Counter
-import os
 
 import numpy as np
-
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.profile import Profile, weighted_share
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.unrolled_schedule import Step, segments
+
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.network import Network
 
-E = lambda k, d: int(os.environ.get(k, d))
 MAX_TERMS = 100_000
 _FUNCTION_STEPS = 600
 
@@ -28,31 +26,56 @@ class Unrolled(Backend):
         return _too_big(terms) if profile.final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
 
     def pipeline(self, profile: Profile, job: Job) -> str:
-        if job.batch == 1 and not job.target.vector_bytes:
+        if profile.pair_repeats < 0.2:
+            return "none"
+        if not job.target.vector_bytes or job.smallest:
             return "top-down"
-        return f"panels{{rows={_block_rows(profile.rows, job)},columns={E('UC', 8)},sums={E('US', 100)},uses={E('UU', 2)}}}"
+        return f"panels{{columns=8,rows={_block_rows(profile.flat, job)},uses=2}}"
 
     def cycles(self, profile: Profile, job: Job) -> float:
-        return 1e6
+        if not job.target.vector_bytes:
+            return job.batch * (profile.terms(reach=2.4) * (1.8 + profile.weighted) + profile.rows)
+        lanes = _lanes(profile.flat, job)
+        tiles, vectors = job.tiles(lanes)
+        terms = profile.terms(reach=1)
+        loads = min(terms, profile.columns * profile.rows / _block_rows(profile.flat, job))
+        loads = terms if profile.final and profile.network.shared else loads
+        wide = lanes * job.y_dtype.itemsize >= 64
+        per_term = (0.6 + 0.6 * profile.weighted * (1 if job.is_float else 2)) * (1 if wide else 0.8)
+        return tiles * vectors * (terms * per_term + (0.9 if wide else 0.4) * (loads + 2 * profile.rows))
 
     def build(self, network: Network, job: Job) -> Program:
         if refusal := _too_big(len(network.sources) + network.rows):
             raise CompileError(refusal)
-        program = Program(job, job.batch_lanes(E('UV', 1)))
         network, scales = network.without_row_scales()
+        program = Program(job, _lanes(network, job))
         _Emitter(program, network, None if scales is None else scales.tolist()).emit()
         return program.finish()
 
 
-def _block_rows(rows: int, job: Job) -> int:
-    most = E('UR', job.target.registers * 2 // 3)
-    return -(-rows // -(-rows // most))
+def _streams(network: Network, job: Job) -> bool:
+    """Whether x and y are too big for the cache, and too many rows for the hardware to prefetch."""
+    return job.batch >= 256 and job.batch * (network.rows + network.columns) * job.y_dtype.itemsize > 500_000
+
+
+def _lanes(network: Network, job: Job) -> int:
+    """Two vectors share the load of a weight, but halve the rows that share the load of an input."""
+    small = len(network.sources) <= 3000
+    return job.batch_lanes(2 if small and weighted_share(network) > 0.5 else 1)
+
+
+def _block_rows(network: Network, job: Job) -> int:
+    most = job.target.registers * 3 // 4 // job.tiles(_lanes(network, job))[1]
+    return -(-network.rows // -(-network.rows // most))
 
 
 def _too_big(terms: int) -> str:
     if terms <= MAX_TERMS:
         return ""
-    return f"this graph is too big to unroll: {terms:,} terms, over the limit of {MAX_TERMS:,}; use backend 'loop' or 'auto'"
+    return (
+        f"this graph is too big to unroll: {terms:,} terms, over the limit of {MAX_TERMS:,}; use backend "
+        "'loop' or 'auto'"
+    )
 
 
 class _Emitter:
@@ -64,19 +87,16 @@ class _Emitter:
         self.live: dict[int, Value] = {}  # by signal, within one segment
         self.saved: dict[int, int] = {}  # by signal: its scratch offset
         self.free: list[int] = []
-        job = program.job
-        # Some cores add and multiply-add on separate ports. A 1 that LLVM cannot see through uses both.
-        self.both_ports = job.is_float and "fma" in job.target.features and not job.smallest and E('BP', 1)
-        self.weights = sorted({abs(weight) for weight in network.weights.tolist()} | {1})
+        self.streams = program.lanes > 1 and _streams(network, program.job)
+        self.prefetched: set[int] = set()
         self.turn = 0
-        self.one_at = program.add_constant(np.ones(1, job.y_dtype)) if self.both_ports else 0
 
     def emit(self) -> None:
         network, main = self.network, self.program.main
         for row in np.flatnonzero(network.lengths[network.shared :] == 0).tolist():
             main.write_y(row, main.zero())
         emitted = 0
-        for number, steps in enumerate(segments(network, _block_rows(network.rows, self.program.job))):
+        for number, steps in enumerate(segments(network, _block_rows(network, self.program.job))):
             if emitted >= _FUNCTION_STEPS:
                 self._leave_function()
                 self.code, emitted = Tile(self.program, f"csec.part{number}"), 0
@@ -91,7 +111,7 @@ class _Emitter:
     def _segment(self, steps: list[Step]) -> None:
         code, network = self.code, self.network
         self.live = {}
-        one = (code.data + self.one_at).view(code.dtype)[0].splat(code.lanes) if self.both_ports else None
+        one = code.opaque(1, code.dtype, code.lanes) if self.program.job.adds_by_fma else None
         products: dict[tuple[int, float], Value] = {}
         product_reads = Counter((step.signal, abs(step.weight)) for step in steps)
         reads = Counter(step.signal for step in steps)
@@ -102,7 +122,7 @@ class _Emitter:
             if not self.unread[signal] and signal in self.saved:
                 self.free.append(self.saved.pop(signal))
             size = abs(weight)
-            if size != 1 and product_reads[signal, size] > 1 and not self.both_ports:
+            if size != 1 and product_reads[signal, size] > 1 and one is None:
                 if (signal, size) not in products:
                     products[signal, size] = operand * size
                 operand, weight = products[signal, size], 1 if weight > 0 else -1
@@ -123,7 +143,9 @@ class _Emitter:
             return total.plus_product(operand, weight)
         self.turn += 1
         if one is not None and self.turn % 2:
-            return total.plus_product(operand, one if weight == 1 else one.like(self.code.builder.fneg(one.raw)))
+            return total.plus_product(
+                operand, one if weight == 1 else one.like(self.code.builder.fneg(one.raw))
+            )
         return total + operand if weight == 1 else total - operand
 
     def _complete(self, owner: int, needed_later: bool) -> None:
@@ -134,21 +156,33 @@ class _Emitter:
             return
         scale = 1 if self.scales is None else self.scales[row]
         self.code.write_y(row, self.live[result] if scale == 1 else self.live[result] * scale)
-        if E('PW', 0): (self.code.y_at(row) + self.code.lanes * E('PW', 0)).prefetch(True)
+        self._prefetch(self.code.y_at(row), for_writing=True)
         if result in self.saved:
             self.free.append(self.saved.pop(result))
 
     def _read(self, signal: int) -> Value:
         if signal not in self.live:
             is_input = signal < self.network.columns
-            self.live[signal] = self.code.read_x(signal) if is_input else self._home(signal).load(0, self.code.lanes)
-            if is_input and E('PR', 0): (self.code.x_at(signal) + self.code.lanes * E('PR', 0)).prefetch()
+            self.live[signal] = (
+                self.code.read_x(signal) if is_input else self._home(signal).load(0, self.code.lanes)
+            )
+            if is_input and signal not in self.prefetched:
+                self.prefetched.add(signal)
+                self._prefetch(self.code.x_at(signal), for_writing=False)
         return self.live[signal]
+
+    def _prefetch(self, row: Pointer, for_writing: bool) -> None:
+        """Ask for the lines that lie 128 bytes on. A prefetch past the array is no access."""
+        if self.streams:
+            for offset in range(0, self.code.lanes * row.dtype.itemsize, 64):
+                (row.view(np.uint8) + 128 + offset).prefetch(for_writing)
 
     def _save(self, signal: int) -> None:
         if signal not in self.saved:
             code = self.code
-            self.saved[signal] = self.free.pop() if self.free else self.program.add_scratch(code.dtype, code.lanes)
+            self.saved[signal] = (
+                self.free.pop() if self.free else self.program.add_scratch(code.dtype, code.lanes)
+            )
         self._home(signal)[0] = self.live[signal]
 
     def _home(self, signal: int) -> Pointer:

@@ -17,7 +17,17 @@ def csec() -> None:
     """Compile a constant matrix T into native code for y = T·x."""
 
 
-for verb in run.run, compile.compile_, opt.opt, show.show, compress.compress, quantize.quantize, bench.bench, gem5.gem5, tensors.tensors:
+for verb in (
+    run.run,
+    compile.compile_,
+    opt.opt,
+    show.show,
+    compress.compress,
+    quantize.quantize,
+    bench.bench,
+    gem5.gem5,
+    tensors.tensors,
+):
     csec.add_command(verb)
 
 

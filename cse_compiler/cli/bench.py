@@ -39,7 +39,9 @@ def bench(as_json: bool, **rest: Any) -> None:
     matrix, x = chosen.graph.to_sparse(), random_input(chosen, words["batch"], words["seed"])
     calls: dict[str, Call] = {}
     rows: dict[str, dict[str, Any]] = {}
-    for name in dict.fromkeys([chosen.backend, "table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline"]):
+    for name in dict.fromkeys(
+        [chosen.backend, "table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline"]
+    ):
         began = time.perf_counter()
         try:
             if name == "unrolled" and name != chosen.backend and matrix.nnz > _QUICK_TO_UNROLL:
@@ -48,7 +50,10 @@ def bench(as_json: bool, **rest: Any) -> None:
         except CompileError as error:
             rows[name] = {"note": f"skipped: {str(error).partition(';')[0]}"}
             continue
-        rows[name] = {"compile_seconds": time.perf_counter() - began, "note": "auto's choice" * (name == chosen.backend)}
+        rows[name] = {
+            "compile_seconds": time.perf_counter() - began,
+            "note": "auto's choice" * (name == chosen.backend),
+        }
         checked_product(kernel, matrix, x)
         calls[name] = kernel, x
     typed, peer_x = matrix.astype(chosen.out_dtype), x.astype(chosen.out_dtype)
@@ -65,7 +70,16 @@ def bench(as_json: bool, **rest: Any) -> None:
         if name in seconds:
             saved = best_peer - seconds[name]
             repaid = math.ceil(row["compile_seconds"] / saved) if saved > 0 else None
-            timing = {"microseconds": 1e6 * seconds[name], "speedup": best_peer / seconds[name], "calls_to_repay": repaid}
+            timing = {
+                "microseconds": 1e6 * seconds[name],
+                "speedup": best_peer / seconds[name],
+                "calls_to_repay": repaid,
+            }
         results.append({"name": name, **timing, **row})
-    facts = {"shape": chosen.shape, "dtype": chosen.dtype.name, "batch": words["batch"], "threads": words["threads"]}
+    facts = {
+        "shape": chosen.shape,
+        "dtype": chosen.dtype.name,
+        "batch": words["batch"],
+        "threads": words["threads"],
+    }
     report({**facts, "results": results}, as_json)

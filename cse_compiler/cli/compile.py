@@ -17,8 +17,14 @@ _WORDS = ("dtype", "out_dtype", "passes", "backend", "target", "batch", "smalles
 
 @click.command("compile")
 @options.matrix_file
-@options.output("An object (.o), assembly (.s) or LLVM IR (.ll); the header goes beside it. With --all, a folder.", True)
-@click.option("--name", metavar="IDENTIFIER", help="The C function. Default: after the output file. With --all, a prefix.")
+@options.output(
+    "An object (.o), assembly (.s) or LLVM IR (.ll); the header goes beside it. With --all, a folder.", True
+)
+@click.option(
+    "--name",
+    metavar="IDENTIFIER",
+    help="The C function. Default: after the output file. With --all, a prefix.",
+)
 @click.option("--all", "every", is_flag=True, help="Compile every tensor of a model.")
 @click.option("--smallest", is_flag=True, help="Prefer the fewest bytes to speed.")
 @click.option("--cpu", metavar="NAME", help="The LLVM CPU, for a --target that is a triple.")
@@ -43,17 +49,29 @@ def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_jso
     if every:
         report({"kernels": _compile_all(source, Path(output), name, words)}, as_json)
         return
-    code = emit(source.load(), output, name=identifier_from(Path(output).stem) if name is None else name, **words)
-    facts = {"shape": code.shape, "dtype": code.dtype.name, "out_dtype": code.out_dtype.name, "target": code.target}
+    code = emit(
+        source.load(), output, name=identifier_from(Path(output).stem) if name is None else name, **words
+    )
+    facts = {
+        "shape": code.shape,
+        "dtype": code.dtype.name,
+        "out_dtype": code.out_dtype.name,
+        "target": code.target,
+    }
     files = {"output": output, "header": str(Path(output).with_suffix(".h"))}
     report({**_sizes(code), **facts, "passes": code.passes, **files, "explanation": code.explain()}, as_json)
 
 
 def _sizes(code: "ObjectCode") -> dict[str, Any]:
-    return {name: getattr(code, name) for name in ("name", "backend", "code_bytes", "constant_bytes", "scratch_bytes")}
+    return {
+        name: getattr(code, name)
+        for name in ("name", "backend", "code_bytes", "constant_bytes", "scratch_bytes")
+    }
 
 
-def _compile_all(source: "Source", folder: Path, prefix: str | None, words: dict[str, Any]) -> list[dict[str, Any]]:
+def _compile_all(
+    source: "Source", folder: Path, prefix: str | None, words: dict[str, Any]
+) -> list[dict[str, Any]]:
     from cse_compiler import emit
     from cse_compiler.backends.objects.header import check_name, identifier_from
 

@@ -36,5 +36,9 @@ def compress(passes: str | None, seed: int, output: str | None, as_json: bool, *
         "density": storage.density,
     }
     if not arrays.nested:  # the paper's analysis holds for its own format only
-        facts |= {"gain": arrays.gain, "break_even_density": storage.break_even, "meets_criterion": storage.meets_criterion}
+        facts |= {
+            "gain": arrays.gain,
+            "break_even_density": storage.break_even,
+            "meets_criterion": storage.meets_criterion,
+        }
     report(facts, as_json)

@@ -17,8 +17,18 @@ _SCALING_BADLY = ("top-down", "bottom-up", "unrolled")
 @click.command()
 @options.matrix_file
 @options.output("The folder to write.", True)
-@click.option("--gem5", "simulator", metavar="PATH", envvar="GEM5", help="A gem5 binary with x86; runs it. Default: $GEM5.")
-@click.option("--methods", metavar="LIST", help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table.")
+@click.option(
+    "--gem5",
+    "simulator",
+    metavar="PATH",
+    envvar="GEM5",
+    help="A gem5 binary with x86; runs it. Default: $GEM5.",
+)
+@click.option(
+    "--methods",
+    metavar="LIST",
+    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table.",
+)
 @click.option("--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
 @click.option("--clock", default="1GHz", metavar="RATE", help="Default: 1GHz.")
 @click.option("--l1", default="256MiB", metavar="SIZE", help="The first data cache. Default: 256MiB.")
@@ -29,7 +39,14 @@ _SCALING_BADLY = ("top-down", "bottom-up", "unrolled")
 @options.seed
 @options.as_json
 def gem5(
-    output: str, simulator: str | None, methods: str | None, dtype: str | None, out_dtype: str | None, seed: int, as_json: bool, **rest: Any
+    output: str,
+    simulator: str | None,
+    methods: str | None,
+    dtype: str | None,
+    out_dtype: str | None,
+    seed: int,
+    as_json: bool,
+    **rest: Any,
 ) -> None:
     """Write, and with --gem5 run, a gem5 comparison of methods."""
     from cse_compiler import emit, lower
@@ -48,7 +65,13 @@ def gem5(
         if name not in METHODS:
             raise unknown("method", name, METHODS)
         backend, passes = METHODS[name]
-        words: dict[str, Any] = {"dtype": dtype, "out_dtype": out_dtype, "passes": passes, "backend": backend, "seed": seed}
+        words: dict[str, Any] = {
+            "dtype": dtype,
+            "out_dtype": out_dtype,
+            "passes": passes,
+            "backend": backend,
+            "seed": seed,
+        }
         kernels[name] = emit(matrix, name=f"run_{name.replace('-', '_')}", target="gem5", **words)
     write_experiment(folder, exact, kernels, system, seed)
 
@@ -59,7 +82,8 @@ def gem5(
     elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
         simulation.check_natively(folder, list(kernels))
     rows: list[dict[str, Any]] = [
-        {"method": name, "adders": code.graph.stats().adders, "bytes": code.nbytes} for name, code in kernels.items()
+        {"method": name, "adders": code.graph.stats().adders, "bytes": code.nbytes}
+        for name, code in kernels.items()
     ]
     version = None
     if simulator:

@@ -16,7 +16,15 @@ from cse_compiler.files import write_atomically
 @click.option("--verify", is_flag=True, help="After each pass, check the graph and that it still computes T.")
 @click.option("--print-after", is_flag=True, help="Print the graph to stderr after each pass.")
 @options.as_json
-def opt(passes: str | None, seed: int, output: str | None, verify: bool, print_after: bool, as_json: bool, **source: Any) -> None:
+def opt(
+    passes: str | None,
+    seed: int,
+    output: str | None,
+    verify: bool,
+    print_after: bool,
+    as_json: bool,
+    **source: Any,
+) -> None:
     """Run passes, and report each one's cost and time."""
     from cse_compiler import Graph, optimize
     from cse_compiler.cli.source import Source

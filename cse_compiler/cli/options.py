@@ -23,25 +23,41 @@ matrix_file = _together(
     click.option("--tensor", metavar="NAME", help="The tensor of a model or .npz to take."),
     click.option("--transpose", is_flag=True, help="The file's rows are inputs."),
     click.option("--dequantize", is_flag=True, help="Apply a quantized layer's scale to its codes."),
-    click.option("--header", type=click.IntRange(0), metavar="LINES", help="Text: lines to skip; 0 for none."),
-    click.option("--index-column/--no-index-column", default=None, help="Text: whether column 1 holds labels."),
+    click.option(
+        "--header", type=click.IntRange(0), metavar="LINES", help="Text: lines to skip; 0 for none."
+    ),
+    click.option(
+        "--index-column/--no-index-column", default=None, help="Text: whether column 1 holds labels."
+    ),
     click.option("--delimiter", metavar="CHAR", help="Text: one character, 'tab' or 'space'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Text: the decimal mark."),
 )
 
-dtype = click.option("--dtype", metavar="TYPE", help="Type of x: float32, float64, int8, uint8, int16 or int32.")
-out_dtype = click.option("--out-dtype", metavar="TYPE", help="Type of y for integer x: int32 (wraps) or int64.")
+dtype = click.option(
+    "--dtype", metavar="TYPE", help="Type of x: float32, float64, int8, uint8, int16 or int32."
+)
+out_dtype = click.option(
+    "--out-dtype", metavar="TYPE", help="Type of y for integer x: int32 (wraps) or int64."
+)
 backend = click.option(
-    "--backend", default="auto", metavar="NAME", help="auto, table, loop, unrolled, dense, csr, paper-loop, baseline or expanded."
+    "--backend",
+    default="auto",
+    metavar="NAME",
+    help="auto, table, loop, unrolled, dense, csr, paper-loop, baseline or expanded.",
 )
 target = click.option(
     "--target",
     default="host",
     metavar="NAME",
-    help="host, x86-64, x86-64-v3, x86-64-v4, gem5, aarch64, cortex-m0, cortex-m4, rv32imc, or an LLVM triple[:cpu[:features]].",
+    help="host, x86-64, x86-64-v3, x86-64-v4, gem5, aarch64, cortex-m0, cortex-m4, rv32imc, "
+    "or an LLVM triple[:cpu[:features]].",
 )
-batch = click.option("--batch", type=click.IntRange(1), default=1, metavar="B", help="The batch size to tune for.")
-threads = click.option("--threads", type=click.IntRange(1), default=1, metavar="N", help="Threads that share a batch.")
+batch = click.option(
+    "--batch", type=click.IntRange(1), default=1, metavar="B", help="The batch size to tune for."
+)
+threads = click.option(
+    "--threads", type=click.IntRange(1), default=1, metavar="N", help="Threads that share a batch."
+)
 seed = click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Seed of the searches.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Report as JSON.")
 

@@ -39,7 +39,11 @@ def _text(value: object) -> str:
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     # A name from a file must not be able to steer the terminal.
-    return "-" if value is None else "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(value))
+    return (
+        "-"
+        if value is None
+        else "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(value))
+    )
 
 
 def _table(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -66,7 +70,9 @@ def write_array(path: str, array: Any) -> None:
         if suffix == ".npz":
             scipy.sparse.save_npz(buffer, sparse)
         else:
-            scipy.io.mmwrite(buffer, sparse.astype(np.float64 if array.dtype.kind == "f" else np.int64), symmetry="general")
+            scipy.io.mmwrite(
+                buffer, sparse.astype(np.float64 if array.dtype.kind == "f" else np.int64), symmetry="general"
+            )
     elif suffix in (".npy", ".csv", ".txt"):
         dense = array.toarray() if scipy.sparse.issparse(array) else array
         np.save(buffer, dense) if suffix == ".npy" else buffer.write(as_csv(dense).encode())

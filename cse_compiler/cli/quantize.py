@@ -8,21 +8,38 @@ from cse_compiler.cli.printing import report, write_array
 
 @click.command()
 @options.matrix_file
-@click.option("--density", "--alpha", type=float, default=1.0, metavar="α", help="The share of entries to keep. Default: 1.")
-@click.option("--levels", "-U", type=int, default=2, metavar="U", help="Distinct non-zero values. Default: 2, ternary.")
+@click.option(
+    "--density",
+    "--alpha",
+    type=float,
+    default=1.0,
+    metavar="α",
+    help="The share of entries to keep. Default: 1.",
+)
+@click.option(
+    "--levels", "-U", type=int, default=2, metavar="U", help="Distinct non-zero values. Default: 2, ternary."
+)
 @click.option("--per-row", is_flag=True, help="Give each row a scale of its own.")
 @options.output("Write the quantized matrix (.npy, .csv, .npz, .mtx).")
 @click.option("--codes", metavar="PATH", help="Write the integer codes.")
 @click.option("--scales", metavar="PATH", help="Write each row's scale.")
 @options.as_json
 def quantize(
-    density: float, levels: int, per_row: bool, output: str | None, codes: str | None, scales: str | None, as_json: bool, **source: Any
+    density: float,
+    levels: int,
+    per_row: bool,
+    output: str | None,
+    codes: str | None,
+    scales: str | None,
+    as_json: bool,
+    **source: Any,
 ) -> None:
     """Prune and quantize MATRIX, and report the error."""
     import cse_compiler as cc
     from cse_compiler.cli.source import Source
 
-    result = cc.quantize(Source(**source | {"dequantize": True}).matrix(), density, levels, per_row=per_row)
+    source["dequantize"] = True  # the error is that of the real weights
+    result = cc.quantize(Source(**source).matrix(), density, levels, per_row=per_row)
     for path, array in (output, result.matrix), (codes, result.codes), (scales, result.scale):
         if path:
             write_array(path, array)

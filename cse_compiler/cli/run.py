@@ -23,7 +23,9 @@ from cse_compiler.errors import CompileError
 @options.threads
 @options.seed
 @options.as_json
-def run(x_path: str | None, x_option: str | None, output: str | None, save: str | None, as_json: bool, **rest: Any) -> None:
+def run(
+    x_path: str | None, x_option: str | None, output: str | None, save: str | None, as_json: bool, **rest: Any
+) -> None:
     """Compile MATRIX and compute y = T·x.
 
     X holds a vector, or one vector in each column. Without it, the kernel is checked on a random input.
@@ -33,7 +35,10 @@ def run(x_path: str | None, x_option: str | None, output: str | None, save: str 
     from cse_compiler.checking import checked_product, random_input
     from cse_compiler.cli.source import Source
 
-    words = {name: rest.pop(name) for name in ("dtype", "out_dtype", "passes", "backend", "target", "batch", "threads", "seed", "tune")}
+    words = {
+        name: rest.pop(name)
+        for name in ("dtype", "out_dtype", "passes", "backend", "target", "batch", "threads", "seed", "tune")
+    }
     x_path = x_path or x_option
     if rest["path"].lower().endswith(".csek"):
         _refuse_compile_flags([*words, *rest])
@@ -41,7 +46,9 @@ def run(x_path: str | None, x_option: str | None, output: str | None, save: str 
     else:
         kernel = cc.compile(Source(**rest).load(), **words)
     if x_path is None:
-        y = checked_product(kernel, kernel.graph.to_sparse(), random_input(kernel, words["batch"], words["seed"]))
+        y = checked_product(
+            kernel, kernel.graph.to_sparse(), random_input(kernel, words["batch"], words["seed"])
+        )
     else:
         y = kernel(_read_x(x_path, kernel.shape[1], rest["decimal"]))
     if save:
@@ -70,7 +77,9 @@ def _refuse_compile_flags(names: list[str]) -> None:
     context = click.get_current_context()
     for name in set(names) - {"path", "batch", "seed", "decimal"}:
         if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
-            raise CompileError(f"--{name.replace('_', '-')} does not apply to a saved kernel; compile the matrix again")
+            raise CompileError(
+                f"--{name.replace('_', '-')} does not apply to a saved kernel; compile the matrix again"
+            )
 
 
 def _read_x(path: str, columns: int, decimal: str | None) -> Any:

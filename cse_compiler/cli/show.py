@@ -26,7 +26,15 @@ _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
 @options.target
 @options.batch
 def show(
-    passes: str | None, seed: int, output: str | None, kind: str | None, rows: str | None, dtype: str | None, target: str, batch: int, **source: Any
+    passes: str | None,
+    seed: int,
+    output: str | None,
+    kind: str | None,
+    rows: str | None,
+    dtype: str | None,
+    target: str,
+    batch: int,
+    **source: Any,
 ) -> None:
     """Show the graph as text, a picture or an HTML report.
 
@@ -84,7 +92,8 @@ def _require_drawable(graph: "Graph", rows: list[int] | None) -> None:
         fitting = rows_that_fit(graph)
         advice = f"choose fewer rows, as with --rows 0-{fitting[-1]}, or " if fitting else ""
         raise CompileError(
-            f"the graph is too big to draw ({terms:,} edges, limit {MAX_DRAWN_TERMS:,}); {advice}write text, DOT or GraphML"
+            f"the graph is too big to draw ({terms:,} edges, limit {MAX_DRAWN_TERMS:,}); {advice}write "
+            "text, DOT or GraphML"
         )
 
 
@@ -96,7 +105,9 @@ def _render(kind: str, graph: "Graph", rows: list[int] | None, title: str) -> st
 
     if kind in ("svg", "png"):
         _require_drawable(graph, rows)
-        return (pictures.to_svg if kind == "svg" else pictures.to_png)(part_for(graph, rows or range(graph.shape[0])), title)
+        return (pictures.to_svg if kind == "svg" else pictures.to_png)(
+            part_for(graph, rows or range(graph.shape[0])), title
+        )
     digraph = digraph_of(graph) if rows is None else part_for(graph, rows)
     if kind == "text":
         return format_part(digraph, graph.shape)

@@ -37,7 +37,9 @@ class Source:
     @cached_property
     def tensors(self) -> list[Tensor]:
         with naming(self.path):
-            return read_tensors(Path(self.path), TextOptions(self.header, self.index_column, self.delimiter, self.decimal))
+            return read_tensors(
+                Path(self.path), TextOptions(self.header, self.index_column, self.delimiter, self.decimal)
+            )
 
     def matrix_of(self, tensor: Tensor) -> Any:
         with naming(self.path):
@@ -54,7 +56,9 @@ class Source:
 
     def note_scale(self, tensors: list[Tensor]) -> None:
         if not self.dequantize and any(one.scale is not None and np.any(one.scale != 1) for one in tensors):
-            warnings.warn("T is the integer codes less the zero point; --dequantize applies the scale", stacklevel=1)
+            warnings.warn(
+                "T is the integer codes less the zero point; --dequantize applies the scale", stacklevel=1
+            )
 
     def load(self) -> Any:
         """A Graph if the file holds one, else the matrix."""
@@ -80,4 +84,7 @@ def _hint_at_quantizing(matrix: Any) -> None:
     profile = Profile(FactorScales(rounded=True).rewrite(network_of(lower(matrix)), 0), final=False)
     many_values = len(np.unique(profile.products[1])) > 16
     if many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1:
-        warnings.warn("values seldom repeat in this matrix, so there is little to share; try `csec quantize`", stacklevel=1)
+        warnings.warn(
+            "values seldom repeat in this matrix, so there is little to share; try `csec quantize`",
+            stacklevel=1,
+        )

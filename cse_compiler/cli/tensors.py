@@ -5,7 +5,12 @@ import click
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
-_SCALE_KINDS = {(False, False): "one", (True, False): "per row", (False, True): "per column", (True, True): "per block"}
+_SCALE_KINDS = {
+    (False, False): "one",
+    (True, False): "per row",
+    (False, True): "per column",
+    (True, True): "per block",
+}
 
 
 @click.command()
@@ -33,7 +38,9 @@ def tensors(path: str, as_json: bool) -> None:
             "dtype": matrix.dtype.name,
             "density": matrix.csr.nnz / (height * width),
             "distinct_values": len(np.unique(matrix.csr.data)),
-            "scale": None if tensor.scale is None else _SCALE_KINDS[tensor.scale.shape[0] > 1, tensor.scale.shape[1] > 1],
+            "scale": None
+            if tensor.scale is None
+            else _SCALE_KINDS[tensor.scale.shape[0] > 1, tensor.scale.shape[1] > 1],
         }
         if as_json and tensor.scale is not None and tensor.zero_point is not None:
             row |= {"scales": tensor.scale.tolist(), "zero_points": tensor.zero_point.tolist()}

@@ -18,7 +18,9 @@ def flat_network(matrix: Matrix) -> Network:
     """The network without shared sums."""
     csr = matrix.csr
     rows, columns = csr.shape
-    return Network(rows, columns, matrix.dtype, csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data)
+    return Network(
+        rows, columns, matrix.dtype, csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data
+    )
 
 
 def matrix_of(network: Network) -> Matrix:

@@ -52,7 +52,9 @@ class Graph:
             constants = product_constants(network)
         else:
             nodes = self._form.nodes.values()
-            constants = np.array([node["value"] for node in nodes if node["op"] == "mul"], network.weights.dtype)
+            constants = np.array(
+                [node["value"] for node in nodes if node["op"] == "mul"], network.weights.dtype
+            )
         return stats_of(network, constants, matrix_of(network).csr.nnz)
 
     def to_matrix(self) -> Array:

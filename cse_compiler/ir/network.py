@@ -115,7 +115,9 @@ class Network:
             starts=starts_of(np.concatenate([self.lengths, np.ones(len(scaled), np.int64)])),
             sources=np.concatenate([self.sources, self.signals + scaled]),
             weights=np.concatenate([self.weights, scales[scaled]]),
-            tables=None if self.tables is None else np.concatenate([self.tables, np.full(len(scaled), NO_TABLE)]),
+            tables=None
+            if self.tables is None
+            else np.concatenate([self.tables, np.full(len(scaled), NO_TABLE)]),
         )
         rows = self.shared + np.arange(self.rows)
         shared = np.concatenate([np.arange(self.shared), rows[scaled]])

@@ -106,7 +106,9 @@ class Draft:
         outer = np.flatnonzero(only_term[self.sources] >= 0)
         inner = only_term[self.sources[outer]]
         first, second = self.weights[outer], self.weights[inner]
-        exact = (np.abs(first) == 1) | (np.abs(second) == 1) | (is_power_of_two(first) & is_power_of_two(second))
+        exact = (
+            (np.abs(first) == 1) | (np.abs(second) == 1) | (is_power_of_two(first) & is_power_of_two(second))
+        )
         self.sources[outer[exact]] = self.sources[inner[exact]]
         self.weights[outer[exact]] = _product(first[exact], second[exact])
         return bool(exact.any())

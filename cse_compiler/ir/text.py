@@ -30,7 +30,9 @@ def format_part(digraph: DiGraph, shape: tuple[int, int]) -> str:
     for node in nx.lexicographical_topological_sort(digraph, key=position.get):
         attributes = digraph.nodes[node]
         operands = ", ".join(
-            ("-" if edge.get("sign") == -1 else "") + names[operand] + (f" @{edge['table']}" if "table" in edge else "")
+            ("-" if edge.get("sign") == -1 else "")
+            + names[operand]
+            + (f" @{edge['table']}" if "table" in edge else "")
             for operand, edge in digraph.pred[node].items()
         )
         if attributes["op"] == "input":
@@ -76,7 +78,9 @@ class _Parser:
 
     def statement(self, line: str) -> None:
         if not (match := _STATEMENT.fullmatch(line)):
-            raise CompileError(f"expected '%name = add ...', '%name = mul ...' or 'yN = ...', not {line[:60]!r}")
+            raise CompileError(
+                f"expected '%name = add ...', '%name = mul ...' or 'yN = ...', not {line[:60]!r}"
+            )
         name, op, operands = match[1], match[2], [part.strip() for part in match[3].split(",")]
         if name in self._nodes:
             raise CompileError(f"{name} is defined twice")
@@ -89,7 +93,9 @@ class _Parser:
         elif op == "add" and len(operands) >= 2:
             self._define(name, operands, op="add")
         else:
-            raise CompileError(f"{name} must be 'add' of two or more operands, or 'mul' of an operand and a number")
+            raise CompileError(
+                f"{name} must be 'add' of two or more operands, or 'mul' of an operand and a number"
+            )
 
     def _define(self, name: str, operands: list[str], **attributes: object) -> None:
         edges = dict(map(self._operand, operands))

@@ -38,7 +38,9 @@ def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
     rows, columns = map(int, shape)
     for op, size in ("input", columns), ("output", rows):
         if max(indices[op], default=0) >= size:
-            raise CompileError(f"invalid graph: {op} index {max(indices[op])} is outside shape {(rows, columns)}")
+            raise CompileError(
+                f"invalid graph: {op} index {max(indices[op])} is outside shape {(rows, columns)}"
+            )
     if len(outputs) < rows:
         missing = next(row for row in range(rows) if row not in outputs)
         raise CompileError(f"invalid graph: row {missing} has no output node")
@@ -46,7 +48,9 @@ def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
     try:
         return (rows, columns), list(nx.topological_sort(digraph))
     except nx.NetworkXUnfeasible:
-        raise CompileError(f"invalid graph: it has a cycle through node {nx.find_cycle(digraph)[0][0]!r}") from None
+        raise CompileError(
+            f"invalid graph: it has a cycle through node {nx.find_cycle(digraph)[0][0]!r}"
+        ) from None
 
 
 def declared_dtype(digraph: DiGraph) -> DType:
@@ -64,7 +68,9 @@ def _is_index(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def _node_problem(digraph: DiGraph, node: Hashable, attributes: dict[str, Any], seen: dict[str, set[int]]) -> str:
+def _node_problem(
+    digraph: DiGraph, node: Hashable, attributes: dict[str, Any], seen: dict[str, set[int]]
+) -> str:
     op = attributes.get("op")
     if not isinstance(op, str) or op not in _OPERANDS:
         return f"has op {op!r}; the ops are {', '.join(_OPERANDS)}"
@@ -95,5 +101,7 @@ def _edge_problem(digraph: DiGraph, node: Hashable) -> str:
         if edge.get("sign", 1) not in (1, -1):
             return f"reads {operand!r} with sign {edge['sign']!r}; a sign is 1 or -1"
         if "table" in edge and not (_is_index(edge["table"]) and edge["table"] < 2**31):
-            return f"reads {operand!r} through table {edge['table']!r}; a table is a small non-negative integer"
+            return (
+                f"reads {operand!r} through table {edge['table']!r}; a table is a small non-negative integer"
+            )
     return ""

@@ -47,7 +47,9 @@ def list_tensors(path: PathLike) -> list[Tensor]:
 
 def pick(tensors: list[Tensor], name: str | None) -> Tensor:
     if name is not None:
-        found = [one for one in tensors if one.name == str(name)] or [one for one in tensors if str(name) in one.aliases]
+        found = [one for one in tensors if one.name == str(name)] or [
+            one for one in tensors if str(name) in one.aliases
+        ]
     else:
         found = [one for one in tensors if not one.problem] or tensors[:1]
     if len(found) == 1:
@@ -55,7 +57,9 @@ def pick(tensors: list[Tensor], name: str | None) -> Tensor:
     if not tensors:
         raise CompileError("it holds no weight tensor")
     choices = found or tensors
-    names = ", ".join(repr(one.name) for one in choices[:_NAMES_SHOWN]) + ", ..." * (len(choices) > _NAMES_SHOWN)
+    names = ", ".join(repr(one.name) for one in choices[:_NAMES_SHOWN]) + ", ..." * (
+        len(choices) > _NAMES_SHOWN
+    )
     cause = f"it holds {len(found)} matrices" if found else f"it has no tensor {name!r}"
     raise CompileError(f"{cause}; pick one with --tensor (tensor=): {names} (`csec tensors` lists them)")
 

@@ -14,9 +14,16 @@ NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII
 _INTEGER = re.compile(r"[-+]?\d+", re.ASCII)
 NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|none|#[a-z/0]+[!?]", re.IGNORECASE)
 _COMPLEX = re.compile(r"\(?[-+]?[\d.][\d.eE+-]*[ij]\)?")
-_MARKS = (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (b"\xff\xfe", "utf-16"), (b"\xfe\xff", "utf-16")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (b"\xff\xfe", "utf-16"),
+    (b"\xfe\xff", "utf-16"),
+)
 # Look-alikes of the minus sign and of the space, and marks that show nothing.
-_PLAIN = str.maketrans("\u2212\u2013\u2010\u2011\uff0d\u00a0\u2009\u202f\u3000", "-----    ", "\ufeff\u200b\u200e\u200f\x1a")
+_PLAIN = str.maketrans(
+    "\u2212\u2013\u2010\u2011\uff0d\u00a0\u2009\u202f\u3000", "-----    ", "\ufeff\u200b\u200e\u200f\x1a"
+)
 
 
 def decode(content: bytes) -> str:
@@ -54,7 +61,10 @@ def parse_numbers(cells: Sequence[str], where: Callable[[int], str], integers: b
             if exact != int(exact):
                 raise refuse(cell, f"{cell} is no integer, though the file says that its entries are")
             if abs(int(exact)) >= 2**63:
-                raise refuse(cell, f"{cell[:40]} does not fit 64 bits; write it with a decimal point to have it rounded")
+                raise refuse(
+                    cell,
+                    f"{cell[:40]} does not fit 64 bits; write it with a decimal point to have it rounded",
+                )
             whole[cell] = int(exact)
         return np.fromiter(map(whole.__getitem__, cells), np.int64, len(cells))
     real = {cell: float(_python_form(cell)) for cell in distinct}
@@ -62,7 +72,9 @@ def parse_numbers(cells: Sequence[str], where: Callable[[int], str], integers: b
         if abs(value) == np.inf or (value == 0 and re.match(r"[^eEdD]*[1-9]", cell)):
             raise refuse(cell, f"{cell[:40]} is outside the range of float64")
         if integers is None and abs(value) >= 2**53 and _INTEGER.fullmatch(cell) and int(cell) != value:
-            raise refuse(cell, f"float64, which other cells need, would round {cell[:40]}; add '.0' to allow that")
+            raise refuse(
+                cell, f"float64, which other cells need, would round {cell[:40]}; add '.0' to allow that"
+            )
     return np.fromiter(map(real.__getitem__, cells), np.float64, len(cells))
 
 

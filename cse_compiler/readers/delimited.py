@@ -27,7 +27,9 @@ def read_delimited(text: str, options: TextOptions) -> Array:
     while len(lines) > 1 and not any(lines[-1].cells):  # spreadsheets save unused rows as bare delimiters
         lines.pop()
 
-    count = count_header_lines(lines) if options.header is None else sum(line.number <= skipped for line in lines)
+    count = (
+        count_header_lines(lines) if options.header is None else sum(line.number <= skipped for line in lines)
+    )
     header = lines[:count]
     names = _without_unused_columns(header[-1:])[0] if header else None
     rows = _without_unused_columns(lines[count:], len(names.cells) if names else 1)
@@ -35,11 +37,15 @@ def read_delimited(text: str, options: TextOptions) -> Array:
         note("ignored the delimiter that ends every line")
     if header and options.header is None:
         first, last = header[0].number, header[-1].number
-        note(f"skipped {f'line {first}' if first == last else f'lines {first}-{last}'} as a header: {numbered[0][1][:60]!r}")
+        note(
+            f"skipped {f'line {first}' if first == last else f'lines {first}-{last}'} as a header: "
+            f"{numbered[0][1][:60]!r}"
+        )
     for line in rows:
         if len(line.cells) != len(rows[0].cells):
             raise CompileError(
-                f"line {line.number} has {len(line.cells)} cells but line {rows[0].number} has {len(rows[0].cells)}: "
+                f"line {line.number} has {len(line.cells)} cells but line {rows[0].number} has "
+                f"{len(rows[0].cells)}: "
                 "the rows are ragged, or the file is truncated"
             )
 
@@ -75,6 +81,8 @@ def _numbers(rows: list[Line], mark: str, skipped_columns: int) -> Array:
     plain = {}
     for cell in dict.fromkeys(cells):
         if separator in cell and any(map(str.isdigit, cell)) and not grouped.fullmatch(cell):
-            raise CompileError(f"{where(cells.index(cell))}: {cell[:40]!r} is not a number with the decimal mark {mark!r}")
+            raise CompileError(
+                f"{where(cells.index(cell))}: {cell[:40]!r} is not a number with the decimal mark {mark!r}"
+            )
         plain[cell] = cell.replace(separator, "").replace(mark, ".")
     return parse_numbers([plain[cell] for cell in cells], where).reshape(len(rows), width)

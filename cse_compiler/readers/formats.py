@@ -6,8 +6,8 @@ import importlib
 import io
 import re
 import zlib
-from dataclasses import replace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from cse_compiler.errors import CompileError
@@ -21,7 +21,14 @@ from cse_compiler.readers.text_layout import TextOptions
 
 _MODELS = ("onnx", "tflite", "safetensors")  # each is a suffix, a library and an extra
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".ckpt", ".joblib")
-_OTHERS = {".xlsx": "CSV", ".xls": "CSV", ".ods": "CSV", ".mat": ".npy", ".h5": "ONNX or TFLite", ".keras": "ONNX or TFLite"}
+_OTHERS = {
+    ".xlsx": "CSV",
+    ".xls": "CSV",
+    ".ods": "CSV",
+    ".mat": ".npy",
+    ".h5": "ONNX or TFLite",
+    ".keras": "ONNX or TFLite",
+}
 _HEAD = 1 << 16
 
 
@@ -29,7 +36,9 @@ def read_tensors(path: Path, options: TextOptions) -> list[Tensor]:
     suffix = path.suffix.lower()
     check_size(path.stat().st_size)
     if suffix in _PICKLES:
-        raise CompileError("pickles can run code and are never loaded; save the weights as .npy, safetensors or ONNX")
+        raise CompileError(
+            "pickles can run code and are never loaded; save the weights as .npy, safetensors or ONNX"
+        )
     if suffix in _OTHERS:
         raise CompileError(f"{suffix} files are not read; save it as {_OTHERS[suffix]}")
     if suffix[1:] in _MODELS:
@@ -62,7 +71,9 @@ def read_graph(path: Path) -> Graph | None:
 
 def _is_graph(text: str) -> bool:
     lines = (line.strip() for line in text[:_HEAD].splitlines())
-    return bool(re.match(r"graph\s+v\d+\s+\d+x", next((line for line in lines if line and line[0] != "#"), "")))
+    return bool(
+        re.match(r"graph\s+v\d+\s+\d+x", next((line for line in lines if line and line[0] != "#"), ""))
+    )
 
 
 def _peek(head: bytes) -> str:
@@ -103,7 +114,9 @@ def _read_model(kind: str, path: Path) -> list[Tensor]:
         raise
     except Exception as error:  # each library fails on a broken file in ways of its own
         cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise CompileError(f"this is no valid {kind} file; it may be truncated or damaged ({cause})") from error
+        raise CompileError(
+            f"this is no valid {kind} file; it may be truncated or damaged ({cause})"
+        ) from error
     return _with_unique_names(tensors)
 
 

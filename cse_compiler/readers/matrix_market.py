@@ -48,12 +48,16 @@ def read(text: str) -> Any:
     numbers, cells = [], []
     for number, words in lines:
         if len(words) != width:
-            raise CompileError(f"line {number}: expected {width} numbers but found {len(words)}; the file may be truncated")
+            raise CompileError(
+                f"line {number}: expected {width} numbers but found {len(words)}; the file may be truncated"
+            )
         numbers.append(number)
         cells += words
     if len(numbers) != header.entries:
         cause = "fewer: it is truncated" if len(numbers) < header.entries else "more"
-        raise CompileError(f"its header says {header.entries} entries, but it holds {len(numbers)}, which is {cause}")
+        raise CompileError(
+            f"its header says {header.entries} entries, but it holds {len(numbers)}, which is {cause}"
+        )
 
     def column(position: int, integers: bool) -> Array:
         return parse_numbers(cells[position::width], lambda index: f"line {numbers[index]}", integers)
@@ -72,7 +76,12 @@ def _content_lines(text: str) -> _Lines:
 
 def _header(text: str, lines: _Lines) -> _Header:
     banner = text.lstrip().partition("\n")[0].lower().lstrip("% ").split()
-    if not is_matrix_market(text) or len(banner) != 5 or banner[1] != "matrix" or banner[2] not in ("array", "coordinate"):
+    if (
+        not is_matrix_market(text)
+        or len(banner) != 5
+        or banner[1] != "matrix"
+        or banner[2] not in ("array", "coordinate")
+    ):
         raise CompileError("line 1 must read '%%MatrixMarket matrix coordinate|array FIELD SYMMETRY'")
     dense, field, symmetry = banner[2] == "array", banner[3], banner[4]
     if field == "complex":
@@ -84,7 +93,11 @@ def _header(text: str, lines: _Lines) -> _Header:
     number, words = next(lines, (0, []))
     if len(words) != 3 - dense or not all(re.fullmatch("[0-9]{1,30}", word) for word in words):
         expected = "rows and columns" if dense else "rows, columns and entries"
-        raise CompileError(f"line {number}: expected the numbers of {expected}" if words else "it is truncated before its size line")
+        raise CompileError(
+            f"line {number}: expected the numbers of {expected}"
+            if words
+            else "it is truncated before its size line"
+        )
     rows, columns, *declared = map(int, words)
     mirror = _MIRROR_SIGNS[symmetry]
     check_shape((rows, columns))
@@ -92,7 +105,9 @@ def _header(text: str, lines: _Lines) -> _Header:
         raise CompileError(f"line {number}: a {symmetry} matrix must be square, not {rows}x{columns}")
     if dense:
         check_claim((rows, columns), 8)
-        return _Header(dense, field, mirror, (rows, columns), rows * (rows + mirror) // 2 if mirror else rows * columns)
+        return _Header(
+            dense, field, mirror, (rows, columns), rows * (rows + mirror) // 2 if mirror else rows * columns
+        )
     check_count(declared[0])
     return _Header(dense, field, mirror, (rows, columns), declared[0])
 
@@ -118,8 +133,14 @@ def _sparse(header: _Header, rows: Array, columns: Array, values: Array, numbers
     refuse(outside, f"has an index out of range for a {height}x{width} matrix (indices start at 1)")
     if header.mirror:
         off = rows != columns
-        refuse(~off & (values != 0) & (header.mirror < 0), "is on the diagonal, which is zero when skew-symmetric")
-        refuse(off & np.isin(rows * width + columns, columns * width + rows), "is listed on both sides of a symmetric matrix")
+        refuse(
+            ~off & (values != 0) & (header.mirror < 0),
+            "is on the diagonal, which is zero when skew-symmetric",
+        )
+        refuse(
+            off & np.isin(rows * width + columns, columns * width + rows),
+            "is listed on both sides of a symmetric matrix",
+        )
         rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
         values = np.append(values, header.mirror * values[off])
     matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=header.shape)  # repeated entries add up

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
@@ -26,12 +25,17 @@ _OURS = "csec_version.npy"
 
 def read_npy(file: IO[bytes], size: int) -> Array:
     with _as_damage(".npy"):
-        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        read_header = (
+            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        )
         shape, _, dtype = read_header(file)
         if dtype.hasobject:
             raise CompileError("it holds pickled objects, which are never loaded; save a numeric array")
         if (claimed := check_claim(shape, dtype.itemsize)) > size - file.tell():
-            raise CompileError(f"it is truncated: shape {shape} needs {claimed:,} bytes, and {size - file.tell():,} are there")
+            raise CompileError(
+                f"it is truncated: shape {shape} needs {claimed:,} bytes, and "
+                f"{size - file.tell():,} are there"
+            )
         file.seek(0)
         array: Array = npy.read_array(file, allow_pickle=False)
     return array
@@ -79,5 +83,17 @@ def _as_damage(kind: str) -> Iterator[None]:
         yield
     except CompileError:
         raise
-    except (ValueError, TypeError, KeyError, EOFError, SyntaxError, RuntimeError, tokenize.TokenError, zipfile.BadZipFile, zlib.error) as error:
-        raise CompileError(f"this is no valid {kind} file; it may be truncated or damaged ({error})") from error
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        EOFError,
+        SyntaxError,
+        RuntimeError,
+        tokenize.TokenError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise CompileError(
+            f"this is no valid {kind} file; it may be truncated or damaged ({error})"
+        ) from error

@@ -12,7 +12,20 @@ from cse_compiler.arrays import Array, narrowest
 from cse_compiler.readers.limits import check_claim
 
 _REARRANGING = ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Slice")
-_ARITHMETIC = ("Constant", "Cast", "Clip", "Concat", "Add", "Sub", "Mul", "Div", "Neg", "Sign", "Round", "QuantizeLinear")
+_ARITHMETIC = (
+    "Constant",
+    "Cast",
+    "Clip",
+    "Concat",
+    "Add",
+    "Sub",
+    "Mul",
+    "Div",
+    "Neg",
+    "Sign",
+    "Round",
+    "QuantizeLinear",
+)
 _QUANTIZERS = ("Quant", "IntQuant", "BipolarQuant")  # QONNX's
 _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
     "ROUND": np.rint,
@@ -40,18 +53,24 @@ class Constant:
     zero_point: Array | None = None
 
     def rearranged(self, how: Callable[[Array], Array]) -> "Constant":
-        codes, scale, zero_point = (None if part is None else how(part) for part in (self.codes, self.scale, self.zero_point))
+        codes, scale, zero_point = (
+            None if part is None else how(part) for part in (self.codes, self.scale, self.zero_point)
+        )
         assert codes is not None
         return Constant(codes, self.names, scale, zero_point)
 
     def quantized(self, scale: Any, zero_point: Any) -> "Constant":
         shape = self.codes.shape
-        return replace(self, scale=np.broadcast_to(scale, shape), zero_point=np.broadcast_to(zero_point, shape))
+        return replace(
+            self, scale=np.broadcast_to(scale, shape), zero_point=np.broadcast_to(zero_point, shape)
+        )
 
     def real(self) -> Array:
         if self.scale is None or self.zero_point is None:
             return self.codes
-        values: Array = (self.codes.astype(np.float64) - self.zero_point).astype(self.scale.dtype) * self.scale
+        values: Array = (self.codes.astype(np.float64) - self.zero_point).astype(
+            self.scale.dtype
+        ) * self.scale
         return values
 
 
@@ -72,7 +91,9 @@ class Constants:
         if name not in self._known:
             if name in self._stored:
                 check_claim(self._stored[name].dims, 1)
-                self._known[name] = Constant(onnx.numpy_helper.to_array(self._stored[name], self.folder), (name,))
+                self._known[name] = Constant(
+                    onnx.numpy_helper.to_array(self._stored[name], self.folder), (name,)
+                )
             elif name in self._makers and depth < _LONGEST_CHAIN:
                 made = self._make(self._makers[name], depth + 1)
                 self._known[name] = replace(made, names=(*made.names, name))
@@ -120,13 +141,15 @@ def _dequantized(source: Constant, attributes: dict[str, Any], scale: Array, zer
         if values.size == 1:
             return values.reshape(())
         if block:
-            return values.take(np.arange(shape[axis]) // block, axis)
+            return np.asarray(values.take(np.arange(shape[axis]) // block, axis))
         return values.reshape([-1 if one == axis % len(shape) else 1 for one in range(len(shape))])
 
     return source.quantized(spread(scale), spread(np.asarray(zero_point)))
 
 
-def _quantized(source: Constant, attributes: dict[str, Any], scale: Array, zero_point: Any = 0, bits: Any = None) -> Constant:
+def _quantized(
+    source: Constant, attributes: dict[str, Any], scale: Array, zero_point: Any = 0, bits: Any = None
+) -> Constant:
     signed, narrow = attributes.get("signed", 1), attributes.get("narrow", 0)
     levels = source.codes / scale + zero_point if bits is not None else source.codes
     if bits is None or (signed and np.all(bits == 1)):

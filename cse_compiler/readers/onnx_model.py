@@ -46,12 +46,16 @@ def read(path: Path) -> list[Tensor]:
 def _layers(graph: Any, constants: Constants) -> Iterator[Tensor]:
     for node in graph.node:
         if node.op_type in _OTHER_LAYERS:
-            yield Tensor([*node.input, node.name][1], operator=node.op_type, problem=_OTHER_LAYERS[node.op_type])
+            yield Tensor(
+                [*node.input, node.name][1], operator=node.op_type, problem=_OTHER_LAYERS[node.op_type]
+            )
         elif node.op_type in _PRODUCTS:
             yield _layer(node, constants)
         for attribute in node.attribute:
             if attribute.HasField("g"):
-                yield from _layers(attribute.g, Constants(attribute.g, constants.opset, constants.folder, constants))
+                yield from _layers(
+                    attribute.g, Constants(attribute.g, constants.opset, constants.folder, constants)
+                )
 
 
 def _layer(node: Any, constants: Constants) -> Tensor:
@@ -67,7 +71,9 @@ def _layer(node: Any, constants: Constants) -> Tensor:
 def _oriented(node: Any, side: int, constants: Constants) -> tuple[Constant, str]:
     """The constant factor as outputs × inputs, or the reason that it is none."""
     weights, scale, zero_point = (
-        constants.get(node.input[index]) if index is not None and node.input[index : index + 1] not in ([], [""]) else None
+        constants.get(node.input[index])
+        if index is not None and node.input[index : index + 1] not in ([], [""])
+        else None
         for index in _PRODUCTS[node.op_type][side]
     )
     assert weights is not None
@@ -80,14 +86,20 @@ def _oriented(node: Any, side: int, constants: Constants) -> tuple[Constant, str
         return weights, "it is a batch of different matrices"
     else:
         flip = len(shape) > 1 and bool(side) != bool(attributes.get("transB" if side else "transA", 0))
-        weights = weights.rearranged(lambda part: part.reshape(-1, shape[-1]).T if flip else part.reshape(-1, shape[-1]))
+        weights = weights.rearranged(
+            lambda part: part.reshape(-1, shape[-1]).T if flip else part.reshape(-1, shape[-1])
+        )
     if scale is not None or zero_point is not None:
         weights = weights.quantized(
             np.float32(1) if scale is None else scale.codes.reshape(-1, 1),
             0 if zero_point is None else zero_point.codes.reshape(-1, 1),
         )
     if (alpha := attributes.get("alpha", 1.0)) != 1:
-        weights = replace(weights, codes=weights.codes * alpha) if weights.scale is None else replace(weights, scale=weights.scale * alpha)
+        weights = (
+            replace(weights, codes=weights.codes * alpha)
+            if weights.scale is None
+            else replace(weights, scale=weights.scale * alpha)
+        )
     return weights, ""
 
 
@@ -95,5 +107,9 @@ def _tensor(node: Any, weights: Constant, problem: str) -> Tensor:
     name, aliases = weights.names[0], (*weights.names[1:], node.name)
     if problem:
         return Tensor(name, operator=node.op_type, problem=problem, aliases=aliases)
-    scale, zero_point = (None if part is None else compact(part) for part in (weights.scale, weights.zero_point))
-    return Tensor(name, np.array(plain(weights.codes), order="C"), scale, zero_point, node.op_type, aliases=aliases)
+    scale, zero_point = (
+        None if part is None else compact(part) for part in (weights.scale, weights.zero_point)
+    )
+    return Tensor(
+        name, np.array(plain(weights.codes), order="C"), scale, zero_point, node.op_type, aliases=aliases
+    )

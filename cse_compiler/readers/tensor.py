@@ -27,7 +27,9 @@ class Tensor:
         matrix = self.codes
         if self.zero_point is not None and self.zero_point.any():
             matrix = narrowest(matrix.astype(np.result_type(np.int64, self.zero_point)) - self.zero_point)
-        return matrix.astype(self.scale.dtype) * self.scale if dequantize and self.scale is not None else matrix
+        return (
+            matrix.astype(self.scale.dtype) * self.scale if dequantize and self.scale is not None else matrix
+        )
 
 
 def as_rows(array: Array) -> Array:

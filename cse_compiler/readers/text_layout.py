@@ -44,7 +44,11 @@ def note(message: str) -> None:
 def split(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         try:
-            cells = next(csv.reader([text.strip() if delimiter == " " else text], delimiter=delimiter, skipinitialspace=True))
+            cells = next(
+                csv.reader(
+                    [text.strip() if delimiter == " " else text], delimiter=delimiter, skipinitialspace=True
+                )
+            )
         except csv.Error:
             cells = [text]
     else:
@@ -60,11 +64,16 @@ def find_delimiter(lines: list[str], options: TextOptions) -> str:
 
     def merit(delimiter: str) -> int:
         rows = (split(line, delimiter)[:_SAMPLE] for line in sample)
-        return sum(len(row) > 1 and all(_is_numeric(cell) or not cell for cell in row[1:]) and not _is_list(row) for row in rows)
+        return sum(
+            len(row) > 1 and all(_is_numeric(cell) or not cell for cell in row[1:]) and not _is_list(row)
+            for row in rows
+        )
 
     candidates = [delimiter for delimiter in _DELIMITERS if delimiter != options.decimal]
     best = max(candidates, key=merit)
-    return best if merit(best) else next((one for one in candidates if any(one in line for line in sample)), " ")
+    return (
+        best if merit(best) else next((one for one in candidates if any(one in line for line in sample)), " ")
+    )
 
 
 def _is_list(row: list[str]) -> bool:
@@ -85,9 +94,16 @@ def count_header_lines(lines: list[Line]) -> int:
             if not count or len(lines[count - 1].cells) != width:
                 _question_numbered_header(lines[count:])
             return count
-        if any(map(_is_numeric, filled)) and (len(filled) == width or not _is_word(cells[0])) and not all(map(_is_word, cells[1:])):
+        if (
+            any(map(_is_numeric, filled))
+            and (len(filled) == width or not _is_word(cells[0]))
+            and not all(map(_is_word, cells[1:]))
+        ):
             word = next(cell for cell in filled if _is_word(cell))
-            raise CompileError(f"line {number}: {word[:40]!r} is not a number; if this line is a header, pass --header {number}")
+            raise CompileError(
+                f"line {number}: {word[:40]!r} is not a number; if this line is a header, pass "
+                f"--header {number}"
+            )
     raise CompileError("it holds no row of numbers")
 
 
@@ -97,12 +113,21 @@ def _question_numbered_header(lines: list[Line]) -> None:
     if len(first) < 2 or not _counts_up(first, 0) or not rest:
         return
     all_floats = all(re.search("[.,]", cell) for cell in rest)
-    if all_floats or (len(first) > 2 and all(not NUMBER.fullmatch(cell) or abs(float(cell.lower().replace("d", "e"))) < len(first) - 1 for cell in rest)):
+    if all_floats or (
+        len(first) > 2
+        and all(
+            not NUMBER.fullmatch(cell) or abs(float(cell.lower().replace("d", "e"))) < len(first) - 1
+            for cell in rest
+        )
+    ):
         raise CompileError(
-            f"line {number}: 0, 1, ... may be column numbers or data; pass --header {number} to skip it or --header {number - 1} to keep it"
+            f"line {number}: 0, 1, ... may be column numbers or data; pass --header {number} to skip it "
+            f"or --header {number - 1} to keep it"
         )
     if len(first) > 2:
-        note(f"read line {number} (0, 1, 2, ...) as data; if these are column numbers, pass --header {number}")
+        note(
+            f"read line {number} (0, 1, 2, ...) as data; if these are column numbers, pass --header {number}"
+        )
 
 
 def has_index_column(header: Line | None, rows: list[Line]) -> bool:
@@ -119,14 +144,20 @@ def has_index_column(header: Line | None, rows: list[Line]) -> bool:
     counts = len(rows) > 1 and (_counts_up(labels, 0) or _counts_up(labels, 1))
     if counts and (name in _INDEX_NAMES or (width > 2 and len(header.cells) == width - 1)):
         raise CompileError(
-            f"line {rows[0].number}: the first column may be row numbers or data; pass --index-column or --no-index-column"
+            f"line {rows[0].number}: the first column may be row numbers or data; pass --index-column or "
+            "--no-index-column"
         )
     return False
 
 
 def find_decimal_mark(rows: list[Line], delimiter: str) -> str:
     """1,234 and 1.234 can be a fraction or a thousand, where nothing else in the file tells."""
-    marked = [(line.number, cell) for line in rows for cell in line.cells if "," in cell or (delimiter == ";" and "." in cell)]
+    marked = [
+        (line.number, cell)
+        for line in rows
+        for cell in line.cells
+        if "," in cell or (delimiter == ";" and "." in cell)
+    ]
     if not marked:
         return "."
     for number, cell in marked:
@@ -134,10 +165,16 @@ def find_decimal_mark(rows: list[Line], delimiter: str) -> str:
             last = max(",.", key=cell.rfind)
             mark = last if cell.count(last) == 1 else ",.".replace(last, "")
             if mark == "," and delimiter == ",":
-                raise CompileError(f"line {number}: {cell!r} has a comma inside a cell; if that is a decimal comma, pass --decimal ,")
+                raise CompileError(
+                    f"line {number}: {cell!r} has a comma inside a cell; if that is a decimal comma, "
+                    "pass --decimal ,"
+                )
             return mark
     number, cell = marked[0]
-    raise CompileError(f"line {number}: {cell!r} may be a fraction or have a thousands separator; pass --decimal . or --decimal ,")
+    raise CompileError(
+        f"line {number}: {cell!r} may be a fraction or have a thousands separator; pass --decimal . "
+        "or --decimal ,"
+    )
 
 
 def _is_numeric(cell: str) -> bool:

@@ -43,7 +43,11 @@ def read(path: Path) -> list[Tensor]:
             elif kind in _PRODUCTS or kind in _OTHER_LAYERS:
                 index = next(one for one in operator.InputsAsNumpy()[1:].tolist() if one >= 0)
                 weights = graph.Tensors(stored_as.get(index, index))
-                tensors.append(_layer(kind, operator, graph.Tensors(operator.Inputs(0)), weights, buffers[weights.Buffer()]))
+                tensors.append(
+                    _layer(
+                        kind, operator, graph.Tensors(operator.Inputs(0)), weights, buffers[weights.Buffer()]
+                    )
+                )
     return tensors
 
 
@@ -82,7 +86,9 @@ def _layer(kind: str, operator: Any, source: Any, weights: Any, data: Array) -> 
         options, table = tflite.BatchMatMulOptions(), operator.BuiltinOptions()
         if table is not None:
             options.Init(table.Bytes, table.Pos)
-        return array.reshape(shape[-2:]) if table is not None and options.AdjY() else array.reshape(shape[-2:]).T
+        return (
+            array.reshape(shape[-2:]) if table is not None and options.AdjY() else array.reshape(shape[-2:]).T
+        )
 
     quantization = weights.Quantization()
     if quantization is None or not quantization.ScaleLength() or codes.dtype.kind == "f":
@@ -92,4 +98,10 @@ def _layer(kind: str, operator: Any, source: Any, weights: Any, data: Array) -> 
         along = [-1 if axis == quantization.QuantizedDimension() else 1 for axis in range(len(shape))]
         return compact(oriented(np.broadcast_to(np.reshape(values, along), shape)))
 
-    return Tensor(name, oriented(codes), spread(quantization.ScaleAsNumpy()), spread(quantization.ZeroPointAsNumpy()), kind)
+    return Tensor(
+        name,
+        oriented(codes),
+        spread(quantization.ScaleAsNumpy()),
+        spread(quantization.ZeroPointAsNumpy()),
+        kind,
+    )

@@ -24,8 +24,16 @@ class Layout:
 
 def label_of(attributes: dict[str, Any]) -> str:
     if attributes["op"] == "mul":
-        return f"×{attributes['value']:.6g}" if isinstance(attributes["value"], float) else f"×{attributes['value']}"
-    return "+" if attributes["op"] == "add" else f"{'x' if attributes['op'] == 'input' else 'y'}{attributes['index']}"
+        return (
+            f"×{attributes['value']:.6g}"
+            if isinstance(attributes["value"], float)
+            else f"×{attributes['value']}"
+        )
+    return (
+        "+"
+        if attributes["op"] == "add"
+        else f"{'x' if attributes['op'] == 'input' else 'y'}{attributes['index']}"
+    )
 
 
 def kind_of(digraph: DiGraph, node: Hashable) -> str:
@@ -65,11 +73,18 @@ def lay_out(digraph: DiGraph) -> Layout:
 
 def _columns(digraph: DiGraph) -> list[list[Hashable]]:
     def of(op: str) -> list[Hashable]:
-        return sorted((node for node, kind in digraph.nodes(data="op") if kind == op), key=lambda node: digraph.nodes[node]["index"])
+        return sorted(
+            (node for node, kind in digraph.nodes(data="op") if kind == op),
+            key=lambda node: digraph.nodes[node]["index"],
+        )
 
     inputs, outputs = of("input"), of("output")
     totals = [  # a row's own sum stands next to its output
         node for output in outputs for node in digraph.pred[output] if kind_of(digraph, node) == "add"
     ]
     inner = digraph.subgraph(set(digraph) - {*inputs, *outputs, *totals})
-    return [column for column in (inputs, *map(list, nx.topological_generations(inner)), totals, outputs) if column]
+    return [
+        column
+        for column in (inputs, *map(list, nx.topological_generations(inner)), totals, outputs)
+        if column
+    ]

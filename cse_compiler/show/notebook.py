@@ -26,7 +26,9 @@ def drawing(graph: Graph, rows: Sequence[int]) -> str:
     total = graph.shape[0]
     if not rows:
         return "<p>This graph is too big to draw, even for one row.</p>"
-    picture = f'<div class="drawing" style="overflow:auto;max-height:80vh">{to_svg(part_for(graph, rows))}</div>'
+    picture = (
+        f'<div class="drawing" style="overflow:auto;max-height:80vh">{to_svg(part_for(graph, rows))}</div>'
+    )
     if len(rows) == total:
         return picture
     whole = "The whole graph is too big to draw. " if isinstance(rows, range) else ""

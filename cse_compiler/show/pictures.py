@@ -30,7 +30,8 @@ def to_svg(digraph: DiGraph, title: str = "") -> str:
         (x0, y0), (x1, y1) = layout.positions[operand], layout.positions[user]
         style = f'stroke="{PLUS_COLOUR}"' if sign == 1 else f'stroke="{MINUS_COLOUR}" stroke-dasharray="4 2"'
         parts.append(
-            f'<path class="edge" data-from="{number[operand]}" data-to="{number[user]}" fill="none" {style} opacity=".7" '
+            f'<path class="edge" data-from="{number[operand]}" data-to="{number[user]}" fill="none" '
+            f'{style} opacity=".7" '
             f'd="M{x0:.0f} {y0:.0f}C{x0 + 50:.0f} {y0:.0f} {x1 - 50:.0f} {y1:.0f} {x1:.0f} {y1:.0f}"/>'
         )
     for node, attributes in digraph.nodes(data=True):
@@ -38,7 +39,8 @@ def to_svg(digraph: DiGraph, title: str = "") -> str:
         half = _half_width(label)
         parts.append(
             f'<g class="node {kind}" data-node="{number[node]}" transform="translate({x:.0f} {y:.0f})">'
-            f'<rect x="{-half:.0f}" y="-9" width="{2 * half:.0f}" height="18" rx="9" fill="{FILLS[kind]}" stroke="#3e4c59"/>'
+            f'<rect x="{-half:.0f}" y="-9" width="{2 * half:.0f}" height="18" rx="9" '
+            f'fill="{FILLS[kind]}" stroke="#3e4c59"/>'
             f'<text y="4" text-anchor="middle">{label}</text></g>'
         )
     return "\n".join([*parts, "</svg>\n"])
@@ -49,10 +51,14 @@ def to_png(digraph: DiGraph, title: str = "") -> bytes:
         from matplotlib.collections import LineCollection
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise CompileError("PNG needs the extra 'plot' (pip install matplotlib); SVG needs nothing") from error
+        raise CompileError(
+            "PNG needs the extra 'plot' (pip install matplotlib); SVG needs nothing"
+        ) from error
     layout = lay_out(digraph)
     width = max(layout.width, _TITLE_CHARACTER_WIDTH * len(title) + 16)
-    figure = Figure(figsize=(width / 72, layout.height / 72), dpi=72 * min(1.5, _MAX_PNG_SIDE / max(width, layout.height)))
+    figure = Figure(
+        figsize=(width / 72, layout.height / 72), dpi=72 * min(1.5, _MAX_PNG_SIDE / max(width, layout.height))
+    )
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(layout.height, 0))
     axes.set_axis_off()
     axes.text(8, 20, printable(title), fontsize=13, parse_math=False)
@@ -64,8 +70,14 @@ def to_png(digraph: DiGraph, title: str = "") -> bytes:
         ]
         axes.add_collection(LineCollection(lines, colors=colour, linestyles=style, linewidths=0.9, alpha=0.7))
     for node, attributes in digraph.nodes(data=True):
-        box = {"boxstyle": "round,pad=0.3", "facecolor": FILLS[kind_of(digraph, node)], "edgecolor": "#3e4c59"}
-        axes.text(*layout.positions[node], label_of(attributes), fontsize=10, ha="center", va="center", bbox=box)
+        box = {
+            "boxstyle": "round,pad=0.3",
+            "facecolor": FILLS[kind_of(digraph, node)],
+            "edgecolor": "#3e4c59",
+        }
+        axes.text(
+            *layout.positions[node], label_of(attributes), fontsize=10, ha="center", va="center", bbox=box
+        )
     figure.savefig(buffer := io.BytesIO(), format="png")
     return buffer.getvalue()
 
@@ -74,9 +86,16 @@ def to_dot(digraph: DiGraph, title: str = "") -> str:
     # Graphviz reads both backslash escapes and HTML entities inside a label.
     label = printable(title).replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
     number = {node: index for index, node in enumerate(digraph)}
-    lines = ["digraph adders {", f'  label="{label}"; labelloc=t; rankdir=LR;', '  node [shape=box, style="rounded,filled", height=0.3, width=0.3];']
+    lines = [
+        "digraph adders {",
+        f'  label="{label}"; labelloc=t; rankdir=LR;',
+        '  node [shape=box, style="rounded,filled", height=0.3, width=0.3];',
+    ]
     for node, attributes in digraph.nodes(data=True):
-        lines.append(f'  n{number[node]} [label="{label_of(attributes)}", fillcolor="{FILLS[kind_of(digraph, node)]}"];')
+        lines.append(
+            f'  n{number[node]} [label="{label_of(attributes)}", '
+            f'fillcolor="{FILLS[kind_of(digraph, node)]}"];'
+        )
     for operand, user, sign in digraph.edges(data="sign", default=1):
         style = "" if sign == 1 else f' [color="{MINUS_COLOUR}", style=dashed]'
         lines.append(f"  n{number[operand]} -> n{number[user]}{style};")
@@ -86,6 +105,11 @@ def to_dot(digraph: DiGraph, title: str = "") -> str:
 def to_graphml(digraph: DiGraph, title: str = "") -> str:
     rows, columns = digraph.graph["shape"]
     plain = digraph.copy()
-    plain.graph = {"name": printable(title), "rows": rows, "columns": columns, "dtype": digraph.graph["dtype"]}
+    plain.graph = {
+        "name": printable(title),
+        "rows": rows,
+        "columns": columns,
+        "dtype": digraph.graph["dtype"],
+    }
     nx.write_graphml_xml(plain, buffer := io.BytesIO(), named_key_ids=True)
     return buffer.getvalue().decode()

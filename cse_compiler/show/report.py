@@ -16,7 +16,9 @@ from cse_compiler.show.selection import rows_that_fit
 _PICTURE_SIDE = 360
 
 
-def report(title: str, steps: Sequence[tuple[str, Graph]], choice: Compiled, rows: Sequence[int] | None) -> str:
+def report(
+    title: str, steps: Sequence[tuple[str, Graph]], choice: Compiled, rows: Sequence[int] | None
+) -> str:
     """`steps` names the graph before any pass and after each."""
     graph, here = steps[-1][1], resources.files(__package__)
     matrix, name = graph.to_sparse(), escape(printable(title))
@@ -47,8 +49,10 @@ def report(title: str, steps: Sequence[tuple[str, Graph]], choice: Compiled, row
 <section>
 <h2>Matrix</h2>
 <img alt="The matrix: blue for positive entries, red for negative" width="{max(24, width * zoom):.0f}"
- height="{max(24, height * zoom):.0f}" src="data:image/png;base64,{base64.b64encode(matrix_png(matrix)).decode()}">
-<p>{height:,} × {width:,}, {matrix.nnz:,} non-zeros ({storage.density:.1%}).<br>Blue is positive and red negative.</p>
+ height="{max(24, height * zoom):.0f}"
+ src="data:image/png;base64,{base64.b64encode(matrix_png(matrix)).decode()}">
+<p>{height:,} × {width:,}, {matrix.nnz:,} non-zeros ({storage.density:.1%}).<br>
+Blue is positive and red negative.</p>
 </section>
 <section>
 <h2>Passes</h2>
@@ -58,7 +62,8 @@ def report(title: str, steps: Sequence[tuple[str, Graph]], choice: Compiled, row
 </section>
 <section>
 <h2>Backend</h2>
-<p>Left to choose, for {choice.dtype} on {escape(choice.target)}, with passes <code>{escape(choice.passes)}</code>:</p>
+<p>Left to choose, for {choice.dtype} on {escape(choice.target)},
+with passes <code>{escape(choice.passes)}</code>:</p>
 <pre>{escape(choice.explain())}</pre>
 </section>
 </div>

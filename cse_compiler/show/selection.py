@@ -1,13 +1,11 @@
 """Cuts a graph down to what feeds some of its rows."""
 
 from collections.abc import Sequence
-
 from dataclasses import replace
 
 import numpy as np
 
 from cse_compiler.arrays import Array
-
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.graph import Graph, digraph_of, network_of
 from cse_compiler.ir.network import Network

@@ -5,8 +5,6 @@ shares every pair that the new terms repeat. Most accepted moves cost nothing, a
 """
 
 import numpy as np
-
-from cse_compiler.arrays import Array
 from cse_compiler.passes.search.editing import (
     FIXED,
     FREE,
@@ -24,6 +22,8 @@ from cse_compiler.passes.search.editing import (
     user_at,
 )
 from cse_compiler.passes.search.native import native, random_below
+
+from cse_compiler.arrays import Array
 
 _SHORT = 4  # longer sums are too dear to unfold in one move
 _CYCLE_CHECK_STEPS = 200
@@ -73,7 +73,9 @@ def _find_repeat(
 
 
 @native
-def _replace_pair(nodes: Array, pool: Array, state: Array, owner: int, first: int, second: int, by: int) -> None:
+def _replace_pair(
+    nodes: Array, pool: Array, state: Array, owner: int, first: int, second: int, by: int
+) -> None:
     if not (holds(nodes, pool, owner, first) and holds(nodes, pool, owner, second)):
         state[0].failed = 1
     remove_term(nodes, pool, state, owner, first)
@@ -202,7 +204,15 @@ def _depths_fit(nodes: Array, pool: Array, state: Array, limit: int) -> bool:
 
 @native
 def _rewrite_term(
-    nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int, by: int, mark: int, uphill: bool
+    nodes: Array,
+    pool: Array,
+    state: Array,
+    marks: Array,
+    owner: int,
+    term: int,
+    by: int,
+    mark: int,
+    uphill: bool,
 ) -> bool:
     """Add ±(terms of `by` − `by`), which is zero and cancels `term`, to `owner`; `mark` is the ± and a shift.
 
@@ -293,7 +303,9 @@ def _try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner
 
 
 @native
-def anneal(nodes: Array, pool: Array, state: Array, marks: Array, work: int, odds: int, cancel: bool, depth: int) -> None:
+def anneal(
+    nodes: Array, pool: Array, state: Array, marks: Array, work: int, odds: int, cancel: bool, depth: int
+) -> None:
     """Sweep over the sums for `work` steps. A move may cost one adder with probability odds / 2**20."""
     now = state[0]
     now.work = 0
@@ -301,7 +313,7 @@ def anneal(nodes: Array, pool: Array, state: Array, marks: Array, work: int, odd
         owner = now.cursor = now.cursor + 1 if now.cursor + 1 < len(nodes) else 0
         node = nodes[owner]
         now.work += 1
-        if node.kind == FREE or node.kind == FIXED:  # noqa: SIM109 - numba is quicker this way
+        if node.kind == FREE or node.kind == FIXED:
             continue
         _mark_terms(nodes, pool, marks, owner, True)
         for _ in range(2 * node.length):

@@ -7,11 +7,11 @@ Lists have fixed room. An edit that does not fit sets `failed`, and the caller r
 from dataclasses import replace
 
 import numpy as np
+from cse_compiler.passes.search.native import native, random_state
+from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
 from cse_compiler.arrays import Array, owners_of, ranges, ranks_within, starts_of
 from cse_compiler.errors import CompileError
-from cse_compiler.passes.search.native import native, random_state
-from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
 FREE, SHARED, ROW, FIXED = range(4)  # FIXED: an input or a product
 MARK = 255
@@ -20,7 +20,10 @@ _SPARE_ROOM = 14
 _MAX_SIGNALS = 1 << 23
 
 _NODE = np.dtype(
-    [(name, np.int32) for name in ("length", "uses", "room", "user_room", "kind", "depth", "next_free", "seen")]
+    [
+        (name, np.int32)
+        for name in ("length", "uses", "room", "user_room", "kind", "depth", "next_free", "seen")
+    ]
     + [("terms", np.uint64), ("users", np.uint64)],
     align=True,
 )
@@ -119,7 +122,9 @@ def _apply(nodes: Array, pool: Array, state: Array, owner: int, term: int, addin
 @native
 def _edit(nodes: Array, pool: Array, state: Array, owner: int, term: int, adding: bool) -> None:
     now = state[0]
-    full = adding and (nodes[owner].length == nodes[owner].room or nodes[term >> 8].uses == nodes[term >> 8].user_room)
+    full = adding and (
+        nodes[owner].length == nodes[owner].room or nodes[term >> 8].uses == nodes[term >> 8].user_room
+    )
     if full or now.failed or now.edits == LIST_SIZE:
         now.failed = 1
         return
@@ -142,7 +147,9 @@ def add_term(nodes: Array, pool: Array, state: Array, owner: int, term: int) -> 
         twin = -1
         for index in range(nodes[owner].length):
             other = term_at(nodes, pool, owner, index)
-            if other >> 8 == term >> 8 and (other | 1 == term | 1 or (twin < 0 and abs((other ^ 1) - term) == 2)):
+            if other >> 8 == term >> 8 and (
+                other | 1 == term | 1 or (twin < 0 and abs((other ^ 1) - term) == 2)
+            ):
                 twin = other
         if twin < 0:
             _edit(nodes, pool, state, owner, term, True)

@@ -9,10 +9,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-
-from cse_compiler.arrays import Array, owners_of, ranges, starts_of
 from cse_compiler.passes.search.native import native, progress
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
+
+from cse_compiler.arrays import Array, owners_of, ranges, starts_of
 
 _SLICE = 20_000_000  # counting steps between two returns to Python
 _NUMBER = (1 << 32) - 1
@@ -47,7 +47,9 @@ def bottom_up(sums: ShiftedSums) -> ShiftedSums:
     return _run("bottom-up", _bottom_up_slice, sums, 2, None)
 
 
-def _run(label: str, step: Callable[[Search], bool], sums: ShiftedSums, least: int, most: int | None) -> ShiftedSums:
+def _run(
+    label: str, step: Callable[[Search], bool], sums: ShiftedSums, least: int, most: int | None
+) -> ShiftedSums:
     reach = int(sums.shifts.max(initial=0))
     low = 1 + (2 * reach).bit_length()
     capacity = sums.count + (len(sums.owners) if most is None else most)
@@ -222,7 +224,7 @@ def _bottom_up_slice(search: Search) -> bool:
             return size == 0
         new = _new_number(search, size, 0)
         for at in range(terms.start[first], terms.start[first] + terms.length[first]):
-            entry = np.int64(terms.pool[at])
+            entry = int(np.int64(terms.pool[at]))
             if _find(users, entry >> 1, key ^ (entry & 1)) >= 0:
                 _append(terms, new, entry)
         pattern = terms.pool[terms.start[new] : terms.start[new] + size]
@@ -236,9 +238,11 @@ def _bottom_up_slice(search: Search) -> bool:
                 holders += 1
         users.start[new + 1] += holders
         for holder in held[:holders]:
-            for term in pattern:
-                _unlink(search, holder >> 1, np.int64(term) >> 1, (np.int64(term) ^ holder) & 1)
+            for stored in pattern:
+                term = int(np.int64(stored))
+                _unlink(search, holder >> 1, term >> 1, (term ^ holder) & 1)
             _link(search, holder >> 1, new, holder & 1)
-        for term in pattern:
-            _append(users, np.int64(term) >> 1, new << 1 | np.int64(term) & 1)
+        for stored in pattern:
+            term = int(np.int64(stored))
+            _append(users, term >> 1, new << 1 | term & 1)
         _set_bound(search.bounds, new, size)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from cse_compiler.passes.search.native import native, random_below
 
 from cse_compiler.arrays import Array
-from cse_compiler.passes.search.native import native, random_below
 
 
 class Columns(NamedTuple):
@@ -64,7 +64,9 @@ def score_pairs(columns: Columns, order: Array, gains: Array, seen: Array) -> No
 
 
 @native
-def improve_pairs(columns: Columns, order: Array, gains: Array, seen: Array, attempts: int, random: Array) -> None:
+def improve_pairs(
+    columns: Columns, order: Array, gains: Array, seen: Array, attempts: int, random: Array
+) -> None:
     """Exchange two columns of different pairs, and keep the exchange unless the gain falls."""
     for _ in range(attempts if len(gains) > 1 else 0):
         one = random_below(random, len(order))

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint benchmark paper
+demo: .venv/has-core
+	$(BIN)/python examples/demo.py
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -n auto -q -rs
+
+lint: .venv/has-test .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	bash .ci/typecheck
+
+# These two rewrite the figures in docs/.
+benchmark: .venv/has-benchmark
+	$(BIN)/python -m benchmarks.speed --write
+	$(BIN)/python -m benchmarks.compile_time --write
+	$(BIN)/python -m benchmarks.adders --write
+
+paper: .venv/has-benchmark
+	$(BIN)/python -m benchmarks.paper --write
+
+# Debian and Ubuntu ship Python without its venv module's pip.
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv || { bash .ci/packages python3-venv && $(PYTHON) -m venv --clear .venv; }
+
+.venv/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
+	touch $@

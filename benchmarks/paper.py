@@ -1,0 +1,148 @@
+"""Reproduces the tables and figures of Bilgili and Yurdakul. For the gem5 parts, set GEM5 to a binary."""
+
+import itertools
+import os
+
+import numpy as np
+import scipy.sparse
+from matplotlib.figure import Figure
+
+import cse_compiler as cc
+from benchmarks import common, paper_gem5
+from benchmarks.common import DENSITIES, publish, random_matrix, table, verdict
+from cse_compiler.checking import checked_product, random_input
+from cse_compiler.timing import time_in_turn
+
+TABLE_1 = {"top-down": (2093, 3353, 4229), "bottom-up": (2072, 3537, 4536), "paper": (1923, 3326, 4492)}
+TABLE_2 = {0.25: (22.5, 23.4, 24.6), 0.5: (38.2, 39.4, 42.5), 0.75: (47.5, 48.8, 52.8)}
+LEVELS = (2, 4, 8)
+SEEDS = range(10)
+
+
+def table_1(write):
+    rows = []
+    for (passes, published), position in itertools.product(
+        [*TABLE_1.items(), ("best{effort=0.05}", None)], range(3)
+    ):
+        uniform, theirs = [], []
+        for seed in SEEDS:
+            matrix = random_matrix(100, 100, DENSITIES[position], (1, 2), seed)
+            graph = cc.optimize(matrix, passes, seed, verify=True)
+            stats = graph.stats()
+            uniform.append(stats.adders + int(matrix.any(axis=1).sum()))
+            theirs.append(uniform[-1] + stats.shared_sums * (passes != "paper"))
+        spread = published and f"{np.mean(theirs):,.0f} ({min(theirs):,}–{max(theirs):,})"
+        judged = verdict(max(theirs) <= published[position]) if passes == "paper" else None
+        rows.append(
+            [
+                f"`{passes}`",
+                DENSITIES[position],
+                published and published[position],
+                spread,
+                round(np.mean(uniform)),
+                judged,
+            ]
+        )
+    heading = [
+        "method",
+        "α",
+        "paper",
+        "ours, the paper's count",
+        "ours, uniform count",
+        "every seed at or below the paper",
+    ]
+    publish("paper.md", "table-1", table(heading, rows), write)
+
+
+def storage(write):
+    densities, figure, rows = (0.05, 0.1, 0.25, 0.5, 0.75, 1.0), Figure(figsize=(6, 4)), []
+    axes = figure.subplots()
+    for levels in 2, 4, 8, 16, 99:
+        found = [
+            cc.compress(cc.optimize(random_matrix(1000, 1000, density, range(1, levels + 1)), "paper"))
+            for density in densities
+        ]
+        shares, analyses = [arrays.entries / 1e6 for arrays in found], [arrays.storage() for arrays in found]
+        rows.append(
+            [
+                f"U = {levels}",
+                *(
+                    f"{share:.1%}{'' if one.meets_criterion else ' †'}"
+                    for share, one in zip(shares, analyses, strict=True)
+                ),
+            ]
+        )
+        axes.plot(densities, shares, marker="o", label=f"U = {levels}")
+    csr = [one.csr / one.dense for one in analyses]
+    axes.plot(densities, csr, "k--", label="CSR")
+    axes.axhline(1, color="gray", linestyle=":", label="dense")
+    axes.set(xlabel="α", ylabel="entries, relative to dense", ylim=(0, 1.25))
+    axes.legend()
+    rows.append(["CSR", *(f"{share:.1%}" for share in csr)])
+    publish("paper.md", "storage", table(["", *(f"α = {density}" for density in densities)], rows), write)
+    common.save_plot(figure, "storage.png", write)
+
+
+def native_time(write):
+    rows, backends = [], ("baseline", "csr", "paper-loop", "loop", "table")
+    for levels, density in itertools.product(LEVELS, (0.1, 0.2, 0.3)):
+        matrix = random_matrix(1000, 1000, density, range(1, levels + 1))
+        kernels = {name: cc.compile(matrix, "int32", backend=name, out_dtype="int32") for name in backends}
+        x = random_input(kernels["csr"], 1, 0)
+        for kernel in kernels.values():
+            checked_product(kernel, scipy.sparse.csr_array(matrix), x)
+        seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()}, rounds=21)
+        rows.append([levels, density, *(round(1e6 * time) for time in seconds.values())])
+    publish(
+        "paper.md",
+        "native-time",
+        f"{common.hardware()}.\n\n" + table(["U", "α", *(f"`{name}`" for name in backends)], rows),
+        write,
+    )
+
+
+def table_2(write):
+    from benchmarks import autoencoder
+
+    (weights, biases), digits = autoencoder.trained(), autoencoder.digits()[1]
+    size, rows = sum(matrix.size for matrix in weights), []
+
+    def error(operators):
+        return float(np.mean((autoencoder.forward(operators, biases, digits) - digits) ** 2))
+
+    for density, (position, levels) in itertools.product(DENSITIES, enumerate(LEVELS)):
+        quantized = [cc.quantize(matrix, density, levels) for matrix in weights]
+        entries = sum(cc.compress(cc.optimize(one.codes, "paper")).entries for one in quantized)
+        csr = sum(2 * np.count_nonzero(one.codes) + len(one.codes) for one in quantized)
+        compiled, plain = (
+            error([cc.compile(one.matrix) for one in quantized]),
+            error([one.matrix for one in quantized]),
+        )
+        published = TABLE_2[density][position]
+        share = f"{entries / size:.1%} {verdict(100 * entries / size <= published)}"
+        rows.append(
+            [density, levels, f"{csr / size:.1%}", f"{published}%", share, f"{compiled:.4f}", f"{plain:.4f}"]
+        )
+        print(rows[-1], flush=True)
+    heading = ["α", "U", "CSR", "paper", "ours", "error, compiled kernels", "error, numpy"]
+    guess = np.mean((digits - digits.mean(axis=1, keepdims=True)) ** 2)
+    note = f"Before pruning the error is {error(weights):.4f}; the mean digit scores {guess:.4f}."
+    publish("paper.md", "table-2", f"{table(heading, rows)}\n\n{note}", write)
+
+
+def main():
+    native, simulated = (
+        (table_1, storage, native_time, table_2),
+        (paper_gem5.gem5_small, paper_gem5.gem5_large),
+    )
+    parts = {part.__name__: part for part in native + simulated}
+    options = common.options(__doc__, parts)
+    for name in options.parts:
+        if parts[name] in simulated and not os.environ.get("GEM5"):
+            print(f"{name} is left out: GEM5 is not set")
+        else:
+            parts[name](options.write)
+
+
+if __name__ == "__main__":
+    main()
