@@ -1,8 +1,7 @@
 """The compiled function that users call."""
 
-import itertools
 import os
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
 from typing import Any
 
@@ -113,21 +112,20 @@ class Kernel(Compiled):
     def _run(self, x: Array, y: Array) -> None:
         batch = x.shape[1] if x.ndim == 2 else 1
         shares = max(1, min(self._threads, batch // self._least_share))
+        if shares == 1:
+            self._run_share(0, x, y)
+            return
         step = round_up(-(-batch // shares), self._binary.lanes)
-        parts = (
-            [(x[..., first : first + step], y[..., first : first + step]) for first in range(0, batch, step)]
-            if shares > 1
-            else [(x, y)]
-        )
-        calls = list(zip(self._share_entries, parts, strict=False))
-        others = [_pool(os.getpid()).submit(entry, *part) for entry, part in calls[1:]]
-        try:
-            results = [calls[0][0](*calls[0][1])]
-        finally:
-            wait(others)  # they use this kernel's memory
-        for result in itertools.chain(results, (other.result() for other in others)):
-            if result is None:
-                raise RuntimeError("the native entry point declined arrays that were prepared for it")
+        parts = [(x[:, first : first + step], y[:, first : first + step]) for first in range(0, batch, step)]
+        pool = _pool(os.getpid())
+        others = [pool.submit(self._run_share, number, *parts[number]) for number in range(1, len(parts))]
+        self._run_share(0, *parts[0])
+        for other in others:
+            other.result()
+
+    def _run_share(self, number: int, x: Array, y: Array) -> None:
+        if self._share_entries[number](x, y) is None:
+            raise RuntimeError("the native entry point declined arrays that were prepared for it")
 
 
 def _plain(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """Object files, really linked and run: natively, under qemu, and under unicorn."""
 
+import ctypes
 import io
 import platform
 import subprocess
@@ -108,8 +109,6 @@ def test_assembly_assembles(tmp_path):
 @needs("cc")
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_batch_function(tmp_path, backend):
-    import ctypes
-
     matrix = random_matrix(7, 9)
     code = cc.emit(matrix, tmp_path / "k.o", dtype="int16", backend=backend, batch=16)
     run("cc", "-shared", tmp_path / "k.o", "-o", tmp_path / "k.so")
@@ -145,6 +144,7 @@ SMALL_CORES = [
         id="rv32",
     ),
 ]
+BARE = ["-ffreestanding", "-nostdlib", "-e", "work", "-Wl,--no-warn-rwx-segments,-z,noexecstack"]
 STACK_TOP, STOP = 0x3F0000, 0x3F8000
 
 
@@ -183,11 +183,10 @@ def test_microcontrollers_under_unicorn(tmp_path, target, compiler, dtype, small
     helpers = set().union(*map(undefined_symbols, codes))
     assert all(name.startswith("__") and "mem" not in name for name in helpers)
     assert dtype != "int8" or not helpers
-    flags = ["-ffreestanding", "-nostdlib", "-e", "work", "-Wl,--no-warn-rwx-segments,-z,noexecstack"]
     run(
         *compiler,
         *STRICT,
-        *flags,
+        *BARE,
         driver(tmp_path, codes, x, ""),
         *tmp_path.glob("*.o"),
         "-lgcc",
@@ -210,6 +209,18 @@ def test_big_scratch_is_static_and_constants_are_read_only(target, rows, static)
         {".bss"} if static else set()
     )
     assert code.constant_bytes > rows
+
+
+@needs(ARM)
+@pytest.mark.parametrize("dtype", ["int16", "float64"])
+def test_long_unrolled_code_keeps_to_a_small_stack(tmp_path, dtype):
+    matrix, x = random_matrix(70, 70), random_input(70, dtype)
+    code = cc.emit(matrix, tmp_path / "k0.o", name="k0", dtype=dtype, backend="unrolled", target="cortex-m0")
+    source = driver(tmp_path, [code], x, "")
+    run(ARM, "-mcpu=cortex-m0", *BARE, source, tmp_path / "k0.o", "-lgcc", "-o", tmp_path / "main")
+    raw, stack = emulate(tmp_path / "main", "cortex-m0")
+    assert_all_right(raw, [code], matrix, x)
+    assert stack <= 1024
 
 
 def test_smallest_is_smallest():

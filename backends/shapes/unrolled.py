@@ -14,7 +14,6 @@ from cse_compiler.errors import CompileError
 from cse_compiler.ir.network import Network
 
 MAX_TERMS = 100_000
-_FUNCTION_STEPS = 600
 
 
 class Unrolled(Backend):
@@ -95,9 +94,10 @@ class _Emitter:
         network, main = self.network, self.program.main
         for row in np.flatnonzero(network.lengths[network.shared :] == 0).tolist():
             main.write_y(row, main.zero())
-        emitted = 0
-        for number, steps in enumerate(segments(network, _block_rows(network, self.program.job))):
-            if emitted >= _FUNCTION_STEPS:
+        # LLVM's time grows faster than a function's length, and so do its spills, which fill a small stack.
+        emitted, most_steps = 0, 1000 if self.program.job.target.hosted else 48
+        for number, steps in enumerate(segments(network, _block_rows(network, self.program.job), most_steps)):
+            if emitted + len(steps) > most_steps:
                 self._leave_function()
                 self.code, emitted = Tile(self.program, f"csec.part{number}"), 0
             self._segment(steps)

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 from cse_compiler.ir.network import Network
 
-_SEGMENT = 1000  # LLVM's time grows faster than the length of a block of code
-
 
 class Step(NamedTuple):
     """Add weight × signal to sum `owner`. Signal columns + s is sum s."""
@@ -21,7 +19,7 @@ class Step(NamedTuple):
     weight: float
 
 
-def segments(network: Network, block_rows: int) -> Iterator[list[Step]]:
+def segments(network: Network, block_rows: int, most_steps: int) -> Iterator[list[Step]]:
     """Runs of steps. A value that outlives its segment goes through memory."""
     columns, starts = network.columns, network.starts.tolist()
     sources, weights = network.sources.tolist(), network.weights.tolist()
@@ -49,5 +47,5 @@ def segments(network: Network, block_rows: int) -> Iterator[list[Step]]:
         for signal in sorted(new_sums | readers.keys(), key=lambda signal: (last_column[signal], signal)):
             steps += steps_of(signal - columns) if signal in new_sums else []
             steps += readers.get(signal, [])
-        for at in range(0, len(steps), _SEGMENT):
-            yield steps[at : at + _SEGMENT]
+        for at in range(0, len(steps), most_steps):
+            yield steps[at : at + most_steps]

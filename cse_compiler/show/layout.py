@@ -60,7 +60,9 @@ def lay_out(digraph: DiGraph) -> Layout:
 
     for column in columns:
         spread(column)
-    for column in columns[1:-1] * _SWEEPS:  # inputs and outputs stay in order
+    totals = _row_totals(digraph)
+    heights.update({node: heights[output] for node, output in totals.items()})
+    for column in columns[1 : -2 if totals else -1] * _SWEEPS:  # inputs and rows stay in order
         spread(sorted(column, key=pull))
     step = max(110, min(260, 1000 // len(columns)))
     positions = {
@@ -71,6 +73,12 @@ def lay_out(digraph: DiGraph) -> Layout:
     return Layout(positions, 2 * MARGIN + step * (len(columns) - 1), TITLE_HEIGHT + span + 8)
 
 
+def _row_totals(digraph: DiGraph) -> dict[Hashable, Hashable]:
+    """Each row's own sum, which stands next to its output."""
+    edges = ((node, user) for node, user in digraph.edges if digraph.nodes[user]["op"] == "output")
+    return {node: output for node, output in edges if kind_of(digraph, node) == "add"}
+
+
 def _columns(digraph: DiGraph) -> list[list[Hashable]]:
     def of(op: str) -> list[Hashable]:
         return sorted(
@@ -79,9 +87,7 @@ def _columns(digraph: DiGraph) -> list[list[Hashable]]:
         )
 
     inputs, outputs = of("input"), of("output")
-    totals = [  # a row's own sum stands next to its output
-        node for output in outputs for node in digraph.pred[output] if kind_of(digraph, node) == "add"
-    ]
+    totals = list(_row_totals(digraph))
     inner = digraph.subgraph(set(digraph) - {*inputs, *outputs, *totals})
     return [
         column
