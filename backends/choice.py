@@ -34,7 +34,7 @@ def rank(profile: Profile, job: Job) -> Ranking:
 
 
 def _objection(backend: Backend, profile: Profile, job: Job) -> str:
-    if len(profile.network.sources) + profile.rows > backend.most_terms_for_auto:
+    if not backend.compiles_quickly(profile, job):
         return "too slow to compile at this size"
     if refusal := backend.refusal(profile):
         return refusal.partition(";")[0]

@@ -47,6 +47,12 @@ class Job:
         """How many tiles of this width a call takes, and how many vector registers one value fills."""
         return -(-self.batch // lanes), max(1, lanes // self.vector_lanes)
 
+    def load_cycles(self, lanes: int) -> float:
+        """Of one value: a core loads two narrow vectors in a cycle, but only one of 64 bytes."""
+        return self.tiles(lanes)[1] * (
+            1 if min(lanes, self.vector_lanes) * self.y_dtype.itemsize == 64 else 0.5
+        )
+
     def stored(self, weights: Array) -> Array:
         """Weights in the type that a kernel keeps them in. Integers wrap, which exact results survive."""
         typed = weights.astype(self.y_dtype)

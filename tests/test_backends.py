@@ -155,6 +155,14 @@ def test_tables_and_dense_with_many_values(target, dtype, distinct):
         check(cc.compile(matrix, dtype, backend=backend, target=target), matrix, [()])
 
 
+@pytest.mark.parametrize("target", TARGETS[:1] + TARGETS[2:4])
+@pytest.mark.parametrize("batch", [2, 3, 8, 64])
+def test_dense_across_small_and_large_batches(target, batch):
+    for shape, dtype in ((1, 37), "float32"), ((29, 35), "float32"), ((13, 3), "float64"), ((3, 50), "int32"):
+        matrix = random_matrix(*shape, 0.9, range(-300, 300))
+        check(cc.compile(matrix, dtype, backend="dense", target=target, batch=batch), matrix)
+
+
 @every_backend
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("codes", [(-1, 1), (-7, -3, 3, 5, 6)])

@@ -226,8 +226,10 @@ class Pointer:
     def __getitem__(self, offset: Value | int) -> Value:
         return self.load(offset)
 
-    def __setitem__(self, offset: Value | int, value: Value) -> None:
+    def store(self, offset: Value | int, value: Value) -> None:
         self.builder.store(value.raw, (self + offset).raw, align=self.dtype.itemsize)
+
+    __setitem__ = store
 
     def load(self, offset: Value | int = 0, lanes: int = 1) -> Value:
         raw = self.builder.load(

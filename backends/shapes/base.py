@@ -13,11 +13,14 @@ class Backend:
     name: ClassVar[str]
     yardstick: ClassVar[bool] = False  # there to be measured against: `auto` never picks it
     takes_scales: ClassVar[bool] = True  # gains from row scales being factored out
-    most_terms_for_auto: ClassVar[float] = float("inf")
 
     def refusal(self, profile: Profile) -> str:
         """Why the backend cannot take this matrix, and the way out; or nothing."""
         return ""
+
+    def compiles_quickly(self, profile: Profile, job: Job) -> bool:
+        """`auto` passes over a backend that would keep the user waiting."""
+        return True
 
     def pipeline(self, profile: Profile, job: Job) -> str:
         """The passes that suit it, when the user names none."""

@@ -26,7 +26,9 @@ class Csr(Backend):
         tiles, vectors = job.tiles(lanes)
         per_term = 1.6 if job.target.vector_bytes else 5.0
         if lanes > 1:
-            per_term = 1 + vectors * (1.2 if profile.columns * lanes * job.x_dtype.itemsize < 24e3 else 2.4)
+            per_term = 1 + job.load_cycles(lanes) * (
+                1.2 if profile.columns * lanes * job.x_dtype.itemsize < 24e3 else 1.9
+            )
         return tiles * (profile.nonzeros * per_term + profile.rows * (7 + 2 * vectors))
 
     def build(self, network: Network, job: Job) -> Program:

@@ -40,10 +40,8 @@ class Loop(Backend):
         if lanes == 1:
             arithmetic = max(terms * (1.1 + 0.5 * inline), streaming_cycles(terms * (2 + 4 * inline)))
             return 60 + arithmetic + 2.5 * profile.rows + profile.columns / 4
-        per_vector = 1.55 + 0.3 * profile.weighted if job.target.has_avx512 else 0.9
-        return tiles * (
-            80 + max(vectors * per_vector, 1.2) * terms + 4 * vectors * (profile.rows + profile.columns)
-        )
+        per_term = max(job.load_cycles(lanes) * (1.7 + 0.3 * profile.weighted), 1.3)
+        return tiles * (80 + per_term * terms + 4 * vectors * (profile.rows + profile.columns))
 
     def build(self, network: Network, job: Job) -> Program:
         program = Program(job, _lanes(job))

@@ -5,7 +5,7 @@ from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend
-from cse_compiler.backends.shapes.gather import for_range, sum_range, unroll_for
+from cse_compiler.backends.shapes.gather import sum_range, unroll_for
 
 from cse_compiler.compressed import CompressedArrays, compress
 from cse_compiler.ir.graph import Graph
@@ -67,24 +67,22 @@ class _Emitter:
         cse, cp, products = code.constants(arrays.cse), code.constants(arrays.cp), len(arrays.weights)
         if self.nested:
             self.values[(products + len(arrays.cp)) * code.lanes] = code.zero()
-        start = code.variable(code.index(0))
+        cursor = code.variable(cse)
+        unroll = unroll_for(code.program, len(arrays.cse) / len(arrays.cp) - 2)
         with code.loop(0, len(arrays.cp)) as record:
-            items = [(cse + start.value)[position] for position in (0, 1)]
+            items = cursor.value[0], cursor.value[1]
             first, second = (self._signed(item, self._value(self._unsigned(item))) for item in items)
-            total, end = first + second, code.index(cp[record])
+            total, end = first + second, cse + cp[record]
             if self.nested:
                 self.values[(record + products) * code.lanes] = total
             if len(arrays.wp) > arrays.shape[1]:
                 self._multiply(record + arrays.shape[1], total)
-
-            def scatter(at: Value, ahead: int) -> None:
-                item = (cse + at)[ahead]
-                row = code.y_at(self._unsigned(item))
-                row[0] = row.load(0, code.lanes) + self._signed(item, total)
-
-            unroll = unroll_for(code.program, len(arrays.cse) / len(arrays.cp) - 2)
-            for_range(code, start.value + 2, end, unroll, scatter)
-            start.value = end
+            cursor.value += 2
+            for step in dict.fromkeys([unroll, 1]):
+                with code.walk(cursor, end + (1 - step), step) as rows:
+                    for item in map(rows.load, range(step)):
+                        row = code.y_at(self._unsigned(item))
+                        row[0] = row.load(0, code.lanes) + self._signed(item, total)
 
     def _gather_singles(self) -> None:
         code, arrays = self.code, self.arrays

@@ -18,11 +18,14 @@ MAX_TERMS = 100_000
 
 class Unrolled(Backend):
     name = "unrolled"
-    most_terms_for_auto = 10_000  # about a second in LLVM
 
     def refusal(self, profile: Profile) -> str:
         terms = len(profile.network.sources) + profile.rows
         return _too_big(terms) if profile.final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
+
+    def compiles_quickly(self, profile: Profile, job: Job) -> bool:
+        """Within about two seconds. LLVM's schedulers spend most on loads and stores."""
+        return len(profile.network.sources) + 2 * _loads(profile, job) + 6 * profile.rows <= 13_000
 
     def pipeline(self, profile: Profile, job: Job) -> str:
         if profile.pair_repeats < 0.2:
@@ -37,10 +40,9 @@ class Unrolled(Backend):
         lanes = _lanes(profile.flat, job)
         tiles, vectors = job.tiles(lanes)
         terms = profile.terms(reach=1)
-        loads = min(terms, profile.columns * profile.rows / _block_rows(profile.flat, job))
-        loads = terms if profile.final and profile.network.shared else loads
+        loads = terms if profile.final and profile.network.shared else _loads(profile, job)
         wide = lanes * job.y_dtype.itemsize >= 64
-        per_term = (0.6 + 0.6 * profile.weighted * (1 if job.is_float else 2)) * (1 if wide else 0.8)
+        per_term = (0.65 + profile.weighted * (1.3 / vectors if job.is_float else 2)) * (1 if wide else 0.8)
         return tiles * vectors * (terms * per_term + (0.9 if wide else 0.4) * (loads + 2 * profile.rows))
 
     def build(self, network: Network, job: Job) -> Program:
@@ -50,6 +52,10 @@ class Unrolled(Backend):
         program = Program(job, _lanes(network, job))
         _Emitter(program, network, None if scales is None else scales.tolist()).emit()
         return program.finish()
+
+
+def _loads(profile: Profile, job: Job) -> float:
+    return min(profile.nonzeros, profile.columns * profile.rows / _block_rows(profile.flat, job))
 
 
 def _streams(network: Network, job: Job) -> bool:
@@ -97,7 +103,7 @@ class _Emitter:
         # LLVM's time grows faster than a function's length, and so do its spills, which fill a small stack.
         emitted, most_steps = 0, 1000 if self.program.job.target.hosted else 48
         for number, steps in enumerate(segments(network, _block_rows(network, self.program.job), most_steps)):
-            if emitted + len(steps) > most_steps:
+            if emitted and emitted + len(steps) > most_steps // 4:
                 self._leave_function()
                 self.code, emitted = Tile(self.program, f"csec.part{number}"), 0
             self._segment(steps)
