@@ -1,23 +1,23 @@
 """The compiled function that users call."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from cse_compiler.arrays import Array, round_up
 from cse_compiler.backends.jit.executable import NEVER, Binary, Executable
+from cse_compiler.backends.jit.workers import run_together
 from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.recipe import Compiled, Recipe
 from cse_compiler.errors import CompileError
 from cse_compiler.files import PathLike
-from cse_compiler.number_rules import convert_input
+from cse_compiler.number_rules import INPUT_TYPES, convert_input
 
 # In terms × vectors: a call this long repays releasing the GIL, or waking another thread.
 _LONG_CALL = 100_000
-_WORK_PER_THREAD = 2_000_000
+_WORK_PER_THREAD = 4_000_000
+_OWN_TYPES = {dtype: dtype for dtype in map(np.dtype, (*INPUT_TYPES, "int64"))}
 
 
 class Kernel(Compiled):
@@ -86,7 +86,7 @@ class Kernel(Compiled):
         shape = (rows, *x.shape[1:])
         if out is not None:
             self._check_out(out, shape)
-        x = _plain(x) if x.flags.forc else np.ascontiguousarray(x)
+        x = x if x.flags.forc else np.ascontiguousarray(x)
         in_place = (
             out is not None and out.flags.forc and out.flags.aligned and not np.may_share_memory(x, out)
         )
@@ -117,11 +117,9 @@ class Kernel(Compiled):
             return
         step = round_up(-(-batch // shares), self._binary.lanes)
         parts = [(x[:, first : first + step], y[:, first : first + step]) for first in range(0, batch, step)]
-        pool = _pool(os.getpid())
-        others = [pool.submit(self._run_share, number, *parts[number]) for number in range(1, len(parts))]
-        self._run_share(0, *parts[0])
-        for other in others:
-            other.result()
+        run_together(
+            [partial(self._run_share, number, *part) for number, part in enumerate(parts)], self._threads
+        )
 
     def _run_share(self, number: int, x: Array, y: Array) -> None:
         if self._share_entries[number](x, y) is None:
@@ -130,10 +128,4 @@ class Kernel(Compiled):
 
 def _plain(array: Array) -> Array:
     """The same memory as a base-class array with numpy's own instance of its type."""
-    return np.asarray(array).view(np.dtype(array.dtype.name))
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="csec")
+    return np.asarray(array).view(_OWN_TYPES[array.dtype])

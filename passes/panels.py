@@ -47,12 +47,8 @@ class Panels(NetworkPass):
                 sources=flat.sources[terms] - first,
                 weights=flat.weights[terms],
             )
-            panel = top_down(ShiftedSums.split(panel, shifts=False), self.uses, self.sums).join()
-            shared = draft.new_sums(panel.shared)
-            signals = np.concatenate([first + np.arange(width), flat.columns + shared])
-            pieces.append(
-                (np.concatenate([shared, rows])[panel.owners], signals[panel.sources], panel.weights)
-            )
+            shared = top_down(ShiftedSums.split(panel, shifts=False), self.uses, self.sums)
+            pieces.append(shared.added_to(draft, first + np.arange(width), rows))
         if pieces:
             draft.add(*map(np.concatenate, zip(*pieces, strict=True)))
         shared_network = draft.finish()

@@ -24,8 +24,11 @@ class Unrolled(Backend):
         return _too_big(terms) if profile.final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
 
     def compiles_quickly(self, profile: Profile, job: Job) -> bool:
-        """Within about two seconds. LLVM's schedulers spend most on loads and stores."""
-        return len(profile.network.sources) + 2 * _loads(profile, job) + 6 * profile.rows <= 13_000
+        """Within a few seconds. LLVM's schedulers spend most on loads and stores."""
+        terms, memory = len(profile.network.sources), _loads(profile, job) + 3 * profile.rows
+        if job.batch >= job.vector_lanes > 1 and 4 * memory <= terms and profile.weighted < 0.5:
+            return terms <= 40_000  # here it runs twice as fast as `loop`, which is worth the wait
+        return terms + 2 * memory <= 13_000
 
     def pipeline(self, profile: Profile, job: Job) -> str:
         if profile.pair_repeats < 0.2:
@@ -43,7 +46,10 @@ class Unrolled(Backend):
         loads = terms if profile.final and profile.network.shared else _loads(profile, job)
         wide = lanes * job.y_dtype.itemsize >= 64
         per_term = (0.65 + profile.weighted * (1.3 / vectors if job.is_float else 2)) * (1 if wide else 0.8)
-        return tiles * vectors * (terms * per_term + (0.9 if wide else 0.4) * (loads + 2 * profile.rows))
+        tiles_worth = tiles * (0.75 if _streams(profile.flat, job) else 1)  # it alone prefetches
+        return (
+            tiles_worth * vectors * (terms * per_term + (0.9 if wide else 0.4) * (loads + 2 * profile.rows))
+        )
 
     def build(self, network: Network, job: Job) -> Program:
         if refusal := _too_big(len(network.sources) + network.rows):

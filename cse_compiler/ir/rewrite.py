@@ -18,7 +18,7 @@ class Draft:
     def __init__(self, base: Network, keep: Array | None = None) -> None:
         """Start from the terms of `base` that the mask `keep` selects, or from all, with their tables."""
         chosen = slice(None) if keep is None else keep
-        self._base = base
+        self._base, self.columns = base, base.columns
         self.sums = base.shared + base.rows
         self.owners = base.owners[chosen]
         self.sources = base.sources[chosen].astype(np.int64)
@@ -64,7 +64,7 @@ class Draft:
     def substitute(self, terms: Array) -> None:
         """Replace these terms, which read sums, by what those sums hold."""
         lengths = self._lengths()
-        read = self.sources[terms] - self._base.columns
+        read = self.sources[terms] - self.columns
         copied = np.argsort(self.owners, kind="stable")[ranges(starts_of(lengths)[read], lengths[read])]
         into = np.repeat(terms, lengths[read])
         new = self.owners[into], self.sources[copied], _product(self.weights[into], self.weights[copied])
@@ -75,7 +75,7 @@ class Draft:
         return np.bincount(self.owners, minlength=self.sums)
 
     def _uses(self) -> Array:
-        return np.bincount(self.sources, minlength=self._base.columns + self.sums)[self._base.columns :]
+        return np.bincount(self.sources, minlength=self.columns + self.sums)[self.columns :]
 
     def _is_row(self) -> Array:
         is_row = np.zeros(self.sums, bool)
@@ -88,7 +88,7 @@ class Draft:
             self._tables = self._tables[keep]
 
     def _drop_dead(self) -> bool:
-        empty = np.concatenate([np.zeros(self._base.columns, bool), self._lengths() == 0])
+        empty = np.concatenate([np.zeros(self.columns, bool), self._lengths() == 0])
         wanted = (self._uses() > 0) | self._is_row()
         keep = wanted[self.owners] & ~empty[self.sources] & (self.weights != 0)
         if keep.all():
@@ -98,11 +98,11 @@ class Draft:
 
     def _fold_aliases(self) -> bool:
         """Read through one-term sums, unless that would round or make a new product."""
-        only_term = np.full(self._base.columns + self.sums, -1)
+        only_term = np.full(self.columns + self.sums, -1)
         alone = np.flatnonzero(self._lengths()[self.owners] == 1)
         if self._tables is not None:
             alone = alone[self._tables[alone] == NO_TABLE]
-        only_term[self._base.columns + self.owners[alone]] = alone
+        only_term[self.columns + self.owners[alone]] = alone
         outer = np.flatnonzero(only_term[self.sources] >= 0)
         inner = only_term[self.sources[outer]]
         first, second = self.weights[outer], self.weights[inner]
@@ -114,7 +114,7 @@ class Draft:
         return bool(exact.any())
 
     def _inline(self, everywhere: bool) -> bool:
-        columns = self._base.columns
+        columns = self.columns
         terms = np.flatnonzero((self.sources >= columns) & (np.abs(self.weights) == 1))
         terms = terms[self._uses()[self.sources[terms] - columns] == 1]
         if not everywhere:

@@ -51,16 +51,25 @@ class ShiftedSums:
             np.concatenate([network.weights < 0, unmarked]),
         )
 
-    def join(self) -> Network:
+    def added_to(self, draft: Draft, inputs: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Terms for `draft`, in which the inputs and the rows have these numbers.
+
+        Every sum gets a new number, because a search may have let one row read another.
+        """
         base = self.base
         count = max(self.count, int(self.owners.max(initial=0)) + 1, int(self.signals.max(initial=0)) + 1)
-        draft = Draft.empty(base)
-        # Every sum moves to a new number, because a search may have let one row read another.
-        moved = np.concatenate([np.arange(base.columns), base.columns + draft.new_sums(count - base.columns)])
+        sums = draft.new_sums(count - base.columns)
+        signals = np.concatenate([inputs, draft.columns + sums])
         factors = np.ones(count, base.weights.dtype)
         factors[self.first_product : self.count] = self.factors
         weights = factors[self.owners] * ((1 - 2 * self.negated.astype(np.int64)) << self.shifts)
-        draft.add(moved[self.owners] - base.columns, moved[self.signals], weights)
-        rows = np.arange(base.shared, base.shared + base.rows)
-        draft.add(rows, moved[base.columns + rows], np.ones(base.rows))
+        return (
+            np.concatenate([sums[self.owners - base.columns], rows]),
+            np.concatenate([signals[self.signals], signals[base.signals : self.first_product]]),
+            np.concatenate([weights, np.ones(base.rows, weights.dtype)]),
+        )
+
+    def join(self) -> Network:
+        base, draft = self.base, Draft.empty(self.base)
+        draft.add(*self.added_to(draft, np.arange(base.columns), base.shared + np.arange(base.rows)))
         return draft.finish()
