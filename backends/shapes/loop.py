@@ -27,7 +27,7 @@ class Loop(Backend):
             return "none"
         if job.batch == 1:
             return "panels{columns=256,sums=8192,uses=4}"
-        if profile.rows >= _MANY_ROWS and profile.repeats > 0.55 * profile.rows:
+        if profile.rows >= _MANY_ROWS and profile.repeats > 0.4 * profile.rows:
             return "panels{columns=4}"  # so dense that every pattern of four columns recurs
         return f"panels{{columns=96,sums=400,uses={6 if profile.rows >= _MANY_ROWS else 4}}}"
 
