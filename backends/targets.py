@@ -77,6 +77,8 @@ class Target:
         host = find_target("host")
         if self.architecture != host.architecture:
             return f"it is {host.architecture}, not {self.architecture}"
+        if self.custom:
+            return "the features of an LLVM triple and CPU cannot be checked"
         lacking = sorted(self.features - host.features)
         return f"it lacks {', '.join(lacking)}" if lacking else ""
 

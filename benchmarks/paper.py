@@ -101,18 +101,28 @@ def native_time(write):
     )
 
 
+def stored_entries(matrices):
+    return sum(cc.compress(cc.optimize(matrix, "paper")).entries for matrix in matrices)
+
+
+def spanning_codes(matrix, fitted_codes, levels):
+    """The same entries under the other common linear quantizer, whose top level is the largest weight."""
+    step = np.abs(matrix).max() / (levels // 2)
+    return np.sign(fitted_codes) * np.maximum(np.rint(np.abs(matrix) / step), 1).astype(int)
+
+
 def table_2(write):
     from benchmarks import autoencoder
 
     (weights, biases), digits = autoencoder.trained(), autoencoder.digits()[1]
-    size, rows = sum(matrix.size for matrix in weights), []
+    size, rows, causes = sum(matrix.size for matrix in weights), [], []
 
     def error(operators):
         return float(np.mean((autoencoder.forward(operators, biases, digits) - digits) ** 2))
 
     for density, (position, levels) in itertools.product(DENSITIES, enumerate(LEVELS)):
         quantized = [cc.quantize(matrix, density, levels) for matrix in weights]
-        entries = sum(cc.compress(cc.optimize(one.codes, "paper")).entries for one in quantized)
+        entries = stored_entries(one.codes for one in quantized)
         csr = sum(2 * np.count_nonzero(one.codes) + len(one.codes) for one in quantized)
         compiled, plain = (
             error([cc.compile(one.matrix) for one in quantized]),
@@ -124,10 +134,19 @@ def table_2(write):
             [density, levels, f"{csr / size:.1%}", f"{published}%", share, f"{compiled:.4f}", f"{plain:.4f}"]
         )
         print(rows[-1], flush=True)
+        if 100 * entries / size > published:
+            spanning = [
+                spanning_codes(matrix, one.codes, levels)
+                for matrix, one in zip(weights, quantized, strict=True)
+            ]
+            causes.append(
+                f" At α = {density} and U = {levels}, steps that span each matrix's whole range store in "
+                f"{stored_entries(spanning) / size:.1%}."
+            )
     heading = ["α", "U", "CSR", "paper", "ours", "error, compiled kernels", "error, numpy"]
     guess = np.mean((digits - digits.mean(axis=1, keepdims=True)) ** 2)
     note = f"Before pruning the error is {error(weights):.4f}; the mean digit scores {guess:.4f}."
-    publish("paper.md", "table-2", f"{table(heading, rows)}\n\n{note}", write)
+    publish("paper.md", "table-2", f"{table(heading, rows)}\n\n{note}{''.join(causes)}", write)
 
 
 def main():

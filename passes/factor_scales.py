@@ -10,6 +10,7 @@ from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 
 _LARGEST_CODE = 255
+_FEW_SIZES = 16  # with no more magnitudes than this, tables need no scales, so the graph may as well be exact
 _LEAST_CODES = range(1, 9)  # what a row's smallest entry may stand for
 _SAMPLE = 6  # entries that a trial scale must pass before it is tried on the whole row
 
@@ -23,47 +24,48 @@ class FactorScales(NetworkPass):
     def rewrite(self, network: Network, seed: int) -> Network:
         """Leaves the graph alone unless the scales, which undo any sharing, save products."""
         flat = flattened(network)
-        if len(number_values(np.abs(flat.weights))[0]) <= 1:
+        sizes = number_values(np.abs(flat.weights))[0]
+        if np.all(sizes == 1):
             return network
-        scales = self._float_scales(flat) if flat.weights.dtype.kind == "f" else _divisors(flat)
+        rounded = self.rounded and len(sizes) > _FEW_SIZES
+        scales = _float_scales(flat, rounded) if flat.weights.dtype.kind == "f" else _divisors(flat)
         scales[flat.lengths < 2] = 1
         if np.all(scales == 1):
             return network
         per_term = np.repeat(scales, flat.lengths)
         codes = flat.weights // per_term if scales.dtype.kind != "f" else flat.weights / per_term
         codes = np.where(per_term == 1, flat.weights, np.rint(codes) if scales.dtype.kind == "f" else codes)
-        if _products(flat.sources, codes) + np.count_nonzero(scales != 1) >= _products(
-            flat.sources, flat.weights
-        ):
+        left = _products(flat.sources, codes)
+        if left and left + np.count_nonzero(scales != 1) >= _products(flat.sources, flat.weights):
             return network
         return replace(flat, weights=codes).with_row_scales(scales)
 
-    def _float_scales(self, flat: Network) -> Array:
-        number = flat.dtype.type
-        rows, sizes = np.arange(flat.rows), np.abs(flat.weights)
-        least = flat.reduce(np.minimum, rows, sizes, empty=1)
-        scales, pending = np.ones(flat.rows), rows[flat.lengths > 1]
-        for code in _LEAST_CODES:
-            for towards in (None, 0, np.inf) if code > 2 else (None,):
-                trial = (least[pending] / code).astype(number)
-                trial = (trial if towards is None else np.nextafter(trial, number(towards))).astype(
-                    np.float64
-                )
-                sample = flat.starts[pending, None] + np.arange(_SAMPLE) % flat.lengths[pending, None]
-                likely = self._fits(sizes[sample], trial[:, None], number).all(axis=1)
-                tried, trial = pending[likely], trial[likely]
-                fits = self._fits(sizes[flat.terms_of(tried)], np.repeat(trial, flat.lengths[tried]), number)
-                found = flat.reduce(np.logical_and, tried, fits)
-                scales[tried[found]] = trial[found]
-                pending = np.setdiff1d(pending, tried[found], assume_unique=True)
-        return scales
 
-    def _fits(self, sizes: Array, scales: Array, number: type) -> Array:
-        with np.errstate(all="ignore"):
-            codes = np.rint(sizes / scales)
-            fits = (codes <= _LARGEST_CODE) & ((codes * scales).astype(number) == sizes)
-            exact: Array = fits if self.rounded else fits & (np.fmod(sizes, scales) == 0)
-        return exact
+def _float_scales(flat: Network, rounded: bool) -> Array:
+    number = flat.dtype.type
+    rows, sizes = np.arange(flat.rows), np.abs(flat.weights)
+    least = flat.reduce(np.minimum, rows, sizes, empty=1)
+    scales, pending = np.ones(flat.rows), rows[flat.lengths > 1]
+    for code in _LEAST_CODES:
+        for towards in (None, 0, np.inf) if code > 2 else (None,):
+            trial = (least[pending] / code).astype(number)
+            trial = (trial if towards is None else np.nextafter(trial, number(towards))).astype(np.float64)
+            sample = flat.starts[pending, None] + np.arange(_SAMPLE) % flat.lengths[pending, None]
+            likely = _fits(sizes[sample], trial[:, None], number, rounded).all(axis=1)
+            tried, trial = pending[likely], trial[likely]
+            fits = _fits(sizes[flat.terms_of(tried)], np.repeat(trial, flat.lengths[tried]), number, rounded)
+            found = flat.reduce(np.logical_and, tried, fits)
+            scales[tried[found]] = trial[found]
+            pending = np.setdiff1d(pending, tried[found], assume_unique=True)
+    return scales
+
+
+def _fits(sizes: Array, scales: Array, number: type, rounded: bool) -> Array:
+    with np.errstate(all="ignore"):
+        codes = np.rint(sizes / scales)
+        fits = (codes <= _LARGEST_CODE) & ((codes * scales).astype(number) == sizes)
+        exact: Array = fits if rounded else fits & (np.fmod(sizes, scales) == 0)
+    return exact
 
 
 def _divisors(flat: Network) -> Array:

@@ -26,7 +26,7 @@ def test_the_native_harness_tells_right_from_wrong(csec, tmp_path, dtype):
     matrix = random_matrix(12, 14)
     np.save("m.npy", matrix)
     assert csec("gem5", "m.npy", "-o", "run", "--dtype", dtype, "--clock", "2GHz")[0] == 0
-    assert run("run/harness-native").count("ok ") == 8
+    assert run("run/harness-native").count("ok ") == 9
     assert '"2GHz"' in (tmp_path / "run/system.py").read_text()
 
     matrix[3, 4] += 1

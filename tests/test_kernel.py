@@ -236,6 +236,7 @@ def test_refused_outs(out):
         ([[1]], {"backend": "tabel"}, "did you mean 'table'"),
         ([[1]], {"target": "z80"}, "unknown target"),
         ([[1]], {"target": "cortex-m0"}, "cannot run.*emit"),
+        ([[1]], {"target": "x86_64-pc-linux-gnu:bdver2"}, "cannot run.*emit"),
         ([[1]], {"batch": 0}, "batch must"),
         ([[1]], {"threads": 1.5}, "threads must"),
         ([[1]], {"seed": -1}, "seed must"),

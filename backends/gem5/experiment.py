@@ -26,6 +26,7 @@ METHODS: dict[str, tuple[str, str | None]] = {
     "loop": ("loop", None),
     "unrolled": ("unrolled", None),
     "table": ("table", None),
+    "dense": ("dense", None),
 }
 CPUS = ("timing", "atomic", "minor", "o3")
 COMPILER_FLAGS = "-O1 -static -no-pie -nostdlib -ffreestanding -fno-stack-protector -fcf-protection=none"

@@ -11,7 +11,7 @@ from cse_compiler.cli.printing import report
 from cse_compiler.errors import CompileError, unknown
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
-_SCALING_BADLY = ("top-down", "bottom-up", "unrolled")
+_SCALING_BADLY = ("top-down", "bottom-up", "unrolled", "dense")
 
 
 @click.command()
@@ -27,7 +27,7 @@ _SCALING_BADLY = ("top-down", "bottom-up", "unrolled")
 @click.option(
     "--methods",
     metavar="LIST",
-    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table.",
+    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table, dense.",
 )
 @click.option("--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
 @click.option("--clock", default="1GHz", metavar="RATE", help="Default: 1GHz.")
