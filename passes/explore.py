@@ -12,12 +12,12 @@ from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 from cse_compiler.passes.shift_add import signed_digits
 
-from cse_compiler.arrays import is_power_of_two, starts_of
+from cse_compiler.arrays import starts_of
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
-from cse_compiler.ir.stats import product_constants
+from cse_compiler.ir.stats import count_multiplies
 
 _NEAR = 1.12  # starts that cost more than this times the best are dropped unannealed
 _HEATS = (0.15, 0.15)  # shares of the steps for the rounds that thin out the starts
@@ -45,8 +45,8 @@ class Explore(Refine):
         """Best first. A start may not buy fewer multiplies with more adders."""
         given = _greedy(network)
         starts = [given]
-        for start in self._from_scratch(flattened(network), digits=_multiplies(network) == 0):
-            trades = start.adders > given.adders and _multiplies(start) < _multiplies(given)
+        for start in self._from_scratch(flattened(network), digits=count_multiplies(network) == 0):
+            trades = start.adders > given.adders and count_multiplies(start) < count_multiplies(given)
             if not trades and _cost(start) not in map(_cost, starts):
                 starts.append(start)
         if self.depth:
@@ -68,7 +68,7 @@ class Explore(Refine):
                 ]
             for form in {len(form.sources): form for form in reversed(forms)}.values():
                 start = _greedy(signed_digits(form) if digits else form)
-                if not (digits and _multiplies(start)):
+                if not (digits and count_multiplies(start)):
                     yield _transposed(start) if transposed else start
 
 
@@ -76,12 +76,8 @@ def _greedy(network: Network) -> Network:
     return top_down(ShiftedSums.split(network, shifts=True)).join()
 
 
-def _multiplies(network: Network) -> int:
-    return int(np.count_nonzero(~is_power_of_two(product_constants(network))))
-
-
 def _cost(network: Network) -> tuple[int, int]:
-    return network.adders + _multiplies(network), network.adders
+    return network.adders + count_multiplies(network), network.adders
 
 
 def _that_fit(starts: list[Network], depth: int) -> list[Network]:

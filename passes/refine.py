@@ -9,11 +9,12 @@ from cse_compiler.passes.search.annealing import anneal
 from cse_compiler.passes.search.native import progress
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
+from cse_compiler.arrays import is_power_of_two
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
-from cse_compiler.ir.stats import depths
+from cse_compiler.ir.stats import count_multiplies, depths
 
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python
@@ -70,13 +71,13 @@ def within_depth(network: Network, limit: int) -> Network:
     while (depth := depths(network)).max() > limit:
         owners = network.owners
         too_deep = (depth[network.columns + owners] > limit) & (network.sources >= network.columns)
+        too_deep &= is_power_of_two(network.weights)
         if not too_deep.any():
             flat = flattened(network)
-            if depths(flat).max() <= limit:
-                return flat
-            raise CompileError(
-                f"depth={limit} is too small: the longest row alone needs depth {depths(network).max()}"
-            )
+            allowed = flat if count_multiplies(network) or not count_multiplies(flat) else network
+            if (least := depths(allowed).max()) <= limit:
+                return allowed
+            raise CompileError(f"depth={limit} is too small: the longest row alone needs depth {least}")
         terms = np.flatnonzero(too_deep)
         terms = terms[np.lexsort((-depth[network.sources[terms]], owners[terms]))]
         draft = Draft(network)

@@ -71,6 +71,14 @@ def test_evaluation_is_exact_where_machine_arithmetic_is_not():
         ).to_matrix()
 
 
+def test_rounding_paths_keep_their_order_and_their_value():
+    text = "graph v1 1x2 float64\n%0 = mul x0, 1e30\n%1 = add x1, %0, x0\n%2 = add %1, -%0\ny0 = %2\n"
+    assert cc.Graph.from_text(text).equivalent_to([[1.0, 1.0]])
+    products = "".join(f"%{number} = mul x0, 0.1\n" for number in range(3))
+    thrice = cc.Graph.from_text(f"graph v1 1x1 float64\n{products}%3 = add %0, %1, %2\ny0 = %3\n")
+    assert evaluate_exactly(cc.optimize(thrice, "top-down")) == [[3 * Fraction(0.1)]]
+
+
 def test_edits_to_nx_count_and_stay_with_their_graph():
     graph = cc.lower([[3, 1]])
     other = cc.optimize(graph, "none")

@@ -27,6 +27,7 @@ PASSES = [
     "refine{effort=0.01}",
     "refine{effort=0.01,cancel=true}",
     "explore{effort=0.01}",
+    "explore{effort=0.005,depth=9}",
     "shift-add",
     "row-differences",
     "row-differences{digits=true,common=true}",
@@ -179,6 +180,11 @@ def test_depth_limit(passes):
     assert graph.stats().adders < 0.7 * cc.lower(matrix).stats().adders
     with pytest.raises(cc.CompileError, match="needs depth 5"):
         cc.optimize(matrix, passes.replace("=5", "=4"))
+
+
+def test_a_depth_limit_does_not_bring_multiplies_back():
+    with pytest.raises(cc.CompileError, match="needs depth 3"):
+        cc.optimize([[85, 85]], "shift-add,best{depth=1}")
 
 
 def test_pipelines_print_as_they_are_typed():

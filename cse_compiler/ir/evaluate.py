@@ -40,6 +40,7 @@ def matrix_of(network: Network) -> Matrix:
     elif not np.array_equal(typed, csr.data):
         dtype = csr.data.dtype  # an edited graph has outgrown T's type
     csr.eliminate_zeros()
+    csr.sort_indices()
     return Matrix(csr, dtype)
 
 

@@ -62,7 +62,7 @@ class Draft:
         return replace(loose.reordered(shared, np.flatnonzero(self._is_row())), rows=base.rows)
 
     def substitute(self, terms: Array) -> None:
-        """Replace these terms, which read sums, by what those sums hold."""
+        """Replace these terms by the sums that they read. Their weights must be powers of two."""
         lengths = self._lengths()
         read = self.sources[terms] - self.columns
         copied = np.argsort(self.owners, kind="stable")[ranges(starts_of(lengths)[read], lengths[read])]
@@ -142,7 +142,12 @@ class Draft:
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         times = np.add.reduceat(np.sign(self.weights[order]), firsts)
         self._keep(order[firsts])
-        self.weights = _product(np.abs(self.weights), times)
+        owners, sources, sizes = self.owners, self.sources, np.abs(self.weights) * np.sign(times)
+        self._keep(np.zeros(len(firsts), bool))
+        times = np.abs(times).astype(np.int64)
+        for bit in range(int(times.max()).bit_length()):  # doubling is exact, where tripling would round
+            held = times >> bit & 1 == 1
+            self.add(owners[held], sources[held], _product(sizes[held], np.full(held.sum(), 1 << bit)))
         self._tables = None
         return True
 

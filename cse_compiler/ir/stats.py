@@ -23,6 +23,10 @@ def product_constants(network: Network) -> Array:
     return _products(network)[1]
 
 
+def count_multiplies(network: Network) -> int:
+    return int(np.count_nonzero(~is_power_of_two(product_constants(network))))
+
+
 def _products(network: Network) -> tuple[Array, Array]:
     scaled = np.abs(network.weights) != 1
     return number_pairs(network.sources[scaled], np.abs(network.weights[scaled]))[:2]
