@@ -35,7 +35,7 @@ def rank(profile: Profile, job: Job) -> Ranking:
 
 def _objection(backend: Backend, profile: Profile, job: Job) -> str:
     if not backend.compiles_quickly(profile, job):
-        return "too slow to compile at this size"
+        return "too slow to compile for this matrix"
     if refusal := backend.refusal(profile):
         return refusal.partition(";")[0]
     if profile.final and not backend.keeps(profile.network, job):

@@ -40,8 +40,7 @@ class Profile:
     @cached_property
     def repeats(self) -> float:
         """In how many rows a product occurs, up to sign, on average."""
-        columns, weights = self.products
-        return self.nonzeros / max(1, len(number_pairs(columns, np.abs(weights))[0]))
+        return self.nonzeros / max(1, len(number_pairs(self.flat.sources, np.abs(self.flat.weights))[0]))
 
     @property
     def pair_repeats(self) -> float:

@@ -14,6 +14,9 @@ from benchmarks import common
 JOBS = {
     "`compile`": cc.compile,
     "`compile`, batch=64": lambda matrix: cc.compile(matrix, batch=64),
+    "`compile`, all values distinct": lambda matrix: cc.compile(
+        matrix * np.random.default_rng(0).random(matrix.shape)
+    ),
     "lower + `paper` + compress": lambda matrix: cc.compress(cc.optimize(cc.lower(matrix), "paper")),
     "`top-down`": lambda matrix: cc.optimize(matrix, "top-down"),
     "`bottom-up`": lambda matrix: cc.optimize(matrix, "bottom-up"),
@@ -23,6 +26,7 @@ CASES = [
     ("`compile`", 1000, 1000, 0.25, 3, 500),
     ("`compile`", 3162, 3162, 0.25, None, None),
     ("`compile`", 1000, 1000, 0.75, 5, None),
+    ("`compile`, all values distinct", 1000, 1000, 1, 5, None),
     ("`compile`, batch=64", 1000, 1000, 0.25, 5, None),
     ("`compile`, batch=64", 3162, 3162, 0.25, None, None),
     ("`compile`, batch=64", 1000, 1000, 0.75, 5, None),
@@ -70,7 +74,7 @@ def main():
             f"0.3 s {common.verdict(np.median(helps) <= 0.3)}",
         ]
     )
-    text = common.table(["job", "ternary matrix", "seconds", "peak MB", "target"], lines)
+    text = common.table(["job", "matrix", "seconds", "peak MB", "target"], lines)
     common.publish("performance.md", "compile-time", f"{common.hardware()}.\n\n{text}", options.write)
 
 

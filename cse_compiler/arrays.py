@@ -34,6 +34,12 @@ def ranks_within(owners: Array) -> Array:
     return ranks
 
 
+def distinct(values: Array) -> Array:
+    """As `np.unique`, whose hashing is many times slower than sorting when few values repeat."""
+    ordered = np.sort(values)
+    return ordered[np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)])]
+
+
 def number_values(values: Array) -> tuple[Array, Array]:
     """The sorted distinct values, and each element's position among them."""
     if values.dtype.kind in "iu" and len(values):
@@ -42,10 +48,10 @@ def number_values(values: Array) -> tuple[Array, Array]:
             offsets = values.astype(np.int64) - low
             present = np.bincount(offsets) > 0
             return (np.flatnonzero(present) + low).astype(values.dtype), (np.cumsum(present) - 1)[offsets]
-    distinct = np.unique(values)
-    if len(distinct) > 4096:
-        return distinct, np.unique(values, return_inverse=True)[1]
-    return distinct, np.searchsorted(distinct, values)
+    found = distinct(values)
+    if len(found) > 4096:
+        return found, np.unique(values, return_inverse=True)[1]
+    return found, np.searchsorted(found, values)
 
 
 def number_pairs(major: Array, minor: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from cse_compiler.passes.base import NetworkPass, register_pass
 
-from cse_compiler.arrays import Array, number_pairs, number_values
+from cse_compiler.arrays import Array, distinct, number_pairs
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 
@@ -24,7 +24,7 @@ class FactorScales(NetworkPass):
     def rewrite(self, network: Network, seed: int) -> Network:
         """Leaves the graph alone unless the scales, which undo any sharing, save products."""
         flat = flattened(network)
-        sizes = number_values(np.abs(flat.weights))[0]
+        sizes = distinct(np.abs(flat.weights))
         if np.all(sizes == 1):
             return network
         rounded = self.rounded and len(sizes) > _FEW_SIZES

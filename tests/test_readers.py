@@ -127,6 +127,7 @@ REFUSED = [
     ("x,2\n3,4\n5,6\n", "line 1"),
     ("nan,nan\n1,2\n", "line 1.*NaN"),
     ("1+2j,3\n", "complex"),
+    ("1e-999,3\n", "outside the range"),
     ("1e999,3\n", "outside the range"),
     (f"{2**63},1\n", "64 bits"),
     (f"{2**53 + 1},0.5\n", "would round"),

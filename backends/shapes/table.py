@@ -12,7 +12,7 @@ from cse_compiler.backends.shapes.table_layout import Layout, layout_of
 from cse_compiler.backends.shapes.table_lookups import Lookup, lookups_for
 from cse_compiler.passes.group_columns import GroupColumns
 
-from cse_compiler.arrays import round_up
+from cse_compiler.arrays import distinct, round_up
 from cse_compiler.ir.network import Network
 
 _WIDEST_GROUP = 5
@@ -25,7 +25,11 @@ class Table(Backend):
         self._plans: WeakKeyDictionary[Network, dict[Job, tuple[Layout, Lookup] | None]] = WeakKeyDictionary()
 
     def refusal(self, profile: Profile) -> str:
-        return dense_refusal(self.name, profile.rows * len(np.unique(profile.products[0])))
+        return dense_refusal(self.name, profile.rows * int(np.count_nonzero(profile.flat.uses)))
+
+    def compiles_quickly(self, profile: Profile, job: Job) -> bool:
+        """Many values that never repeat make tables that are slow to lay out, and useless."""
+        return profile.nonzeros < 10_000 or profile.repeats >= 1.5
 
     def pipeline(self, profile: Profile, job: Job) -> str:
         return str(_best_grouping(profile, job)[1])
@@ -96,7 +100,7 @@ def _best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
             continue
         rows = round_up(profile.rows, lookup.lanes)
         vectors = max(1.0, lookup.entries / job.target.lanes(lookup.dtype))
-        one_recipe = (len(np.unique(values)) + 1) ** width <= lookup.entries
+        one_recipe = (len(distinct(values)) + 1) ** width <= lookup.entries
         building = width * (
             1.5 + vectors * (0.9 if one_recipe else 1.8) * (1 if job.target.vector_bytes else 7)
         )
@@ -104,7 +108,7 @@ def _best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
         size += (
             0
             if one_recipe
-            else min(tables, len(np.unique(values))) * width * lookup.entries * lookup.dtype.itemsize
+            else min(tables, len(distinct(values))) * width * lookup.entries * lookup.dtype.itemsize
         )
         cycles = max(tables * (rows / lookup.lanes * lookup.cost + building), streaming_cycles(size))
         options.append((cycles + 40 + 4 * rows / lookup.lanes, grouping))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cse_compiler.arrays import distinct
 from cse_compiler.backends.profile import Profile
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.graph import Graph, lower, network_of
@@ -82,7 +83,7 @@ class Source:
 
 def _hint_at_quantizing(matrix: Any) -> None:
     profile = Profile(FactorScales(rounded=True).rewrite(network_of(lower(matrix)), 0), final=False)
-    many_values = len(np.unique(profile.products[1])) > 16
+    many_values = len(distinct(profile.flat.weights)) > 16
     if many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1:
         warnings.warn(
             "values seldom repeat in this matrix, so there is little to share; try `csec quantize`",

@@ -46,6 +46,26 @@ def decode(content: bytes) -> str:
 
 def parse_numbers(cells: Sequence[str], where: Callable[[int], str], integers: bool | None = None) -> Array:
     """int64 if all cells are integers, else the nearest float64. `integers` is what the file declares."""
+    quick = _parse_plain(cells, integers)
+    return _parse_with_care(cells, where, integers) if quick is None else quick
+
+
+def _parse_plain(cells: Sequence[str], integers: bool | None) -> Array | None:
+    """The common case at C speed, or None if any cell needs a closer look."""
+    text = "".join(cells)
+    if not re.fullmatch(r"[-+0-9.eE]*", text) or re.search(r"[eE]-0*[1-9]\d\d|0{200}", text):
+        return None
+    try:
+        if integers or (integers is None and not re.search("[.eE]", text)):
+            values = np.fromiter(map(int, cells), np.int64, len(cells))
+        else:
+            values = np.fromiter(map(float, cells), np.float64, len(cells))
+    except (ValueError, OverflowError):
+        return None
+    return values if np.all((values < 2**53) & (values > -(2**53))) else None
+
+
+def _parse_with_care(cells: Sequence[str], where: Callable[[int], str], integers: bool | None) -> Array:
     distinct = dict.fromkeys(cells)
 
     def refuse(cell: str, why: str) -> CompileError:

@@ -78,6 +78,8 @@ def _numbers(rows: list[Line], mark: str, skipped_columns: int) -> Array:
     def where(index: int) -> str:
         return f"line {rows[index // width].number}, column {index % width + 1 + skipped_columns}"
 
+    if "," not in "".join(cells) and mark == ".":
+        return parse_numbers(cells, where).reshape(len(rows), width)
     plain = {}
     for cell in dict.fromkeys(cells):
         if separator in cell and any(map(str.isdigit, cell)) and not grouped.fullmatch(cell):
