@@ -121,6 +121,18 @@ def test_extreme_integers_are_exact(backend, batch, dtype, weight, columns, out_
     assert_product(kernel(x), matrix, x)
 
 
+@pytest.mark.parametrize("target", TARGETS[:3])
+@pytest.mark.parametrize("dtype", ["int8", "uint8"])
+@pytest.mark.parametrize("columns", [4, 27, 1030])
+def test_narrow_tables_at_their_extremes(target, dtype, columns):
+    matrix = random_matrix(700, columns, 0.8)
+    matrix[:3] = [[1], [-1], [0]]
+    kernel = cc.compile(matrix, dtype, backend="table", target=target)
+    x = random_input((columns, 12), dtype)
+    x[:, :8] = [np.iinfo(dtype).min, np.iinfo(dtype).max, 0, 1, 8, 31, 120, 127]
+    assert np.array_equal(kernel(x), matrix @ x)
+
+
 @every_backend
 def test_explicit_int32_wraps(backend):
     matrix = random_matrix(9, 20, 0.8, [2**40 + 3, -(2**31), 7])

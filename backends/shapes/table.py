@@ -9,10 +9,11 @@ from cse_compiler.backends.profile import Profile, streaming_cycles
 from cse_compiler.backends.shapes.base import Backend, dense_refusal
 from cse_compiler.backends.shapes.table_emitter import TableEmitter, largest_entry
 from cse_compiler.backends.shapes.table_layout import Layout, layout_of
-from cse_compiler.backends.shapes.table_lookups import Lookup, lookups_for
+from cse_compiler.backends.shapes.table_lookups import Lookup, TernaryDigits, lookups_for
+from cse_compiler.backends.shapes.table_ternary import TernaryEmitter
 from cse_compiler.passes.group_columns import GroupColumns
 
-from cse_compiler.arrays import distinct, round_up
+from cse_compiler.arrays import Array, distinct, round_up
 from cse_compiler.ir.network import Network
 
 _WIDEST_GROUP = 5
@@ -53,7 +54,7 @@ class Table(Backend):
         if len(network.sources):
             plan = self._plan(network, job)
             assert plan is not None, "`adapt` groups every graph"
-            TableEmitter(program, *plan).emit()
+            (TernaryEmitter if isinstance(plan[1], TernaryDigits) else TableEmitter)(program, *plan).emit()
         else:
             with program.main.loop(0, network.rows) as row:
                 program.main.write_y(row, program.main.zero())
@@ -64,25 +65,18 @@ class Table(Backend):
         if job not in plans:
             lookups = lookups_for(job)
             layout = layout_of(network, max(lookup.entries for lookup in lookups))
-            plans[job] = (
-                None
-                if layout is None
-                else next(
-                    (
-                        (layout, one)
-                        for one in lookups
-                        if layout.used <= one.entries and _fits(one, job, largest_entry(layout))
-                    ),
-                    None,
-                )
-            )
+            plans[job] = None
+            if layout is not None:
+                facts = layout.recipes, layout.columns.shape[1], largest_entry(layout)
+                fitting = (one for one in lookups if layout.used <= one.entries and _fits(one, job, *facts))
+                plans[job] = next(((layout, one) for one in fitting), None)
         return plans[job]
 
 
-def _fits(lookup: Lookup, job: Job, weight_sum: float) -> bool:
-    if lookup.dtype == job.y_dtype:
-        return True
-    return lookup.safe_sums(weight_sum * job.largest_input) >= 2
+def _fits(lookup: Lookup, job: Job, weights: Array, width: int, weight_sum: float) -> bool:
+    if isinstance(lookup, TernaryDigits):
+        return width <= 4 and bool(np.isin(weights, (-1, 0, 1)).all())
+    return lookup.dtype == job.y_dtype or lookup.safe_sums(weight_sum * job.largest_input) >= 2
 
 
 def _best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
@@ -91,12 +85,14 @@ def _best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
     unshared = profile.final and not profile.network.without_row_scales()[0].shared
     largest, options = float(np.abs(values).max(initial=0)), []
     for lookup in lookups_for(job):
-        grouping = GroupColumns(lookup.entries, 1 if unshared else _WIDEST_GROUP)
+        grouping = GroupColumns(
+            lookup.entries, 1 if unshared else 4 if isinstance(lookup, TernaryDigits) else _WIDEST_GROUP
+        )
         table_of = grouping.assign(columns, values)[0]
         tables = int(table_of.max(initial=0)) + 1
         starts_slot = (np.diff(table_of, prepend=-1) | np.diff(columns, prepend=-1)) != 0
         width = int(np.bincount(table_of[starts_slot], minlength=1).max())
-        if not _fits(lookup, job, largest * width):
+        if not _fits(lookup, job, values, width, largest * width):
             continue
         rows = round_up(profile.rows, lookup.lanes)
         vectors = max(1.0, lookup.entries / job.target.lanes(lookup.dtype))

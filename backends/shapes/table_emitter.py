@@ -17,7 +17,9 @@ def largest_entry(layout: Layout) -> float:
 
 
 class TableEmitter:
-    def __init__(self, program: Program, layout: Layout, lookup: Lookup) -> None:
+    def __init__(self, program: Program, layout: Layout, lookup: Lookup, centre: int = 0) -> None:
+        """`centre` is taken off every 8-bit input."""
+        self.centre = centre
         self.code = code = program.main
         self.layout = layout = replace(layout, recipes=layout.recipes[..., : lookup.entries])
         self.lookup, self.job = lookup, program.job
@@ -45,7 +47,7 @@ class TableEmitter:
 
     def _narrow(self) -> None:
         """Sums stay in 16 bits for as many sweeps as surely fit, and are widened then."""
-        code, largest = self.code, largest_entry(self.layout) * self.job.largest_input
+        code, largest = self.code, largest_entry(self.layout) * (self.centre or self.job.largest_input)
         self.at_once = min(self.at_once, self.lookup.safe_sums(largest))
         self.sweeps_to_widen = int(np.iinfo(self.lookup.dtype).max // (largest * self.at_once))
         if self.sweeps_to_widen > 1:
@@ -55,13 +57,14 @@ class TableEmitter:
         self.x = code.scratch(np.int32, round_up(columns, 8))
         code.copy_x(self.x, 0, columns)
         with code.loop(0, columns, 8) as column:
-            self.x[column] = (self.x.load(column, 8) & 0xFFFF) * 0x10001
+            self.x[column] = (self.x.load(column, 8) - self.centre & 0xFFFF) * 0x10001
 
     def emit(self) -> None:
         code, lanes = self.code, self.lookup.lanes
         with code.loop(0, self.padded_rows, lanes) as row:
-            for sums in dict.fromkeys([self.totals, self.partials]):
-                sums[row] = code.constant(0, sums.dtype, lanes)
+            self.totals[row] = self._first_totals(row)
+            if self.partials is not self.totals:
+                self.partials[row] = code.constant(0, self.partials.dtype, lanes)
         sweeps, rest = divmod(self.tables, self.at_once)
         with code.loop(0, sweeps, self.sweeps_to_widen) as first:
             if self.sweeps_to_widen == 1:
@@ -76,6 +79,9 @@ class TableEmitter:
             self._widen()
         if self.layout.scales is not None or lanes > 1:
             self._write_rows()
+
+    def _first_totals(self, row: Value) -> Value:
+        return self.code.constant(0, self.code.dtype, self.lookup.lanes)
 
     def _widen(self) -> None:
         code, lanes = self.code, self.lookup.lanes
@@ -148,10 +154,10 @@ class TableEmitter:
             self.width * self.lookup.entries
         )
 
-    def _input(self, column: Value) -> Value:
+    def _input(self, column: Value, lanes: int = 0) -> Value:
         if self.x is self.code.x:
             return self.code.read_x(column)
-        return self.x[column].splat(self.lookup.entries // 2).view(self.lookup.dtype)
+        return self.x[column].splat((lanes or self.lookup.entries) // 2).view(self.lookup.dtype)
 
     def _entries(self, inputs: list[Value], factors: list[Value]) -> Value:
         """A zero factor must leave its input out, since 0 × inf is NaN. AVX-512 masks that for free."""

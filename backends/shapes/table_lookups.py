@@ -104,7 +104,10 @@ class _Digits(_ByteShuffle):
 
     @property
     def code_lanes(self) -> list[int]:
-        return [*range(8), *range(16, 24), *range(8, 16), *range(24, 32)]  # AVX2 interleaves within halves
+        # x86 interleaves within blocks of 16 bytes.
+        return [
+            block + half + lane for half in (0, 8) for block in range(0, self.lanes, 16) for lane in range(8)
+        ]
 
     def safe_sums(self, largest: float) -> int:
         return int(127 // max(16, (largest + 16) // 32))
@@ -118,21 +121,30 @@ class _Digits(_ByteShuffle):
 
     def join(self, parts: list[Value]) -> Value:
         pairs = self._interleave(*parts)
-        halves = [pairs.part(first, 32) for first in (0, 32)]
+        halves = [pairs.part(first, self.lanes) for first in (0, self.lanes)]
         weights = halves[0].view(_NARROW).coerce(32 << 8 | 1).view(np.int8)
-        low, high = (
-            half.view(_NARROW).intrinsic("llvm.x86.avx2.pmadd.ub.sw", weights, half) for half in halves
-        )
-        return low.shuffle(range(32), high)
+        name = "llvm.x86.avx2.pmadd.ub.sw" if self.lanes == 32 else "llvm.x86.avx512.pmaddubs.w.512"
+        low, high = (half.view(_NARROW).intrinsic(name, weights, half) for half in halves)
+        return low.shuffle(range(self.lanes), high)
+
+
+class TernaryDigits(_Digits):
+    """The same with vpermi2b; `table_ternary.py` builds its tables."""
+
+    def fetch(self, table: list[Value], codes: Value) -> list[Value]:
+        name = "llvm.x86.avx512.vpermi2var.qi.512"
+        return [first.intrinsic(name, first, codes, second) for first, second in (table[:2], table[2:])]
 
 
 def lookups_for(job: Job) -> list[Lookup]:
-    """Those with fewer entries are cheaper, and come first. The last always fits."""
+    """Those with fewer entries are cheaper, and come first. One of them always fits."""
     target, dtype = job.target, job.y_dtype
     size, half, word = dtype.itemsize, np.dtype(np.uint16), np.dtype(f"u{dtype.itemsize}")
     narrow: list[Lookup] = []
     full: list[Lookup] = []
+    ternary: list[Lookup] = []
     if target.has_avx512:
+        ternary = [TernaryDigits(_NARROW, 81, 64, _BYTE, 8, 6, 3.0)] * ("avx512vbmi" in target.features)
         narrow = [_Permute(_NARROW, 32, 32, half, 5, 24, 1.7)]
         full = [_Permute(dtype, 16, 16, word, 4, 24, 1.7), _Permute(dtype, 32, 16, word, 5, 12, 1.7)]
         if size == 8:
@@ -144,4 +156,4 @@ def lookups_for(job: Job) -> list[Lookup]:
         narrow = [_BytePlanes(_NARROW, 16, 16, _BYTE, 4, 8, 3)]
         full = [_BytePlanes(dtype, 16, 16, _BYTE, 4, 4, 6)] * (size == 4)
     in_memory = Lookup(dtype, 32, 1, half, 5, 6, 1.3 if target.vector_bytes else 4.5)
-    return [*narrow * (job.x_dtype.itemsize == 1), *(full or [in_memory])]
+    return [*(narrow + ternary) * (job.x_dtype.itemsize == 1), *(full or [in_memory])]
