@@ -1,6 +1,7 @@
 """The libraries that people would call instead. Each yields a run(x) for each variant, or raises Absent."""
 
 import ctypes
+import os
 import subprocess
 import sys
 import tempfile
@@ -143,6 +144,7 @@ def onnxruntime_peer(matrix, x):
 
     Signed x is also offered as unsigned with a zero point, since that form has the fastest kernel.
     """
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     try:
         import onnx
         import onnxruntime

@@ -12,6 +12,8 @@ from benchmarks import peers
 from cse_compiler.checking import random_input, result_range
 from cse_compiler.timing import time_in_turn
 
+_ROUNDS, _STREAM_ROUNDS = 20_000, 20  # of the two probes of the machine's limits
+
 absent = set()
 
 
@@ -72,9 +74,6 @@ def _peer_calls(matrix, x, against):
     return calls
 
 
-_ROUNDS = 20_000
-
-
 def _probes(kernel, x, y):
     """Timed along with the contestants, so that they see the same machine."""
     try:
@@ -91,9 +90,6 @@ def _probes(kernel, x, y):
         "arithmetic": (machine.arithmetic, ctypes.c_long(_ROUNDS)),
         "stream": (lambda _: machine.stream(*arguments), memory),
     }
-
-
-_STREAM_ROUNDS = 20
 
 
 def _share_of_limit(kernel, batch, seconds):

@@ -199,7 +199,7 @@ def main():
             for case in PARTS[part]():
                 print(*(cell for cell in row_of(*case) if cell), sep="  ", flush=True)
                 cases.append(case)
-    blas = next((one for one in threadpool_info() if one["internal_api"] == "openblas"), {})
+    blas = next((one for one in threadpool_info() if "numpy" in one["filepath"]), {})
     text = (
         f"{common.hardware()}. numpy {np.__version__} with OpenBLAS {blas.get('version')} "
         f"({blas.get('architecture')}). "

@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from cse_compiler.cli import main
 
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
 settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )

@@ -33,7 +33,9 @@ class Dense(Backend):
 
     def build(self, network: Network, job: Job) -> Program:
         flat, scales = flat_with_scales(network)
-        program = Program(job, _tile_lanes(job) if _across_batch(flat, job) < _one_by_one(flat, job) else 1)
+        program = Program(
+            job, _tile_lanes(flat, job) if _across_batch(flat, job) < _one_by_one(flat, job) else 1
+        )
         matrix = np.zeros((flat.rows, flat.columns), job.y_dtype)
         matrix[flat.owners, flat.sources] = flat.weights.astype(job.y_dtype)
         emitter = DenseEmitter(program.main, matrix, scales, has_zeros=len(flat.sources) < matrix.size)
@@ -46,8 +48,10 @@ class Dense(Backend):
         return program.finish()
 
 
-def _tile_lanes(job: Job) -> int:
-    return job.batch_lanes(job.target.registers // 8)
+def _tile_lanes(flat: Network, job: Job) -> int:
+    """Very few rows leave registers for a wider tile, and so for fewer passes over x."""
+    room = job.target.registers * 3 // 4 // flat.rows
+    return job.batch_lanes(max(job.target.registers // 8, min(8, 1 << room.bit_length() >> 1)))
 
 
 def _issue_cycles(job: Job) -> float:
@@ -74,11 +78,14 @@ def _one_by_one(flat: Network, job: Job) -> float:
 
 
 def _across_batch(flat: Network, job: Job) -> float:
-    if (lanes := _tile_lanes(job)) == 1:
+    if (lanes := _tile_lanes(flat, job)) == 1:
         return np.inf
     tiles, vectors = job.tiles(lanes)
     depth = max(1, job.vector_lanes // lanes)
     entries = flat.rows * round_up(flat.columns, depth)
     per_product = _issue_cycles(job) * (1 if job.is_float else 1.5 if job.y_dtype.itemsize == 4 else 3)
     products = max(entries / depth * vectors * per_product, streaming_cycles(entries * job.y_dtype.itemsize))
-    return tiles * (products + vectors * (flat.rows * (2 + depth.bit_length()) + 2 * flat.columns))
+    packs = flat.rows * vectors > job.target.registers * 3 // 4
+    return tiles * (
+        products + vectors * (flat.rows * (2 + depth.bit_length()) + (0.5 + 1.5 * packs) * flat.columns)
+    )
