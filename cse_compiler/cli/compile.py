@@ -28,12 +28,7 @@ _WORDS = ("dtype", "out_dtype", "passes", "backend", "target", "batch", "smalles
 @click.option("--all", "every", is_flag=True, help="Compile every tensor of a model.")
 @click.option("--smallest", is_flag=True, help="Prefer the fewest bytes to speed.")
 @click.option("--cpu", metavar="NAME", help="The LLVM CPU, for a --target that is a triple.")
-@options.dtype
-@options.out_dtype
-@options.passes("what suits the backend")
-@options.backend
-@options.target
-@options.batch
+@options.kernel
 @options.seed
 @options.as_json
 def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_json: bool, **rest: Any) -> None:

@@ -67,5 +67,8 @@ def passes(default: str) -> Decorator:
     return click.option("--passes", metavar="PIPELINE", help=text)
 
 
+kernel = _together(dtype, out_dtype, passes("what suits the backend"), backend, target, batch)
+
+
 def output(text: str, required: bool = False) -> Decorator:
     return click.option("-o", "--output", metavar="PATH", required=required, help=text)

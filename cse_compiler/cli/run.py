@@ -14,12 +14,7 @@ from cse_compiler.errors import CompileError
 @options.output("Write y here (.npy, .csv, .npz, .mtx).")
 @click.option("--save", metavar="PATH", help="Save the kernel (.csek).")
 @click.option("--tune", is_flag=True, help="Choose the backend by timing.")
-@options.dtype
-@options.out_dtype
-@options.passes("what suits the backend")
-@options.backend
-@options.target
-@options.batch
+@options.kernel
 @options.threads
 @options.seed
 @options.as_json
