@@ -13,9 +13,12 @@ class Ranking:
     costs: dict[str, float]  # best first
     left_out: dict[str, str]  # with the reason
 
+    @property
+    def best(self) -> str:
+        return next(iter(self.costs))
+
     def explain(self, unit: str) -> str:
-        best = next(iter(self.costs))
-        lines = [f"{best} has the fewest {unit}:"]
+        lines = [f"{self.best} has the fewest {unit}:"]
         lines += [f"  {name:<10}{cost:>14,.0f}" for name, cost in self.costs.items()]
         lines += [f"  {name:<10}left out: {reason}" for name, reason in self.left_out.items()]
         return "\n".join(lines)

@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cse_compiler.arrays import Array, DType, narrowest, number_pairs, owners_of, ranks_within, starts_of
+from cse_compiler.arrays import (
+    Array,
+    DType,
+    distinct,
+    narrowest,
+    number_pairs,
+    owners_of,
+    ranks_within,
+    starts_of,
+)
 from cse_compiler.errors import CompileError
 from cse_compiler.files import PathLike, write_atomically
 from cse_compiler.ir.graph import Graph, as_graph, network_of
@@ -69,7 +78,7 @@ class CompressedArrays:
 
     def storage(self) -> Storage:
         matrix = self.to_graph().to_sparse()
-        (rows, columns), nonzeros, values = self.shape, matrix.nnz, len(np.unique(matrix.data))
+        (rows, columns), nonzeros, values = self.shape, matrix.nnz, len(distinct(matrix.data))
         overhead = 2 * len(self.cp) - self.gain
         return Storage(
             dense=rows * columns,
@@ -88,10 +97,7 @@ class CompressedArrays:
     def to_graph(self) -> Graph:
         rows, columns = self.shape
         number = np.float64 if self.dtype.kind == "f" else np.int64
-        nothing = np.zeros(0, np.int64)
-        draft = Draft.empty(
-            Network(rows, columns, self.dtype, np.zeros(rows + 1, np.int64), nothing, nothing.astype(number))
-        )
+        draft = Draft.empty(Network.zero(rows, columns, self.dtype, number))
         records = draft.new_sums(len(self.cp) + 1)  # the last stays empty: it is the zero operand
         signals = np.concatenate([np.arange(columns), columns + records])
         source = np.concatenate([signals[owners_of(_lengths(self.wp))], columns + records])

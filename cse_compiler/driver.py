@@ -58,18 +58,17 @@ def compile(
         )
     threads = whole_number("threads", threads, 1, 1024)
     request = _Request.of(T, dtype, out_dtype, passes, backend, machine, batch, seed, smallest=False)
-    if backend != "auto":
-        return kernel_from(request.recipe(backend, f"{backend} was asked for"), threads)
+    if not (tune and backend == "auto"):
+        return _kernel(request.chosen_recipe(backend), threads)
     ranking = rank(request.profile, request.job)
-    best = next(iter(ranking.costs))
-    if not tune:
-        return kernel_from(request.recipe(best, ranking.explain("estimated cycles a call")), threads)
-    near = [name for name, cost in ranking.costs.items() if cost <= _WORTH_TIMING * ranking.costs[best]]
-    kernels = {name: kernel_from(request.recipe(name, ""), threads) for name in near}
+    near = [
+        name for name, cost in ranking.costs.items() if cost <= _WORTH_TIMING * ranking.costs[ranking.best]
+    ]
+    kernels = {name: _kernel(request.recipe(name, ""), threads) for name in near}
     x = np.ones((request.profile.columns, batch), request.job.x_dtype)
     seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()})
     ranking = ranking.remeasured({name: 1e9 * time for name, time in seconds.items()})
-    winner = kernels[next(iter(ranking.costs))]
+    winner = kernels[ranking.best]
     return Kernel(
         replace(winner._recipe, explanation=ranking.explain("measured nanoseconds a call")),
         winner._binary,
@@ -103,31 +102,27 @@ def emit(
         output_kind(path)
     request = _Request.of(T, dtype, out_dtype, passes, backend, find_target(target), batch, seed, smallest)
 
-    def build(chosen: str, explanation: str) -> ObjectCode:
-        recipe = request.recipe(chosen, explanation)
+    def build(recipe: Recipe) -> ObjectCode:
         return ObjectCode(name, recipe, _program(recipe))
 
-    if backend != "auto":
-        code = build(backend, f"{backend} was asked for")
-    elif smallest:
+    if smallest and backend == "auto":
         ranking = rank(request.profile, request.job)
-        built = {chosen: build(chosen, "") for chosen in ranking.costs}
+        built = {chosen: build(request.recipe(chosen, "")) for chosen in ranking.costs}
         ranking = ranking.remeasured(
             {chosen: one.nbytes + one.scratch_bytes for chosen, one in built.items()}
         )
-        code = built[next(iter(ranking.costs))]
+        code = built[ranking.best]
         code._recipe = replace(
             code._recipe, explanation=ranking.explain("bytes of code, constants and scratch")
         )
     else:
-        ranking = rank(request.profile, request.job)
-        code = build(next(iter(ranking.costs)), ranking.explain("estimated cycles a call"))
+        code = build(request.chosen_recipe(backend))
     if path is not None:
         code.save(path)
     return code
 
 
-def kernel_from(recipe: Recipe, threads: int) -> Kernel:
+def _kernel(recipe: Recipe, threads: int) -> Kernel:
     return Kernel(recipe, Binary.of(_program(recipe)), threads)
 
 
@@ -176,6 +171,13 @@ class _Request:
         if not (representable(network.weights, job.y_dtype) if job.is_float else is_whole(network.weights)):
             network, steps = flattened(network), (*steps, "flatten")  # T's entries fit, but not these factors
         return cls(Profile(network, final), job, steps, seed)
+
+    def chosen_recipe(self, backend: str) -> Recipe:
+        """For the backend of this name, or for the one that `auto` estimates to be the fastest."""
+        if backend != "auto":
+            return self.recipe(backend, f"{backend} was asked for")
+        ranking = rank(self.profile, self.job)
+        return self.recipe(ranking.best, ranking.explain("estimated cycles a call"))
 
     def recipe(self, name: str, explanation: str) -> Recipe:
         backend, network, passes = BACKENDS[name], self.profile.network, self.passes

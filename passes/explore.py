@@ -1,18 +1,16 @@
 """The search behind `best`: tries several starting points, and anneals the most promising."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from cse_compiler.passes.base import register_pass
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.refine import Refine, refine, standard_steps, within_depth
 from cse_compiler.passes.row_differences import RowDifferences
-from cse_compiler.passes.search.greedy import top_down
-from cse_compiler.passes.search.shifted_sums import ShiftedSums
 from cse_compiler.passes.shift_add import signed_digits
+from cse_compiler.passes.top_down import TopDown
 
-from cse_compiler.arrays import starts_of
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
@@ -73,7 +71,7 @@ class Explore(Refine):
 
 
 def _greedy(network: Network) -> Network:
-    return top_down(ShiftedSums.split(network, shifts=True)).join()
+    return TopDown(shifts=True).rewrite(network, 0)
 
 
 def _cost(network: Network) -> tuple[int, int]:
@@ -94,9 +92,7 @@ def _that_fit(starts: list[Network], depth: int) -> list[Network]:
 
 def _transposed(network: Network) -> Network:
     """Reversing every edge gives a graph for Tᵀ whose adders differ only by rows − columns."""
-    empty = starts_of(np.zeros(network.columns, np.int64))
-    base = replace(network, rows=network.columns, columns=network.rows, starts=empty, tables=None)
-    draft = Draft.empty(replace(base, sources=network.sources[:0], weights=network.weights[:0]))
+    draft = Draft.empty(Network.zero(network.columns, network.rows, network.dtype, network.weights.dtype))
     shared = draft.new_sums(network.shared)
     read_as = np.concatenate([network.rows + shared, np.arange(network.rows)])
     draft.add(network.sources, read_as[network.owners], network.weights)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from cse_compiler.passes.base import NetworkPass, register_pass
 
-from cse_compiler.arrays import Array, distinct, number_pairs
+from cse_compiler.arrays import Array, distinct
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 
@@ -35,10 +35,11 @@ class FactorScales(NetworkPass):
         per_term = np.repeat(scales, flat.lengths)
         codes = flat.weights // per_term if scales.dtype.kind != "f" else flat.weights / per_term
         codes = np.where(per_term == 1, flat.weights, np.rint(codes) if scales.dtype.kind == "f" else codes)
-        left = _products(flat.sources, codes)
-        if left and left + np.count_nonzero(scales != 1) >= _products(flat.sources, flat.weights):
+        coded = replace(flat, weights=codes)
+        left = len(coded.products()[0])
+        if left and left + np.count_nonzero(scales != 1) >= len(flat.products()[0]):
             return network
-        return replace(flat, weights=codes).with_row_scales(scales)
+        return coded.with_row_scales(scales)
 
 
 def _float_scales(flat: Network, rounded: bool) -> Array:
@@ -70,7 +71,3 @@ def _fits(sizes: Array, scales: Array, number: type, rounded: bool) -> Array:
 
 def _divisors(flat: Network) -> Array:
     return flat.reduce(np.gcd, np.arange(flat.rows), np.abs(flat.weights), empty=1)
-
-
-def _products(sources: Array, weights: Array) -> int:
-    return int(np.count_nonzero(number_pairs(sources, np.abs(weights))[1] != 1))

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from cse_compiler.passes.base import NetworkPass, register_pass
-from cse_compiler.passes.search.greedy import top_down
-from cse_compiler.passes.search.shifted_sums import ShiftedSums
+from cse_compiler.passes.top_down import TopDown
 
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
@@ -17,7 +16,7 @@ class ShiftAdd(NetworkPass):
     name = "shift-add"
 
     def rewrite(self, network: Network, seed: int) -> Network:
-        return top_down(ShiftedSums.split(signed_digits(network), shifts=True)).join()
+        return TopDown(shifts=True).rewrite(signed_digits(network), seed)
 
 
 def signed_digits(network: Network) -> Network:

@@ -96,7 +96,7 @@ def schedule(network: Network, block: int, budget: int, product_uses: int) -> Sc
 def _with_product_sums(network: Network, least_uses: int) -> Network:
     """Give each popular product a one-term sum, placed just after its operand."""
     scaled = np.flatnonzero(np.abs(network.weights) != 1)
-    operands, factors, which = number_pairs(network.sources[scaled], np.abs(network.weights[scaled]))
+    operands, factors, which = network.products()
     popular = np.bincount(which, minlength=len(factors)) >= least_uses
     if not popular.any():
         return network

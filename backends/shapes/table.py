@@ -13,10 +13,8 @@ from cse_compiler.backends.shapes.table_lookups import Lookup, TernaryDigits, lo
 from cse_compiler.backends.shapes.table_ternary import TernaryEmitter
 from cse_compiler.passes.group_columns import GroupColumns
 
-from cse_compiler.arrays import Array, distinct, round_up
+from cse_compiler.arrays import distinct, round_up
 from cse_compiler.ir.network import Network
-
-_WIDEST_GROUP = 5
 
 
 class Table(Backend):
@@ -68,15 +66,9 @@ class Table(Backend):
             plans[job] = None
             if layout is not None:
                 facts = layout.recipes, layout.columns.shape[1], largest_entry(layout)
-                fitting = (one for one in lookups if layout.used <= one.entries and _fits(one, job, *facts))
+                fitting = (one for one in lookups if layout.used <= one.entries and one.fits(job, *facts))
                 plans[job] = next(((layout, one) for one in fitting), None)
         return plans[job]
-
-
-def _fits(lookup: Lookup, job: Job, weights: Array, width: int, weight_sum: float) -> bool:
-    if isinstance(lookup, TernaryDigits):
-        return width <= 4 and bool(np.isin(weights, (-1, 0, 1)).all())
-    return lookup.dtype == job.y_dtype or lookup.safe_sums(weight_sum * job.largest_input) >= 2
 
 
 def _best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
@@ -84,28 +76,23 @@ def _best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
     columns, values = profile.products
     unshared = profile.final and not profile.network.without_row_scales()[0].shared
     largest, options = float(np.abs(values).max(initial=0)), []
+    letters = len(distinct(values))
     for lookup in lookups_for(job):
-        grouping = GroupColumns(
-            lookup.entries, 1 if unshared else 4 if isinstance(lookup, TernaryDigits) else _WIDEST_GROUP
-        )
+        grouping = GroupColumns(lookup.entries, 1 if unshared else lookup.widest)
         table_of = grouping.assign(columns, values)[0]
         tables = int(table_of.max(initial=0)) + 1
         starts_slot = (np.diff(table_of, prepend=-1) | np.diff(columns, prepend=-1)) != 0
         width = int(np.bincount(table_of[starts_slot], minlength=1).max())
-        if not _fits(lookup, job, values, width, largest * width):
+        if not lookup.fits(job, values, width, largest * width):
             continue
         rows = round_up(profile.rows, lookup.lanes)
         vectors = max(1.0, lookup.entries / job.target.lanes(lookup.dtype))
-        one_recipe = (len(distinct(values)) + 1) ** width <= lookup.entries
+        one_recipe = (letters + 1) ** width <= lookup.entries
         building = width * (
             1.5 + vectors * (0.9 if one_recipe else 1.8) * (1 if job.target.vector_bytes else 7)
         )
         size = tables * rows * lookup.word.itemsize / len(lookup.code_shifts)
-        size += (
-            0
-            if one_recipe
-            else min(tables, len(distinct(values))) * width * lookup.entries * lookup.dtype.itemsize
-        )
+        size += 0 if one_recipe else min(tables, letters) * width * lookup.entries * lookup.dtype.itemsize
         cycles = max(tables * (rows / lookup.lanes * lookup.cost + building), streaming_cycles(size))
         options.append((cycles + 40 + 4 * rows / lookup.lanes, grouping))
     return min(options, key=lambda option: option[0])

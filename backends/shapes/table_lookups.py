@@ -1,12 +1,13 @@
 """The ways that a target can fetch from a small table for many rows at once."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 
-from cse_compiler.arrays import DType
+from cse_compiler.arrays import Array, DType
 
 _BYTE, _NARROW = np.dtype(np.uint8), np.dtype(np.int16)
 
@@ -17,6 +18,8 @@ class Lookup:
 
     A fetch may come in several parts, which are added up apart and joined at the end of a sweep.
     """
+
+    widest: ClassVar[int] = 5  # the most columns that its groups are given
 
     dtype: DType  # of a table's entries
     entries: int
@@ -39,6 +42,10 @@ class Lookup:
     def safe_sums(self, largest: float) -> int:
         """How many 16-bit entries up to `largest` one sweep can add."""
         return int(np.iinfo(_NARROW).max // max(largest, 1))
+
+    def fits(self, job: Job, weights: Array, width: int, weight_sum: float) -> bool:
+        """Whether it can hold tables of `width` columns, whose weights' sizes add up to `weight_sum`."""
+        return self.dtype == job.y_dtype or self.safe_sums(weight_sum * job.largest_input) >= 2
 
     def codes(self, words: Pointer, shift: int) -> Value:
         return (words[0] >> shift) & (self.entries - 1)
@@ -130,6 +137,11 @@ class _Digits(_ByteShuffle):
 
 class TernaryDigits(_Digits):
     """The same with vpermi2b; `table_ternary.py` builds its tables."""
+
+    widest = 4
+
+    def fits(self, job: Job, weights: Array, width: int, weight_sum: float) -> bool:
+        return width <= self.widest and bool(np.isin(weights, (-1, 0, 1)).all())
 
     def fetch(self, table: list[Value], codes: Value) -> list[Value]:
         name = "llvm.x86.avx512.vpermi2var.qi.512"

@@ -29,11 +29,9 @@ def segments(network: Network, block_rows: int, most_steps: int) -> Iterator[lis
     def steps_of(owner: int) -> list[Step]:
         return [Step(owner, sources[term], weights[term]) for term in range(starts[owner], starts[owner + 1])]
 
-    blocks = -(-network.rows // block_rows)
-    size = -(-network.rows // blocks)
-    for first in range(0, network.rows, size):
+    for first in range(0, network.rows, block_rows):
         readers: dict[int, list[Step]] = defaultdict(list)
-        for row in range(first, min(first + size, network.rows)):
+        for row in range(first, min(first + block_rows, network.rows)):
             for step in steps_of(network.shared + row):
                 readers[step.signal].append(step)
         new_sums, pending = set(), list(readers)

@@ -18,9 +18,8 @@ _SCALE_KINDS = {
 @options.as_json
 def tensors(path: str, as_json: bool) -> None:
     """List a model's weight tensors."""
-    import numpy as np
-
     from cse_compiler import list_tensors
+    from cse_compiler.arrays import distinct
     from cse_compiler.errors import CompileError
     from cse_compiler.matrix import as_matrix
 
@@ -37,7 +36,7 @@ def tensors(path: str, as_json: bool) -> None:
             "shape": (height, width),
             "dtype": matrix.dtype.name,
             "density": matrix.csr.nnz / (height * width),
-            "distinct_values": len(np.unique(matrix.csr.data)),
+            "distinct_values": len(distinct(matrix.csr.data)),
             "scale": None
             if tensor.scale is None
             else _SCALE_KINDS[tensor.scale.shape[0] > 1, tensor.scale.shape[1] > 1],

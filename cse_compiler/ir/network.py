@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from cse_compiler.arrays import Array, DType, owners_of, ranges, starts_of
+from cse_compiler.arrays import Array, DType, number_pairs, owners_of, ranges, starts_of
 from cse_compiler.errors import CompileError
 
 NO_TABLE = -1
@@ -26,6 +27,18 @@ class Network:
     sources: Array
     weights: Array  # int64 or float64
     tables: Array | None = None  # for each term, the lookup table that serves it, or NO_TABLE
+
+    @classmethod
+    def zero(cls, rows: int, columns: int, dtype: DType, weight_type: DTypeLike) -> "Network":
+        """The all-zero matrix, as a base for a `Draft` that is built from nothing."""
+        return cls(
+            rows,
+            columns,
+            dtype,
+            np.zeros(rows + 1, np.int64),
+            np.zeros(0, np.int64),
+            np.zeros(0, weight_type),
+        )
 
     @property
     def shared(self) -> int:
@@ -67,6 +80,11 @@ class Network:
     def sum_layers(self) -> list[Array]:
         """`layers`, and then the rows."""
         return [*self.layers, np.arange(self.shared, self.shared + self.rows)]
+
+    def products(self) -> tuple[Array, Array, Array]:
+        """Each `mul` node's operand and constant; and for each term whose weight is not ±1, its node."""
+        scaled = np.abs(self.weights) != 1
+        return number_pairs(self.sources[scaled], np.abs(self.weights[scaled]))
 
     def terms_of(self, sums: Array) -> Array:
         return ranges(self.starts[sums], self.lengths[sums])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.arrays import Array, is_power_of_two, number_pairs
+from cse_compiler.arrays import Array, is_power_of_two
 from cse_compiler.ir.network import Network
 
 
@@ -20,16 +20,11 @@ class Stats:
 
 def product_constants(network: Network) -> Array:
     """The constant of each `mul` node."""
-    return _products(network)[1]
+    return network.products()[1]
 
 
 def count_multiplies(network: Network) -> int:
     return int(np.count_nonzero(~is_power_of_two(product_constants(network))))
-
-
-def _products(network: Network) -> tuple[Array, Array]:
-    scaled = np.abs(network.weights) != 1
-    return number_pairs(network.sources[scaled], np.abs(network.weights[scaled]))[:2]
 
 
 def depths(network: Network) -> Array:
@@ -47,7 +42,7 @@ def depths(network: Network) -> Array:
 
 def stats_of(network: Network, constants: Array, nonzeros: int) -> Stats:
     powers = is_power_of_two(constants)
-    readers = np.concatenate([network.sources[np.abs(network.weights) == 1], _products(network)[0]])
+    readers = np.concatenate([network.sources[np.abs(network.weights) == 1], network.products()[0]])
     read_again = np.bincount(readers, minlength=network.signals)[network.columns :] > 1
     return Stats(
         adders=network.adders,
