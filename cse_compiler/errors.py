@@ -2,11 +2,31 @@
 
 import difflib
 import numbers
+import shlex
 from collections.abc import Iterable
+from contextvars import ContextVar
+
+# Set while `csec` runs, so that advice names its flags instead of Python's keywords.
+at_command_line = ContextVar("at_command_line", default=False)
 
 
 class CompileError(ValueError):
     """Bad input. The message names the cause and, where there is one, the way out."""
+
+
+def advice(library: str, command: str) -> str:
+    """The wording for whoever reads it: a Python caller, or a user of `csec`."""
+    return command if at_command_line.get() else library
+
+
+def option(keyword: str, value: object = None) -> str:
+    """An option as this user writes it: dtype='int8' in Python, and --dtype int8 for `csec`."""
+    flag = keyword.replace("_", "-")
+    if value is None:
+        return advice(f"{keyword}=", f"--{flag}")
+    if isinstance(value, bool):
+        return advice(f"{keyword}={value}", f"--{flag}" if value else f"--no-{flag}")
+    return advice(f"{keyword}={value!r}", f"--{flag} {shlex.quote(str(value))}")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> CompileError:

@@ -8,7 +8,7 @@ import click
 
 from cse_compiler import __version__
 from cse_compiler.cli import bench, compile, compress, gem5, opt, quantize, run, show, tensors
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, at_command_line
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -33,6 +33,7 @@ for verb in (
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"csec: note: {message}\n"
+    before = at_command_line.set(True)
     try:
         sys.exit(csec.main(prog_name="csec", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
@@ -49,6 +50,8 @@ def main() -> None:
         _fail(str(error), 1)
     except MemoryError:
         _fail("out of memory; split the matrix into blocks", 1)
+    finally:
+        at_command_line.reset(before)
 
 
 def _fail(message: str, status: int) -> None:

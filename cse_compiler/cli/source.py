@@ -15,9 +15,11 @@ from cse_compiler.ir.graph import Graph, lower, network_of
 from cse_compiler.matrix import check_entries
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.readers import naming, pick
-from cse_compiler.readers.formats import read_graph, read_tensors
+from cse_compiler.readers.file import File
+from cse_compiler.readers.formats import read_tensors
+from cse_compiler.readers.saved_graphs import read_graph
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text_layout import TextOptions
+from cse_compiler.readers.text.layout import TextOptions
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,15 @@ class Source:
         return Path(self.path).name + ("" if self.tensor is None else f": {self.tensor}")
 
     @cached_property
+    def file(self) -> File:
+        return File(
+            Path(self.path), TextOptions(self.header, self.index_column, self.delimiter, self.decimal)
+        )
+
+    @cached_property
     def tensors(self) -> list[Tensor]:
         with naming(self.path):
-            return read_tensors(
-                Path(self.path), TextOptions(self.header, self.index_column, self.delimiter, self.decimal)
-            )
+            return read_tensors(self.file)
 
     def matrix_of(self, tensor: Tensor) -> Any:
         with naming(self.path):
@@ -64,7 +70,7 @@ class Source:
     def load(self) -> Any:
         """A Graph if the file holds one, else the matrix."""
         with naming(self.path):
-            graph = read_graph(Path(self.path))
+            graph = read_graph(self.file)
         if graph is None:
             matrix = self.matrix()
             _hint_at_quantizing(matrix)

@@ -9,9 +9,10 @@ from typing import Any
 from cse_compiler.errors import CompileError
 from cse_compiler.files import PathLike
 from cse_compiler.matrix import check_entries
+from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text_layout import TextOptions
+from cse_compiler.readers.text.layout import TextOptions
 
 _NAMES_SHOWN = 6
 
@@ -34,7 +35,7 @@ def load_matrix(
     """
     options = TextOptions(header, index_column, delimiter, decimal)
     with naming(path):
-        matrix = pick(read_tensors(Path(path), options), tensor).matrix(dequantize)
+        matrix = pick(read_tensors(File(Path(path), options)), tensor).matrix(dequantize)
         check_entries(matrix)
     return matrix.T if transpose else matrix
 
@@ -42,7 +43,7 @@ def load_matrix(
 def list_tensors(path: PathLike) -> list[Tensor]:
     """The weight tensors of a model, including those that are no matrix product."""
     with naming(path):
-        return read_tensors(Path(path), TextOptions())
+        return read_tensors(File(Path(path), TextOptions()))
 
 
 def pick(tensors: list[Tensor], name: str | None) -> Tensor:

@@ -1,25 +1,43 @@
-"""Tells a file's format, by its first bytes where they say and by its name where they do not."""
+"""The registry of formats. Each is a module with `read(file) -> list[Tensor]`, and a line in FORMATS."""
 
-import contextlib
-import gzip
 import importlib
-import io
 import re
-import zlib
-from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 from cse_compiler.errors import CompileError
-from cse_compiler.ir.graph import Graph
-from cse_compiler.readers import matrix_market, numpy_files
-from cse_compiler.readers.decoding import decode
-from cse_compiler.readers.delimited import read_delimited
-from cse_compiler.readers.limits import check_size
+from cse_compiler.readers.file import File
+from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text_layout import TextOptions
 
-_MODELS = ("onnx", "tflite", "safetensors")  # each is a suffix, a library and an extra
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    module: str  # in this package; imported only when a file needs it
+    suffixes: tuple[str, ...] = ()
+    magic: tuple[bytes, ...] = ()  # what the first bytes may be
+    opening: str = ""  # a pattern that the start of the text matches
+    extra: str = ""  # the name of both a library that it needs and the extra that installs it
+
+    def shows_in(self, file: File) -> bool:
+        return file.head.startswith(self.magic) or bool(
+            self.opening and re.match(self.opening, file.text_head)
+        )
+
+
+GRAPH_TEXT = Format("graph text", "text.graph", opening=r"(\s*#.*\n)*\s*graph\s+v\d+\s+\d+x")
+_TABLE = Format("text", "text.delimited")
+FORMATS = (
+    Format("ONNX", "models.onnx", (".onnx",), extra="onnx"),
+    Format("TFLite", "models.tflite", (".tflite",), extra="tflite"),
+    Format("safetensors", "models.safetensors", (".safetensors",), extra="safetensors"),
+    Format("GGUF", "models.gguf", (".gguf",), (b"GGUF",), extra="gguf"),
+    Format(".npy", "stored.npy", (".npy",), (b"\x93NUMPY",)),
+    Format(".npz", "stored.npz", (".npz",), (b"PK\3\4", b"PK\5\6")),
+    Format("Matrix Market", "text.matrix_market", (".mtx",), opening=r"(?i)\s*%+\s*MatrixMarket"),
+    GRAPH_TEXT,
+)
+
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".ckpt", ".joblib")
 _OTHERS = {
     ".xlsx": "CSV",
@@ -29,95 +47,35 @@ _OTHERS = {
     ".h5": "ONNX or TFLite",
     ".keras": "ONNX or TFLite",
 }
-_HEAD = 1 << 16
 
 
-def read_tensors(path: Path, options: TextOptions) -> list[Tensor]:
-    suffix = path.suffix.lower()
-    check_size(path.stat().st_size)
-    if suffix in _PICKLES:
+def format_of(file: File) -> Format:
+    """By the first bytes where they say, and by the name where they do not."""
+    if file.suffix in _PICKLES:
         raise CompileError(
             "pickles can run code and are never loaded; save the weights as .npy, safetensors or ONNX"
         )
-    if suffix in _OTHERS:
-        raise CompileError(f"{suffix} files are not read; save it as {_OTHERS[suffix]}")
-    if suffix[1:] in _MODELS:
-        return _read_model(suffix[1:], path)
-    content = _unpacked(path)
-    if not content:
+    if file.suffix in _OTHERS:
+        raise CompileError(f"{file.suffix} files are not read; save it as {_OTHERS[file.suffix]}")
+    if not file.head:
         raise CompileError("the file is empty")
-    if content.startswith(b"\x93NUMPY") or suffix == ".npy":
-        return [Tensor(path.stem, numpy_files.read_npy(io.BytesIO(content), len(content)))]
-    if content.startswith((b"PK\3\4", b"PK\5\6")) or suffix == ".npz":
-        return numpy_files.read_npz(content, path.stem)
-    text = decode(content)
-    if matrix_market.is_matrix_market(text) or path.name.lower().removesuffix(".gz").endswith(".mtx"):
-        return [Tensor(path.stem, matrix_market.read(text))]
-    if _is_graph(text):
-        return [Tensor(path.stem, Graph.from_text(text).to_sparse())]
-    return [Tensor(path.stem, read_delimited(text, options))]
+    named = [one for one in FORMATS if file.suffix in one.suffixes]
+    shown = [one for one in FORMATS if one.shows_in(file)]
+    return next(iter([one for one in named if one in shown or one.extra] + shown + named), _TABLE)
 
 
-def read_graph(path: Path) -> Graph | None:
-    """The graph in a file that `csec opt` or `csec compress` wrote; None for any other file."""
-    if not path.is_file():  # a pipe can be read only once
-        return None
-    with path.open("rb") as file:
-        head = file.read(_HEAD)
-    if head.startswith(b"PK\3\4"):
-        return numpy_files.read_compressed(path)
-    return Graph.from_text(decode(path.read_bytes())) if _is_graph(_peek(head)) else None
-
-
-def _is_graph(text: str) -> bool:
-    lines = (line.strip() for line in text[:_HEAD].splitlines())
-    return bool(
-        re.match(r"graph\s+v\d+\s+\d+x", next((line for line in lines if line and line[0] != "#"), ""))
-    )
-
-
-def _peek(head: bytes) -> str:
-    """The start of a text file, or nothing if it is binary."""
-    with contextlib.suppress(CompileError):
-        return decode(head)
-    return ""
-
-
-def _unpacked(path: Path) -> bytes:
-    content = path.read_bytes()
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        size = 0
-        for chunk in _chunks(content):  # measure first, so that a bomb takes no memory
-            if not size and matrix_market.is_matrix_market(head := _peek(chunk[:_HEAD])):
-                matrix_market.check_header(head)
-            check_size(size := size + len(chunk))
-        return b"".join(_chunks(content))
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise CompileError(f"the gzip data is truncated or damaged ({error})") from error
-
-
-def _chunks(content: bytes) -> Iterator[bytes]:
-    with gzip.open(io.BytesIO(content)) as file:
-        yield from iter(lambda: file.read(1 << 22), b"")
-
-
-def _read_model(kind: str, path: Path) -> list[Tensor]:
-    try:
-        importlib.import_module(kind)
-    except ImportError as error:
-        raise CompileError(f"reading it needs the extra '{kind}': pip install {kind}") from error
-    try:
-        tensors: list[Tensor] = importlib.import_module(f"{__package__}.{kind}_model").read(path)
-    except (CompileError, MemoryError):
-        raise
-    except Exception as error:  # each library fails on a broken file in ways of its own
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise CompileError(
-            f"this is no valid {kind} file; it may be truncated or damaged ({cause})"
-        ) from error
-    return _with_unique_names(tensors)
+def read_tensors(file: File) -> list[Tensor]:
+    kind = format_of(file)
+    if kind.extra:
+        try:
+            importlib.import_module(kind.extra)
+        except ImportError as error:
+            raise CompileError(
+                f"reading it needs the extra '{kind.extra}': pip install {kind.extra}"
+            ) from error
+    reader = importlib.import_module(f"{__package__}.{kind.module}")
+    with as_damage(kind.name):
+        return _with_unique_names(reader.read(file))
 
 
 def _with_unique_names(tensors: list[Tensor]) -> list[Tensor]:

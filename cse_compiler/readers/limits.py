@@ -1,7 +1,8 @@
-"""Size limits, checked on a file's own claims before any memory is taken."""
+"""Guards against broken files. Sizes are checked on a file's own claims, before any memory is taken."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cse_compiler.errors import CompileError
 
@@ -20,3 +21,19 @@ def check_claim(shape: Sequence[int], itemsize: int) -> int:
     size = math.prod(map(int, shape)) * itemsize
     check_size(size, f"an array of shape {tuple(map(int, shape))}")
     return size
+
+
+@contextlib.contextmanager
+def as_damage(kind: str) -> Iterator[None]:
+    """Around a library's parser: each fails on a broken file in ways of its own."""
+    try:
+        yield
+    except (CompileError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise CompileError(
+            f"this is no valid {kind} file; it may be truncated or damaged ({cause})"
+        ) from error

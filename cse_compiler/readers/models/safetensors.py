@@ -1,15 +1,16 @@
 """safetensors files. They name no operators, so tensors are taken as out × rest, as PyTorch stores them."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors
 
+from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor, weights_only
 
 
-def read(path: Path) -> list[Tensor]:
+def read(file: File) -> list[Tensor]:
+    path = file.path
     library: Any = safetensors
     return [_tensor(name, stored) for name, stored in sorted(library.deserialize(path.read_bytes()))]
 

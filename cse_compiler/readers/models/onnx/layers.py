@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnx
 
 from cse_compiler.errors import CompileError
-from cse_compiler.readers.onnx_constants import Constant, Constants, NotConstant, attributes_of, plain
+from cse_compiler.readers.file import File
+from cse_compiler.readers.models.onnx.constants import Constant, Constants, NotConstant, attributes_of, plain
 from cse_compiler.readers.tensor import Tensor, as_rows, compact
 
 # For the first and the second factor: the inputs that hold it, its scale and its zero point.
@@ -35,7 +35,8 @@ _OTHER_LAYERS = {
 }
 
 
-def read(path: Path) -> list[Tensor]:
+def read(file: File) -> list[Tensor]:
+    path = file.path
     model = onnx.load(path, format="protobuf", load_external_data=False)
     opset = next((one.version for one in model.opset_import if one.domain in ("", "ai.onnx")), None)
     if not model.HasField("graph") or not model.opset_import:

@@ -13,8 +13,10 @@ import scipy.sparse
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError, unknown
 from cse_compiler.matrix import check_count, check_shape
-from cse_compiler.readers.decoding import parse_numbers
+from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
+from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.text.decoding import parse_numbers
 
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -30,18 +32,19 @@ class _Header(NamedTuple):
     entries: int
 
 
-def is_matrix_market(text: str) -> bool:
-    return bool(re.match(r"\s*%%?\s*MatrixMarket", text, re.IGNORECASE))
-
-
-def check_header(start: str) -> None:
+def _check_header(start: str) -> None:
     """Judge the claims at the start of a file, if its size line is there."""
     start = start.rpartition("\n")[0]
     if next(_content_lines(start), None):
         _header(start, _content_lines(start))
 
 
-def read(text: str) -> Any:
+def read(file: File) -> list[Tensor]:
+    _check_header(file.text_head)
+    return [Tensor(file.name, _matrix(file.text))]
+
+
+def _matrix(text: str) -> Any:
     lines = _content_lines(text)
     header = _header(text, lines)
     width = 1 if header.dense else 2 if header.field == "pattern" else 3
@@ -77,7 +80,7 @@ def _content_lines(text: str) -> _Lines:
 def _header(text: str, lines: _Lines) -> _Header:
     banner = text.lstrip().partition("\n")[0].lower().lstrip("% ").split()
     if (
-        not is_matrix_market(text)
+        not re.match(r"\s*%%?\s*MatrixMarket", text, re.IGNORECASE)
         or len(banner) != 5
         or banner[1] != "matrix"
         or banner[2] not in ("array", "coordinate")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cse_compiler.errors import CompileError, whole_number
-from cse_compiler.readers.decoding import NOT_FINITE, NUMBER
+from cse_compiler.readers.text.decoding import NOT_FINITE, NUMBER
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -1,6 +1,5 @@
 """TensorFlow Lite (LiteRT) models."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import tflite
 
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError
+from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.tensor import Tensor, as_rows, compact
 
@@ -26,7 +26,8 @@ _TYPES = {code: name.lower() for name, code in vars(tflite.TensorType).items() i
 _NUMPY_TYPES = ("float16", "float32", "float64", "int8", "uint8", "int16", "int32", "int64")
 
 
-def read(path: Path) -> list[Tensor]:
+def read(file: File) -> list[Tensor]:
+    path = file.path
     content = path.read_bytes()
     if content[4:8] != b"TFL3":
         raise CompileError("this is no TFLite file: it lacks the TFL3 mark")

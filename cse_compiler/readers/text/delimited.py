@@ -4,8 +4,10 @@ import re
 
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError
-from cse_compiler.readers.decoding import NOT_FINITE, parse_numbers
-from cse_compiler.readers.text_layout import (
+from cse_compiler.readers.file import File
+from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.text.decoding import NOT_FINITE, parse_numbers
+from cse_compiler.readers.text.layout import (
     Line,
     TextOptions,
     count_header_lines,
@@ -17,7 +19,11 @@ from cse_compiler.readers.text_layout import (
 )
 
 
-def read_delimited(text: str, options: TextOptions) -> Array:
+def read(file: File) -> list[Tensor]:
+    return [Tensor(file.name, _table(file.text, file.options))]
+
+
+def _table(text: str, options: TextOptions) -> Array:
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _has_content(line)]
     skipped = options.header or 0
     if not (body := [line for number, line in numbered if number > skipped]):

@@ -1,0 +1,1 @@
+"""Model files, which hold the weights of many layers."""

@@ -1,0 +1,5 @@
+"""ONNX and QONNX models."""
+
+from cse_compiler.readers.models.onnx.layers import read
+
+__all__ = ["read"]

@@ -1,0 +1,1 @@
+"""Matrices written as text."""
