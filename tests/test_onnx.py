@@ -2,9 +2,9 @@
 
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 from onnx.helper import make_node
+from onnx_support import matmul, model_of, run_onnx
 from support import DATA, needs_data
 
 import cse_compiler as cc
@@ -13,28 +13,6 @@ RANDOM = np.random.default_rng(0)
 WEIGHTS = RANDOM.standard_normal((4, 6)).astype(np.float32)
 CODES = RANDOM.integers(-8, 8, (4, 6)).astype(np.int8)
 SCALES = np.float32([0.5, 0.25, 3, 0.1])
-
-
-def model_of(nodes, x_shape, dtype=np.float32, **constants):
-    x = onnx.helper.make_tensor_value_info(
-        "x", onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), x_shape
-    )
-    stored = [onnx.numpy_helper.from_array(np.asarray(value), name) for name, value in constants.items()]
-    graph = onnx.helper.make_graph(
-        nodes, "test", [x], [onnx.helper.make_empty_tensor_value_info("y")], stored
-    )
-    return onnx.helper.make_model(graph, opset_imports=[onnx.helper.make_opsetid("", 21)], ir_version=10)
-
-
-def run_onnx(model, feeds):
-    settings = onnxruntime.SessionOptions()
-    settings.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    settings.log_severity_level = 3
-    return onnxruntime.InferenceSession(model.SerializeToString(), settings).run(None, feeds)
-
-
-def matmul(weights):
-    return make_node("MatMul", ["x", weights], ["y"])
 
 
 LAYERS = {

@@ -1,165 +1,134 @@
-"""Follows an ONNX value back to constants, keeping integer codes apart from scales and zero points."""
+"""Follows the values of an ONNX model back to constants, through subgraphs and local functions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import onnx
-from onnx.reference import ReferenceEvaluator
+from cse_compiler.readers.models.onnx.elements import decoded
+from cse_compiler.readers.models.onnx.folding import FOLDED, fold
+from cse_compiler.readers.models.onnx.nodes import body_of, domain_of, kind_of, subgraphs_of, title_of
+from cse_compiler.readers.models.onnx.values import Constant, NotRead, as_not_read
 
-from cse_compiler.arrays import Array, narrowest
-from cse_compiler.readers.limits import check_claim
-
-_REARRANGING = ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Slice")
-_ARITHMETIC = (
-    "Constant",
-    "Cast",
-    "Clip",
-    "Concat",
-    "Add",
-    "Sub",
-    "Mul",
-    "Div",
-    "Neg",
-    "Sign",
-    "Round",
-    "QuantizeLinear",
-)
-_QUANTIZERS = ("Quant", "IntQuant", "BipolarQuant")  # QONNX's
-_ROUNDINGS: dict[str, Callable[[Array], Array]] = {
-    "ROUND": np.rint,
-    "HALF_EVEN": np.rint,
-    "CEIL": np.ceil,
-    "FLOOR": np.floor,
-    "DOWN": np.trunc,
-    "ROUND_TO_ZERO": np.trunc,
-    "UP": lambda values: np.sign(values) * np.ceil(np.abs(values)),
-    "HALF_UP": lambda values: np.sign(values) * np.floor(np.abs(values) + 0.5),
-    "HALF_DOWN": lambda values: np.sign(values) * np.ceil(np.abs(values) - 0.5),
-}
-_LONGEST_CHAIN = 64
+_LONGEST_CHAIN = 200
+_DEEPEST_CALL = 32
+_MOST_CALLED_NODES = 1_000_000  # functions that each call the next twice would never end
 
 
-class NotConstant(Exception):
-    """The message says where the trail ends."""
+@dataclass
+class _Model:
+    folder: str
+    functions: dict[tuple[str, str, str], Any]
+    called_nodes: int = 0
 
 
-@dataclass(frozen=True)
-class Constant:
-    codes: Array
-    names: tuple[str, ...]  # from the stored tensor to the value itself
-    scale: Array | None = None  # these two have the shape of `codes`
-    zero_point: Array | None = None
-
-    def rearranged(self, how: Callable[[Array], Array]) -> "Constant":
-        codes, scale, zero_point = (
-            None if part is None else how(part) for part in (self.codes, self.scale, self.zero_point)
-        )
-        assert codes is not None
-        return Constant(codes, self.names, scale, zero_point)
-
-    def quantized(self, scale: Any, zero_point: Any) -> "Constant":
-        shape = self.codes.shape
-        return replace(
-            self, scale=np.broadcast_to(scale, shape), zero_point=np.broadcast_to(zero_point, shape)
-        )
-
-    def real(self) -> Array:
-        if self.scale is None or self.zero_point is None:
-            return self.codes
-        values: Array = (self.codes.astype(np.float64) - self.zero_point).astype(
-            self.scale.dtype
-        ) * self.scale
-        return values
-
-
-def attributes_of(node: Any) -> dict[str, Any]:
-    return {attribute.name: onnx.helper.get_attribute_value(attribute) for attribute in node.attribute}
-
-
+@dataclass
 class Constants:
-    """The constants of one graph and of the graphs around it."""
+    """The constants of one graph, or of one call of a function. Each is computed when first asked for."""
 
-    def __init__(self, graph: Any, opset: int, folder: str, outer: "Constants | None" = None) -> None:
-        self.opset, self.folder, self._outer = opset, folder, outer
+    graph: Any
+    opset: int
+    _model: _Model
+    _outer: "Constants | None" = None
+    _arguments: dict[str, str] | None = None  # a function sees only these values of `_outer`
+    _calls: int = 0
+    _known: dict[str, Constant] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: Any, folder: str) -> "Constants":
+        """Those of the main graph. External data is looked for in `folder`."""
+        functions = {(one.domain, one.name, one.overload): one for one in model.functions}
+        return cls(model.graph, _opset_of(model, 1), _Model(folder, functions))
+
+    def __post_init__(self) -> None:
+        graph = self.graph
         self._stored = {tensor.name: tensor for tensor in graph.initializer}
-        self._makers = {output: node for node in graph.node for output in node.output}
-        self._known: dict[str, Constant] = {}
+        self._stored |= {tensor.values.name: tensor for tensor in graph.sparse_initializer}
+        self._inputs = {value.name for value in graph.input}
+        self.makers = {output: node for node in graph.node for output in node.output if output}
+        self.users: dict[str, list[Any]] = defaultdict(list)
+        for node in graph.node:
+            for name in filter(None, node.input):
+                self.users[name].append(node)
+        self._varying: set[str] = set()
+        waiting = [name for name in self.users if name not in self.makers and not self.is_constant(name)]
+        waiting += [name for name, node in self.makers.items() if any(subgraphs_of(node))]
+        while waiting:
+            if (name := waiting.pop()) not in self._varying:
+                self._varying.add(name)
+                waiting += [output for node in self.users[name] for output in node.output if output]
+
+    def inside(self, subgraph: Any) -> "Constants":
+        return Constants(subgraph, self.opset, self._model, self, _calls=self._calls)
+
+    def function_of(self, node: Any) -> Any:
+        """The local function that the node calls, or None."""
+        return self._model.functions.get((node.domain, node.op_type, node.overload))
+
+    def called_by(self, node: Any) -> "Constants":
+        function = self.function_of(node)
+        self._model.called_nodes += len(function.node)
+        if self._calls >= _DEEPEST_CALL or self._model.called_nodes > _MOST_CALLED_NODES:
+            raise NotRead(f"the calls of the function {title_of(node)} are nested too deeply")
+        body, arguments = body_of(function, node), dict(zip(function.input, node.input, strict=False))
+        _leave_out(body, {name for name in function.input if not arguments.get(name)})
+        return Constants(body, _opset_of(function, self.opset), self._model, self, arguments, self._calls + 1)
+
+    def is_constant(self, name: str) -> bool:
+        """Whether the value is the same for every input. `get` may still be unable to compute it."""
+        if name in self._stored or name in self.makers:
+            return name not in self._varying
+        outer_name = self._outer_name(name)
+        return bool(self._outer and outer_name and self._outer.is_constant(outer_name))
+
+    def names(self, name: str) -> tuple[str, ...]:
+        """From the stored tensor that a constant comes from to the value itself."""
+        trail = [name]
+        while self.is_constant(trail[-1]) and trail[-1] in self.makers and len(trail) < _LONGEST_CHAIN:
+            if not (source := next(iter(self.makers[trail[-1]].input), "")):
+                break
+            trail.append(source)
+        if self._outer and (outer_name := self._outer_name(trail[-1])):
+            trail += reversed(self._outer.names(outer_name))
+        return tuple(dict.fromkeys(reversed(trail)))
 
     def get(self, name: str, depth: int = 0) -> Constant:
+        if not self.is_constant(name):
+            raise NotRead("its weights are computed at run time")
         if name not in self._known:
-            if name in self._stored:
-                check_claim(self._stored[name].dims, 1)
-                self._known[name] = Constant(
-                    onnx.numpy_helper.to_array(self._stored[name], self.folder), (name,)
-                )
-            elif name in self._makers and depth < _LONGEST_CHAIN:
-                made = self._make(self._makers[name], depth + 1)
-                self._known[name] = replace(made, names=(*made.names, name))
-            elif self._outer is not None:
-                return self._outer.get(name, depth)
-            else:
-                raise NotConstant("its weights are computed at run time")
+            self._known[name] = self._compute(name, depth + 1)
         return self._known[name]
 
-    def _make(self, node: Any, depth: int) -> Constant:
-        kind = node.op_type
-        if kind not in (*_REARRANGING, *_ARITHMETIC, *_QUANTIZERS, "DequantizeLinear"):
-            raise NotConstant(f"its weights come from a {kind} node, not from a constant")
-        inputs = {name: self.get(name, depth) for name in node.input if name}
-        values = {name: constant.real() for name, constant in inputs.items()}
-        first = inputs[node.input[0]] if inputs else None
-        if first is None or kind in _ARITHMETIC:
-            if kind in ("Add", "Sub", "Mul", "Div"):
-                check_claim(np.broadcast_shapes(*(value.shape for value in values.values())), 8)
-            return Constant(self._evaluate(node, values), first.names if first else ())
-        if kind in _REARRANGING:
-            return first.rearranged(lambda part: self._evaluate(node, values | {node.input[0]: part}))
-        parameters = [plain(values[name]) for name in node.input[1:] if name]
-        if kind == "DequantizeLinear":
-            return _dequantized(replace(first, codes=plain(first.codes)), attributes_of(node), *parameters)
-        return _quantized(replace(first, codes=first.real()), attributes_of(node), *parameters)
+    def _outer_name(self, name: str) -> str:
+        if name in self._stored or name in self.makers or name in self._inputs:
+            return ""
+        return name if self._arguments is None else self._arguments.get(name, "")
 
-    def _evaluate(self, node: Any, values: dict[str, Array]) -> Array:
-        outputs: Any = ReferenceEvaluator(node, opsets={"": self.opset}).run(None, values)
-        return np.asarray(outputs[0])
-
-
-def plain(array: Array) -> Array:
-    """bfloat16, 4-bit and 8-bit floats and integers in a type that numpy has itself."""
-    if array.dtype.type.__module__ == "numpy" and array.dtype.names is None:
-        return array
-    return array.astype(np.int8 if "int" in array.dtype.name else np.float32)
+    def _compute(self, name: str, depth: int) -> Constant:
+        if name in self._stored:
+            with as_not_read(f"the tensor {name!r}"):
+                return decoded(self._stored[name], self._model.folder)
+        if depth > _LONGEST_CHAIN:
+            raise NotRead(f"its weights pass through more than {_LONGEST_CHAIN} nodes")
+        if name not in self.makers:
+            assert self._outer is not None
+            return self._outer.get(self._outer_name(name), depth)
+        node = self.makers[name]
+        with as_not_read(f"the {title_of(node)} node that makes {name!r}"):
+            if kind_of(node) in FOLDED:
+                inputs = {one: self.get(one, depth) for one in node.input if one}
+                return fold(node, name, inputs, self.opset, self._model.folder)
+            if function := self.function_of(node):
+                return self.called_by(node).get(function.output[list(node.output).index(name)], depth)
+        raise NotRead(f"its weights come from a {title_of(node)} node, which is not read")
 
 
-def _dequantized(source: Constant, attributes: dict[str, Any], scale: Array, zero_point: Any = 0) -> Constant:
-    shape = source.codes.shape
-    axis, block = attributes.get("axis", 1), attributes.get("block_size", 0)
-
-    def spread(values: Array) -> Array:
-        if values.size == 1:
-            return values.reshape(())
-        if block:
-            return np.asarray(values.take(np.arange(shape[axis]) // block, axis))
-        return values.reshape([-1 if one == axis % len(shape) else 1 for one in range(len(shape))])
-
-    return source.quantized(spread(scale), spread(np.asarray(zero_point)))
+def _opset_of(holder: Any, default: int) -> int:
+    return next((int(one.version) for one in holder.opset_import if not domain_of(one)), default)
 
 
-def _quantized(
-    source: Constant, attributes: dict[str, Any], scale: Array, zero_point: Any = 0, bits: Any = None
-) -> Constant:
-    signed, narrow = attributes.get("signed", 1), attributes.get("narrow", 0)
-    levels = source.codes / scale + zero_point if bits is not None else source.codes
-    if bits is None or (signed and np.all(bits == 1)):
-        codes = np.where(levels >= 0, 1, -1)
-    else:
-        mode = attributes.get("rounding_mode", b"ROUND").decode().upper()
-        if mode not in _ROUNDINGS:
-            raise NotConstant(f"its quantizer rounds by the unknown mode {mode!r}")
-        span = 2.0 ** np.asarray(bits, np.float64)
-        low, high = (narrow - span / 2, span / 2 - 1) if signed else (0, span - 1 - narrow)
-        codes = _ROUNDINGS[mode](np.clip(levels, low, high))
-    codes = narrowest(np.append(codes, -1))[:-1].reshape(codes.shape)  # always a signed type
-    return replace(source, codes=codes).quantized(scale, narrowest(np.asarray(zero_point)))
+def _leave_out(graph: Any, names: set[str]) -> None:
+    """An argument that a call leaves out is left out wherever the function passes it on."""
+    for node in graph.node if names else ():
+        node.input[:] = ["" if name in names else name for name in node.input]
+        for subgraph in subgraphs_of(node):
+            _leave_out(subgraph, names)
