@@ -13,7 +13,7 @@ from cse_compiler.backends.objects.object_code import ObjectCode
 from cse_compiler.arrays import Array
 from cse_compiler.checking import random_input, result_range
 from cse_compiler.errors import CompileError, unknown
-from cse_compiler.files import PathLike, write_together
+from cse_compiler.files import PathLike, SideFile, write_together
 from cse_compiler.matrix import Sparse
 
 # What the paper compares, and our own: the backend, and the passes if it does not choose them.
@@ -60,7 +60,7 @@ def write_experiment(
 ) -> None:
     here = resources.files(__package__)
     objects = " ".join(f"{code.name}.o" for code in kernels.values())
-    files: dict[str, bytes | str] = {
+    texts = {
         "harness.c": (here / "harness.c").read_text(),
         "system.py": Template((here / "system.py.in").read_text()).substitute(asdict(system)),
         "experiment.h": _experiment_header(matrix, kernels, seed),
@@ -73,8 +73,12 @@ def write_experiment(
             "run: harness\n\t$(GEM5) system.py\n"
         ),
     }
+    files: dict[str, bytes | str] = {
+        name: SideFile.stamped(text, "/* {} */" if name.endswith((".c", ".h")) else "# {}")
+        for name, text in texts.items()
+    }
     for code in kernels.values():
-        files |= {f"{code.name}.o": code.object, f"{code.name}.h": code.header}
+        files |= {f"{code.name}.o": code.object, f"{code.name}.h": code._header_file}
     folder.mkdir(parents=True, exist_ok=True)
     placed: dict[PathLike, bytes | str] = {folder / name: content for name, content in files.items()}
     write_together(placed)

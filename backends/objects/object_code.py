@@ -1,5 +1,6 @@
 """A kernel as files for a C program."""
 
+import re
 from functools import cached_property
 from pathlib import Path
 
@@ -10,9 +11,16 @@ from cse_compiler.backends.objects.sections import for_either_float_abi, section
 from cse_compiler.backends.recipe import Compiled, Recipe
 
 from cse_compiler.errors import CompileError
-from cse_compiler.files import PathLike, write_together
+from cse_compiler.files import PathLike, SideFile, write_together
 
 _KINDS = {".o": "object", ".obj": "object", ".s": "assembly", ".ll": "llvm"}
+# Every line that a header of release 0.1.0 can hold.
+_UNSTAMPED_HEADER = re.compile(
+    r"/\* y = T x for a constant .*\n \* Made by cse-compiler: .*\n#ifndef CSEC_(\w+)_H\n(?:(?:"
+    r"#define (?:CSEC_\1_H|(?i:\1)_(?:ROWS|COLUMNS|SCRATCH_BYTES) \d+)|#include <std(?:def|int)\.h>|"
+    r'#ifdef __cplusplus|extern "C" \{|\}|#endif|void \1(?:_r|_batch)?\(.*\);|'
+    r"/\* (?:Reads x\[|Always re-entrant\.|The same for x\[).*| \* Its scratch .*|)\n)*"
+)
 
 
 def output_kind(path: PathLike) -> str:
@@ -34,7 +42,12 @@ class ObjectCode(Compiled):
 
     @property
     def header(self) -> str:
-        return header_text(self.name, self.shape, self._recipe.job, self.backend, self._exports)
+        return str(self._header_file)
+
+    @property
+    def _header_file(self) -> SideFile:
+        text = header_text(self.name, self.shape, self._recipe.job, self.backend, self._exports)
+        return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
 
     @property
     def llvm_ir(self) -> str:
@@ -69,7 +82,7 @@ class ObjectCode(Compiled):
         """Write an object, assembly or LLVM IR, as the suffix says, and the header beside it."""
         kind = output_kind(path)
         content = self.object if kind == "object" else self.assembly if kind == "assembly" else self.llvm_ir
-        write_together({path: content, Path(path).with_suffix(".h"): self.header})
+        write_together({path: content, Path(path).with_suffix(".h"): self._header_file})
 
     def _generate(self, kind: str) -> bytes:
         target = self._recipe.job.target

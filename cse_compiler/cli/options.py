@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from cse_compiler.cli.paths import INPUT, OUTPUT
+
 Decorator = Callable[[Any], Any]
 
 
@@ -19,7 +21,7 @@ def _together(*decorators: Decorator) -> Decorator:
 
 # These reach a verb as `**source`, for `Source`.
 matrix_file = _together(
-    click.argument("path", metavar="MATRIX"),
+    click.argument("path", metavar="MATRIX", type=INPUT),
     click.option("--tensor", metavar="NAME", help="The tensor of a model or .npz to take."),
     click.option("--transpose", is_flag=True, help="The file's rows are inputs."),
     click.option("--dequantize", is_flag=True, help="Apply a quantized layer's scale to its codes."),
@@ -71,4 +73,4 @@ kernel = _together(dtype, out_dtype, passes("what suits the backend"), backend, 
 
 
 def output(text: str, required: bool = False) -> Decorator:
-    return click.option("-o", "--output", metavar="PATH", required=required, help=text)
+    return click.option("-o", "--output", type=OUTPUT, metavar="PATH", required=required, help=text)

@@ -3,6 +3,7 @@ from typing import Any
 import click
 
 from cse_compiler.cli import options
+from cse_compiler.cli.paths import OUTPUT
 from cse_compiler.cli.printing import report, write_array
 
 
@@ -21,8 +22,8 @@ from cse_compiler.cli.printing import report, write_array
 )
 @click.option("--per-row", is_flag=True, help="Give each row a scale of its own.")
 @options.output("Write the quantized matrix (.npy, .csv, .npz, .mtx).")
-@click.option("--codes", metavar="PATH", help="Write the integer codes.")
-@click.option("--scales", metavar="PATH", help="Write each row's scale.")
+@click.option("--codes", type=OUTPUT, metavar="PATH", help="Write the integer codes.")
+@click.option("--scales", type=OUTPUT, metavar="PATH", help="Write each row's scale.")
 @options.as_json
 def quantize(
     density: float,

@@ -3,16 +3,17 @@ from typing import Any
 import click
 
 from cse_compiler.cli import options
+from cse_compiler.cli.paths import INPUT, OUTPUT
 from cse_compiler.cli.printing import as_csv, report, write_array
 from cse_compiler.errors import CompileError
 
 
 @click.command()
 @options.matrix_file
-@click.argument("x_path", metavar="[X]", required=False)
-@click.option("-x", "--x", "--input", "x_option", metavar="PATH", help="The same as X.")
+@click.argument("x_path", metavar="[X]", required=False, type=INPUT)
+@click.option("-x", "--x", "--input", "x_option", type=INPUT, metavar="PATH", help="The same as X.")
 @options.output("Write y here (.npy, .csv, .npz, .mtx).")
-@click.option("--save", metavar="PATH", help="Save the kernel (.csek).")
+@click.option("--save", type=OUTPUT, metavar="PATH", help="Save the kernel (.csek).")
 @click.option("--tune", is_flag=True, help="Choose the backend by timing.")
 @options.kernel
 @options.threads
