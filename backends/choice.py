@@ -39,7 +39,7 @@ def rank(profile: Profile, job: Job) -> Ranking:
 def _objection(backend: Backend, profile: Profile, job: Job) -> str:
     if not backend.compiles_quickly(profile, job):
         return "too slow to compile for this matrix"
-    if refusal := backend.refusal(profile):
+    if refusal := backend.refusal(profile.extent, profile.final):
         return refusal.partition(";")[0]
     if profile.final and not backend.keeps(profile.network, job):
         return "it would not run the graph's shared sums"

@@ -7,7 +7,9 @@ import numpy as np
 
 from cse_compiler.arrays import Array, number_pairs
 from cse_compiler.ir.evaluate import flat_with_scales
+from cse_compiler.ir.graph import extent_of
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,10 @@ class Profile:
     def flat(self) -> Network:
         """The matrix without sharing and without its row scales."""
         return flat_with_scales(self.network)[0]
+
+    @cached_property
+    def extent(self) -> Extent:
+        return extent_of(self.network)
 
     @property
     def rows(self) -> int:

@@ -20,7 +20,10 @@ from cse_compiler.errors import CompileError
 from cse_compiler.files import PathLike, write_atomically
 from cse_compiler.ir.graph import Graph, as_graph, network_of
 from cse_compiler.ir.network import Network
+from cse_compiler.ir.network_check import exactly
 from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.verifier import real_dtype
+from cse_compiler.limits import check_shape
 from cse_compiler.matrix import Sparse
 
 VERSION = 1
@@ -127,14 +130,16 @@ class CompressedArrays:
 def from_saved(saved: dict[str, Array]) -> CompressedArrays:
     """Check and wrap the arrays of a file that `save` wrote."""
     try:
-        if int(saved["csec_version"]) != VERSION:
+        if saved["csec_version"].tolist() != VERSION:
             raise CompileError(
                 f"its format is version {saved['csec_version']} and this release reads {VERSION}; upgrade"
             )
-        rows, columns = map(int, saved["shape"])
-        arrays = CompressedArrays(
-            (rows, columns), np.dtype(str(saved["dtype"])), *(saved[name] for name in _NAMES)
-        )
+        rows, columns = exactly(saved["shape"], "int64").tolist()
+        check_shape((rows, columns))
+        dtype = real_dtype(str(saved["dtype"]))
+        for name in _NAMES:
+            exactly(saved[name], "float64" if name == "weights" and dtype.kind == "f" else "int64")
+        arrays = CompressedArrays((rows, columns), dtype, *(saved[name] for name in _NAMES))
         if _is_consistent(arrays):
             return arrays
     except CompileError:
@@ -153,13 +158,17 @@ def _is_consistent(arrays: CompressedArrays) -> bool:
         if np.any(_lengths(ends) < least) or _lengths(ends).sum() != len(values):
             return False
     items = np.maximum(arrays.cse.astype(np.int64), ~arrays.cse.astype(np.int64))
-    is_operand = ranks_within(owners_of(_lengths(arrays.cp))) < 2
+    record = owners_of(_lengths(arrays.cp))
+    is_operand, products, zero = ranks_within(record) < 2, len(arrays.weights), len(arrays.cp)
+    # The last record that each operand or product is made from. Only earlier ones may be read.
+    scaled = np.maximum(owners_of(_lengths(arrays.wp)) - columns, -1)
+    made_from = np.concatenate([scaled, np.arange(zero), [-1]])
     return bool(
         len(arrays.sp) == rows
         and len(arrays.wp) in (columns, columns + len(arrays.cp))
-        and arrays.dtype.kind in "biuf"
         and np.isfinite(arrays.weights).all()
-        and np.all(items < np.where(is_operand, len(arrays.weights) + len(arrays.cp) + 1, rows))
+        and np.all(items < np.where(is_operand, products + zero + 1, rows))
+        and np.all(made_from[items[is_operand]] < record[is_operand])
         and arrays.singles.dtype.kind in "iu"
         and np.all((arrays.singles >= 0) & (arrays.singles.astype(np.int64) < len(arrays.weights)))
     )

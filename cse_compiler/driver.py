@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cse_compiler.arrays import is_whole
 from cse_compiler.backends.choice import rank
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.jit.executable import Binary
@@ -16,13 +15,13 @@ from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.recipe import Recipe
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.backends.targets import Target, find_target
-from cse_compiler.errors import CompileError, unknown, whole_number
+from cse_compiler.errors import CompileError, advice, option, unknown, whole_number
 from cse_compiler.ir.evaluate import flattened, matrix_of
-from cse_compiler.ir.graph import Graph, as_graph, network_of
-from cse_compiler.kernel import Kernel
-from cse_compiler.number_rules import kernel_types, representable
+from cse_compiler.ir.graph import Graph, as_graph, extent_of, network_of
+from cse_compiler.kernel import MAX_THREADS, Kernel
+from cse_compiler.number_rules import hides_rounding, kernel_types, runs_faithfully
 from cse_compiler.passes.factor_scales import FactorScales
-from cse_compiler.passes.manager import optimize
+from cse_compiler.passes.manager import check_extent, optimize
 from cse_compiler.passes.pipeline import parse_pipeline
 from cse_compiler.timing import time_in_turn
 
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
     from cse_compiler.backends.objects.object_code import ObjectCode
 
 _WORTH_TIMING = 6  # `tune` skips backends that are estimated this many times slower than the best
-_SCALES = FactorScales(rounded=True)
 
 
 def compile(
@@ -53,10 +51,10 @@ def compile(
     machine = find_target(target)
     if missing := machine.missing_here():
         raise CompileError(
-            f"this CPU cannot run target {target!r}: {missing}; use target='host', or write an object file "
-            "with emit() or `csec compile`"
+            f"this CPU cannot run target {target!r}: {missing}; use {option('target', 'host')}, or write an "
+            f"object file with {advice('emit()', '`csec compile`')}"
         )
-    threads = whole_number("threads", threads, 1, 1024)
+    threads = whole_number("threads", threads, 1, MAX_THREADS)
     request = _Request.of(T, dtype, out_dtype, passes, backend, machine, batch, seed, smallest=False)
     if not (tune and backend == "auto"):
         return _kernel(request.chosen_recipe(backend), threads)
@@ -155,21 +153,25 @@ class _Request:
         if not isinstance(backend, str) or backend not in ("auto", *BACKENDS):
             raise unknown("backend", backend, ["auto", *BACKENDS])
         batch, seed = whole_number("batch", batch, 1), whole_number("seed", seed, 0, 2**64 - 1)
-        steps = tuple(map(str, parse_pipeline("none" if passes is None else passes)))
-        network = network_of(as_graph(source))
-        job = Job(*kernel_types(matrix_of(network), dtype, out_dtype), target, batch, smallest)
-        final = passes is not None or isinstance(source, Graph)
+        pipeline = parse_pipeline("none" if passes is None else passes)
+        steps, final = tuple(map(str, pipeline)), passes is not None or isinstance(source, Graph)
+        check_extent(pipeline, source)
         if backend != "auto" and (
-            refusal := BACKENDS[backend].refusal(Profile(network, not steps and final))
+            refusal := BACKENDS[backend].refusal(extent_of(source), final and not steps)
         ):
             raise CompileError(refusal)
+        network = network_of(as_graph(source))
+        job = Job(*kernel_types(matrix_of(network), dtype, out_dtype), target, batch, smallest)
         if steps:
             network = network_of(optimize(Graph(network), passes, seed))
         elif not final and (backend == "auto" or BACKENDS[backend].takes_scales):
-            scaled = _SCALES.rewrite(network, seed)
-            network, steps = scaled, (str(_SCALES),) * (scaled is not network)
-        if not (representable(network.weights, job.y_dtype) if job.is_float else is_whole(network.weights)):
-            network, steps = flattened(network), (*steps, "flatten")  # T's entries fit, but not these factors
+            scales = FactorScales(
+                rounded=network.dtype.kind != "f" or hides_rounding(network.dtype, job.y_dtype)
+            )
+            scaled = scales.rewrite(network, seed)
+            network, steps = scaled, (str(scales),) * (scaled is not network)
+        if not runs_faithfully(network, job.y_dtype):
+            network, steps = flattened(network), (*steps, "flatten")
         return cls(Profile(network, final), job, steps, seed)
 
     def chosen_recipe(self, backend: str) -> Recipe:

@@ -10,9 +10,11 @@ from cse_compiler.backends.jit.executable import NEVER, Binary, Executable
 from cse_compiler.backends.jit.workers import run_together
 from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.recipe import Compiled, Recipe
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, advice
 from cse_compiler.files import PathLike
 from cse_compiler.number_rules import INPUT_TYPES, convert_input
+
+MAX_THREADS = 1024
 
 # In terms × vectors: a call this long repays releasing the GIL, or waking another thread.
 _LONG_CALL = 100_000
@@ -78,7 +80,11 @@ class Kernel(Compiled):
         rows, columns = self.shape
         x = convert_input(given, self.dtype)
         if x.ndim not in (1, 2) or x.shape[0] != columns:
-            hint = "; pass x.T" if x.ndim == 2 and x.shape[1] == columns else ""
+            hint = (
+                advice("; pass x.T", "; put each vector in a column")
+                if x.ndim == 2 and x.shape[1] == columns
+                else ""
+            )
             raise CompileError(
                 f"x has shape {x.shape}, but T is {rows}x{columns} and needs ({columns},) or "
                 f"({columns}, B){hint}"

@@ -1,12 +1,15 @@
-"""Saved kernels: a zip of the machine code, its constants and the graph (docs/formats.md)."""
+"""Saved kernels: a zip of the graph and the options, from which the code is built again (docs/formats.md).
 
+Pickles name `from_bytes` in this module, so both names must stay.
+"""
+
+import hashlib
 import io
 import json
 import os
 import zipfile
-import zlib
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +17,24 @@ from cse_compiler.arrays import Array, narrowest
 from cse_compiler.backends.jit.executable import Binary
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.recipe import Recipe
+from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.targets import _NAMED as NAMED
 from cse_compiler.backends.targets import Target, find_target
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, unknown, whole_number
 from cse_compiler.files import PathLike, write_atomically
+from cse_compiler.ir.evaluate import flattened, matrix_of
+from cse_compiler.ir.graph import extent_of
 from cse_compiler.ir.network import Network
-from cse_compiler.kernel import Kernel
+from cse_compiler.ir.network_check import checked_network
+from cse_compiler.kernel import MAX_THREADS, Kernel
+from cse_compiler.number_rules import kernel_types, runs_faithfully
+from cse_compiler.readers.limits import as_damage, check_size
+from cse_compiler.readers.stored.npy import read_npy
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "cse-compiler kernel"
 _GRAPH_ARRAYS = ("starts", "sources", "weights", "tables")
-_TARGET_FIELDS = ("name", "triple", "cpu", "flags")
+_MANIFEST = "manifest.json"
 
 
 def save(kernel: Kernel, path: PathLike) -> None:
@@ -31,7 +42,7 @@ def save(kernel: Kernel, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Kernel:
-    """Open a saved kernel. The file holds machine code: load only what you trust."""
+    """Open a saved kernel. Its data is verified and then compiled; no code in the file ever runs."""
     try:
         return from_bytes(Path(path).read_bytes())
     except OSError as error:
@@ -41,7 +52,7 @@ def load(path: PathLike) -> Kernel:
 
 
 def to_bytes(kernel: Kernel) -> bytes:
-    recipe, binary = kernel._recipe, kernel._binary
+    recipe = kernel._recipe
     job, network = recipe.job, recipe.network
     manifest = {
         "format": _FORMAT,
@@ -56,83 +67,76 @@ def to_bytes(kernel: Kernel) -> bytes:
         "backend": recipe.backend,
         "passes": recipe.passes,
         "explanation": recipe.explanation,
-        "target": {field: getattr(job.target, field) for field in _TARGET_FIELDS},
-        "features": sorted(job.target.features),
-        "system": _system(),
-        "lanes": binary.lanes,
-        "scratch_bytes": binary.scratch_bytes,
+        "target": job.target.name,
     }
-    members = {
-        "manifest.json": json.dumps(manifest, indent=1).encode(),
-        "kernel.ll": binary.llvm_ir.encode(),
-        "kernel.o": binary.object_code,
-        "data.bin": bytes(binary.data),
-    }
+    members = {}
     for name in _GRAPH_ARRAYS:
         if (array := getattr(network, name)) is not None:
             np.save(buffer := io.BytesIO(), narrowest(array))
             members[f"graph/{name}.npy"] = buffer.getvalue()
+    manifest["checksum"] = _checksum(manifest, members)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for (
-            name,
-            content,
-        ) in members.items():  # a bare ZipInfo has a fixed date, so equal kernels give equal files
+        for name, content in {_MANIFEST: json.dumps(manifest, indent=1).encode(), **members}.items():
+            # A bare ZipInfo has a fixed date, so equal kernels give equal files.
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
     return buffer.getvalue()
 
 
 def from_bytes(content: bytes) -> Kernel:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            recipe, binary, threads, system = _read(archive)
-    except CompileError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise CompileError(f"this is not a saved kernel, or it is damaged ({error})") from error
-    if system == _system() and not recipe.job.target.missing_here():
-        return Kernel(recipe, binary, threads)
-    return _rebuilt(recipe, threads)
+    with as_damage("saved kernel"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        manifest, members = _unpacked(archive)
+        recipe = _recipe(manifest, _network(manifest, members))
+        threads = whole_number("threads", manifest["threads"], 1, MAX_THREADS)
+    return Kernel(recipe, Binary.of(BACKENDS[recipe.backend].build(recipe.network, recipe.job)), threads)
 
 
-def _read(archive: zipfile.ZipFile) -> tuple[Recipe, Binary, int, str]:
-    manifest = json.loads(archive.read("manifest.json"))
+def _checksum(manifest: dict[str, Any], members: dict[str, bytes]) -> str:
+    """Against accidents: an edit may well leave a valid kernel, but for another matrix."""
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in members.items()}
+    return hashlib.sha256(json.dumps([manifest, digests], sort_keys=True).encode()).hexdigest()
+
+
+def _unpacked(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The manifest and the graph. The machine code in a file of version 1 is not even read."""
+    check_size(sum(member.file_size for member in archive.infolist()))
+    manifest = json.loads(archive.read(_MANIFEST))
     if manifest["format"] != _FORMAT:
         raise ValueError("unknown format")
-    if manifest["version"] != VERSION:
+    if whole_number("its version", manifest["version"], 1) > VERSION:
         raise CompileError(
-            f"it has format version {manifest['version']} and this release reads {VERSION}; upgrade"
+            f"it has format version {manifest['version']} and this release reads up to {VERSION}; upgrade"
         )
-
-    def array(name: str, dtype: str = "int64") -> Array:
-        loaded: Array = np.load(io.BytesIO(archive.read(f"graph/{name}.npy")), allow_pickle=False)
-        return loaded.astype(dtype)
-
-    rows, columns = manifest["shape"]
-    network = Network(
-        rows,
-        columns,
-        np.dtype(manifest["matrix_dtype"]),
-        array("starts"),
-        array("sources"),
-        array("weights", manifest["weight_dtype"]),
-        array("tables") if "graph/tables.npy" in archive.namelist() else None,
-    )
-    target = Target(**manifest["target"], features=frozenset(manifest["features"]))
-    job = Job(np.dtype(manifest["dtype"]), np.dtype(manifest["out_dtype"]), target, manifest["batch"])
-    recipe = Recipe(network, job, manifest["backend"], manifest["passes"], manifest["explanation"])
-    text, code, data = archive.read("kernel.ll").decode(), archive.read("kernel.o"), archive.read("data.bin")
-    binary = Binary(text, code, data, manifest["lanes"], manifest["scratch_bytes"])
-    return recipe, binary, manifest["threads"], manifest["system"]
+    members = {name: archive.read(name) for name in archive.namelist() if name.startswith("graph/")}
+    if manifest["version"] == 1:
+        manifest["target"] = manifest["target"]["name"]
+    elif manifest.pop("checksum") != _checksum(manifest, members):
+        raise CompileError("it was edited or damaged after it was saved: its checksum does not match")
+    return manifest, members
 
 
-def _system() -> str:
-    return find_target("host").triple
+def _network(manifest: dict[str, Any], members: dict[str, bytes]) -> Network:
+    arrays: dict[str, Array] = {
+        Path(name).stem: read_npy(io.BytesIO(content), len(content)) for name, content in members.items()
+    }
+    return checked_network(manifest["shape"], manifest["matrix_dtype"], manifest["weight_dtype"], **arrays)
 
 
-def _rebuilt(recipe: Recipe, threads: int) -> Kernel:
-    """This machine cannot run the saved code, so build the saved graph again."""
-    from cse_compiler.backends.shapes import BACKENDS
+def _recipe(manifest: dict[str, Any], network: Network) -> Recipe:
+    """Holds the saved options to the rules of `compile`, and fits the graph to this machine."""
+    name, passes, explanation = (manifest[key] for key in ("backend", "passes", "explanation"))
+    if not all(isinstance(manifest[key], str) for key in ("passes", "explanation", "dtype", "out_dtype")):
+        raise TypeError("a text field holds no text")
+    if name not in BACKENDS:
+        raise unknown("backend", name, BACKENDS)
+    backend, matrix = BACKENDS[name], matrix_of(network)
+    types = kernel_types(matrix, manifest["dtype"], manifest["out_dtype"])
+    job = Job(*types, _runnable(manifest["target"]), whole_number("batch", manifest["batch"], 1))
+    if not runs_faithfully(network, job.y_dtype):
+        network, passes = flattened(network), f"{passes},flatten"
+    if refusal := backend.refusal(extent_of(network), final=True):
+        raise CompileError(refusal)
+    return Recipe(backend.adapt(network, job)[0], job, name, passes, explanation)
 
-    backend, job = BACKENDS[recipe.backend], replace(recipe.job, target=find_target("host"))
-    recipe = replace(recipe, job=job, network=backend.adapt(recipe.network, job)[0])
-    return Kernel(recipe, Binary.of(backend.build(recipe.network, job)), threads)
+
+def _runnable(name: str) -> Target:
+    return NAMED[name] if name in NAMED and not NAMED[name].missing_here() else find_target("host")

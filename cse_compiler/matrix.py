@@ -8,10 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from cse_compiler.arrays import Array, DType
-from cse_compiler.errors import CompileError
-
-MAX_SIDE = 2**26
-MAX_NONZEROS = 2**29
+from cse_compiler.errors import CompileError, advice
+from cse_compiler.limits import Extent, check_count, check_memory, check_shape
 
 Sparse = Any  # a scipy.sparse.csr_array; scipy ships no types
 
@@ -22,15 +20,18 @@ class Matrix:
     dtype: DType  # the element type that the user gave
 
 
-def check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2:
-        raise CompileError(f"T must have two dimensions, not shape {shape}; reshape it to (rows, columns)")
-    if min(shape) < 1:
-        raise CompileError(f"T must have at least one row and one column, not shape {shape}")
-    if max(shape) > MAX_SIDE:
-        raise CompileError(
-            f"T has shape {shape}, over the limit of {MAX_SIDE:,} a side; split it into blocks"
-        )
+def extent_of_matrix(matrix: object) -> Extent:
+    """Takes no memory to speak of, so that limits can be checked before T is converted."""
+    given = matrix.csr if isinstance(matrix, Matrix) else matrix
+    entries: Any = given if scipy.sparse.issparse(given) else exact_array(given, "T")
+    check_entries(entries)
+    rows, columns = map(int, entries.shape)
+    if not scipy.sparse.issparse(entries):
+        return Extent(rows, columns, int(np.count_nonzero(entries)), int(entries.any(axis=0).sum()))
+    stored = entries.tocoo(copy=False)
+    used = np.zeros(columns, bool)
+    used[stored.col[stored.data != 0]] = True
+    return Extent(rows, columns, int(np.count_nonzero(stored.data)), int(np.count_nonzero(used)))
 
 
 def as_matrix(matrix: object) -> Matrix:
@@ -40,7 +41,7 @@ def as_matrix(matrix: object) -> Matrix:
         return _from_sparse(matrix)
     dense = exact_array(matrix, "T")
     check_entries(dense)
-    check_count(int(np.count_nonzero(dense)))
+    _check_size(dense.shape, int(np.count_nonzero(dense)))
     rows, columns = np.nonzero(dense)
     return _from_entries(dense.shape, rows, columns, dense[rows, columns])
 
@@ -78,7 +79,7 @@ def exact_array(values: object, name: str) -> Array:
 
 def _from_sparse(matrix: Sparse) -> Matrix:
     check_entries(matrix)
-    check_count(matrix.nnz)
+    _check_size(matrix.shape, matrix.nnz)
     entries = matrix.tocoo(copy=True)
     if not getattr(matrix, "has_canonical_format", False):
         entries.sum_duplicates()  # in T's own type, as T.toarray() would
@@ -94,11 +95,12 @@ def _from_entries(shape: tuple[int, ...], rows: Array, columns: Array, values: A
     dtype = values.dtype.newbyteorder("=")
     if dtype.kind == "f":
         refuse(
-            ~np.isfinite(values), "NaN and inf entries cannot be compiled; replace them (numpy.nan_to_num)"
+            ~np.isfinite(values),
+            "NaN and inf entries cannot be compiled; replace them" + advice(" (numpy.nan_to_num)", ""),
         )
         with np.errstate(over="ignore"):
             wide = values.astype(np.float64)
-        refuse(wide != values, "float64 would round it; convert T with astype(float64)")
+        refuse(wide != values, "float64 would round it; convert T to float64")
         dtype = np.dtype(np.float64) if dtype.itemsize > 8 else dtype
     else:
         wide = values.astype(np.int64)
@@ -112,11 +114,13 @@ def _from_entries(shape: tuple[int, ...], rows: Array, columns: Array, values: A
 
 def _check_kind(dtype: DType) -> None:
     if dtype.kind == "c":
-        raise CompileError("T has complex entries; compile T.real and T.imag apart")
+        raise CompileError("T has complex entries; compile its real and imaginary parts apart")
     if dtype.kind not in "biuf":
-        raise CompileError(f"T must hold real numbers, not {dtype}; to read a file, use load_matrix")
+        raise CompileError(
+            f"T must hold real numbers, not {dtype}" + advice("; to read a file, use load_matrix", "")
+        )
 
 
-def check_count(nonzeros: int) -> None:
-    if nonzeros > MAX_NONZEROS:
-        raise CompileError(f"T has {nonzeros:,} non-zeros, over the limit of {MAX_NONZEROS:,}; split it")
+def _check_size(shape: tuple[int, ...], nonzeros: int) -> None:
+    check_count(nonzeros)
+    check_memory(shape[0], shape[1], nonzeros)

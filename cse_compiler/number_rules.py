@@ -4,7 +4,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cse_compiler.arrays import Array, DType, is_whole, starts_of
-from cse_compiler.errors import CompileError, unknown
+from cse_compiler.errors import CompileError, advice, option, unknown
+from cse_compiler.ir.evaluate import flattened, same_matrix
+from cse_compiler.ir.network import Network
 from cse_compiler.matrix import Matrix, exact_array
 
 INPUT_TYPES = ("float32", "float64", "int8", "uint8", "int16", "int32")
@@ -16,17 +18,18 @@ def kernel_types(matrix: Matrix, dtype: DTypeLike | None, out_dtype: DTypeLike |
     x_dtype = _default_input(matrix) if dtype is None else _named("dtype", dtype, INPUT_TYPES)
     if x_dtype.kind == "f":
         if out_dtype is not None:
-            _named(f"out_dtype for {x_dtype} input", out_dtype, (x_dtype.name,))
+            _named(f"{advice('out_dtype', '--out-dtype')} for {x_dtype} input", out_dtype, (x_dtype.name,))
         if not representable(values, x_dtype):
-            raise CompileError(f"T has entries outside the range of {x_dtype}; use dtype='float64'")
+            raise CompileError(
+                f"T has entries outside the range of {x_dtype}; use {option('dtype', 'float64')}"
+            )
         return x_dtype, x_dtype
     if not is_whole(values):
         raise CompileError(
             f"dtype {x_dtype} needs a T of integers; use a float dtype, or quantize T to integer codes"
         )
-    wanted = (
-        None if out_dtype is None else _named("out_dtype for integer input", out_dtype, ("int32", "int64"))
-    )
+    label = f"{advice('out_dtype', '--out-dtype')} for integer input"
+    wanted = None if out_dtype is None else _named(label, out_dtype, ("int32", "int64"))
     if wanted == np.int32:
         return x_dtype, np.dtype(np.int32)
     low, high = _output_range(matrix, x_dtype)
@@ -35,8 +38,22 @@ def kernel_types(matrix: Matrix, dtype: DTypeLike | None, out_dtype: DTypeLike |
             return x_dtype, y_dtype
     raise CompileError(
         f"with {x_dtype} input, y can reach {max(high, -low):.3g}, which overflows int64; "
-        "use a narrower dtype, dtype='float64', or out_dtype='int32' to wrap"
+        f"use a narrower dtype, {option('dtype', 'float64')}, or {option('out_dtype', 'int32')} to wrap"
     )
+
+
+def hides_rounding(matrix_dtype: DType, y_dtype: DType) -> bool:
+    """Whether a product that only rounds to T's entry is as good as the entry, in a kernel of this type."""
+    return y_dtype.kind == "f" and matrix_dtype.itemsize >= y_dtype.itemsize
+
+
+def runs_faithfully(network: Network, y_dtype: DType) -> bool:
+    """Whether a kernel of this type gives T·x from the graph's factors. T's own entries are known to fit."""
+    if not (representable(network.weights, y_dtype) if y_dtype.kind == "f" else is_whole(network.weights)):
+        return False
+    if network.dtype.kind != "f" or hides_rounding(network.dtype, y_dtype):
+        return True
+    return same_matrix(network, flattened(network))
 
 
 def representable(values: Array, dtype: DType) -> bool:

@@ -8,6 +8,7 @@ from typing import ClassVar, TypeVar
 from cse_compiler.errors import CompileError, unknown
 from cse_compiler.ir.graph import Graph, network_of
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 # Each lives in the module of its name and is imported on demand: most need numba, which is slow to load.
 _BUILT_IN = (
@@ -59,6 +60,9 @@ class NetworkPass(Pass):
 
     def rewrite(self, network: Network, seed: int) -> Network:
         raise NotImplementedError
+
+    def check_extent(self, extent: Extent) -> None:
+        """Raise if the matrix is too big for this pass. Called before any pass of the pipeline runs."""
 
     def require(self, option: str, least: float, most: float = 2**31) -> None:
         value = getattr(self, option)

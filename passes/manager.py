@@ -4,10 +4,11 @@ import sys
 import time
 from collections.abc import Callable
 
+from cse_compiler.passes.base import NetworkPass, Pass
 from cse_compiler.passes.pipeline import parse_pipeline
 
 from cse_compiler.errors import CompileError, whole_number
-from cse_compiler.ir.graph import Graph, as_graph
+from cse_compiler.ir.graph import Graph, as_graph, extent_of
 
 
 def optimize(
@@ -26,6 +27,7 @@ def optimize(
     """
     pipeline = parse_pipeline("none" if passes is None else passes)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
+    check_extent(pipeline, graph)
     original = as_graph(graph)
     current = original.copy()
     for step in pipeline:
@@ -41,6 +43,13 @@ def optimize(
         if after_each is not None:
             after_each(str(step), current, seconds)
     return current
+
+
+def check_extent(pipeline: list[Pass], source: object) -> None:
+    if built_in := [step for step in pipeline if isinstance(step, NetworkPass)]:
+        extent = extent_of(source)
+        for step in built_in:
+            step.check_extent(extent)
 
 
 def _verify(label: str, graph: Graph, original: Graph) -> None:

@@ -15,6 +15,7 @@ from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import count_multiplies, depths
+from cse_compiler.limits import Extent
 
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python
@@ -32,6 +33,13 @@ class Refine(NetworkPass):
     def __post_init__(self) -> None:
         self.require("effort", 0, 10_000)
         self.require("depth", 0, MAX_DEPTH)
+
+    def check_extent(self, extent: Extent) -> None:
+        if extent.rows + extent.columns > editing._MAX_SIGNALS:
+            raise CompileError(
+                f"{self.name} handles {editing._MAX_SIGNALS:,} inputs, products and sums, and T has "
+                f"{extent.rows + extent.columns:,} rows and columns; use top-down"
+            )
 
     def rewrite(self, network: Network, seed: int) -> Network:
         return refine(

@@ -239,3 +239,17 @@ def test_a_huge_sparse_matrix_is_never_made_dense():
 def test_trained_layers(name, backend):
     matrix = cc.load_matrix(DATA / name, transpose=True)
     check(cc.compile(matrix, "int8", backend=backend), matrix, [()])
+
+
+@pytest.mark.parametrize(("stored", "dtype"), [("f2", "f4"), ("f4", "f8"), ("f2", "f8"), ("f4", "f4")])
+@pytest.mark.parametrize("passes", [None, "factor-scales{rounded=true},top-down"])
+def test_a_rounded_scale_is_judged_in_the_kernels_type(stored, dtype, passes):
+    scales = np.random.default_rng(0).uniform(0.01, 2, (24, 1)).astype(stored)
+    matrix = scales * random_matrix(24, 40, 0.9, range(-7, 8)).astype(stored)
+    assert np.array_equal(cc.compile(matrix, dtype, passes)(np.eye(40)), matrix)
+
+
+def test_an_integer_kernel_never_takes_a_rounded_scale():
+    matrix = np.float16(701 + 2 * np.arange(24)[:, None]) * random_matrix(24, 40, 1, range(1, 8)).astype("f2")
+    for passes in None, "factor-scales{rounded=true}":
+        assert np.array_equal(cc.compile(matrix, "int8", passes)(np.eye(40)), matrix)

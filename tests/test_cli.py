@@ -127,6 +127,26 @@ def test_errors_are_one_line_and_write_nothing(csec, tmp_path, arguments):
     assert err.startswith("csec: error: ")
 
 
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (("opt", SAMPLES / "kernel-v1.csek"), "`csec run`"),
+        (("run", MATRIX, "rows.npy"), "each vector in a column"),
+        (("run", MATRIX, "--target", "rv32imc"), "--target host"),
+        (("run", "huge.npy", "--dtype", "int32"), "--dtype float64, or --out-dtype int32"),
+    ],
+)
+def test_advice_is_for_the_command_line(csec, arguments, advice):
+    np.save("rows.npy", np.ones((3, 6)))
+    np.save("huge.npy", [[2**40, 2**40]])
+    assert advice in csec(*arguments)[2]
+
+
+def test_a_break_even_density_is_never_negative(csec):
+    np.save("m.npy", random_matrix(200, 20))
+    assert facts(csec("compress", "m.npy", "--json"))["break_even_density"] == 0
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, cse_compiler.cli; print({'numpy', 'networkx', 'llvmlite'} & set(sys.modules))"
     assert run(sys.executable, "-c", script) == "set()\n"

@@ -149,3 +149,15 @@ def test_text_of_version_1_opens_and_a_later_one_is_refused():
     assert cc.Graph.from_text(text).equivalent_to(cc.load_matrix(SAMPLES / "matrix.csv"))
     with pytest.raises(cc.CompileError, match="upgrade"):
         cc.Graph.from_text(text.replace("v1", "v2"))
+
+
+def test_unknown_attributes_get_a_warning():
+    graph = cc.lower([[1, 1]])
+    graph.nx.edges[0, 2]["weight"] = 3
+    graph.nx.nodes[2]["sign"] = -1
+    with pytest.warns(UserWarning) as notes:
+        cc.compile(graph)
+    assert {str(note.message).partition(":")[0] for note in notes} == {
+        "ignored the edge attribute 'weight'",
+        "ignored the node attribute 'sign'",
+    }

@@ -2,17 +2,14 @@
 
 import ctypes
 import gc
-import io
-import json
 import mmap
 import pickle
 import sys
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import BACKENDS, SAMPLES, TARGETS, assert_product, random_input, random_matrix, run
+from support import BACKENDS, TARGETS, assert_product, random_input, random_matrix, run
 
 import cse_compiler as cc
 
@@ -254,67 +251,3 @@ def test_auto_explains_and_can_time():
         kernel = cc.compile(matrix, tune=tune)
         assert kernel.explain().startswith(f"{kernel.backend} has the fewest {unit}")
         assert_product(kernel(x := random_input(60, "float32")), matrix, x)
-
-
-@every_backend
-def test_saving(backend, tmp_path):
-    matrix, x = random_matrix(12, 9, 0.7, (0.1, -3.0)), random_input((9, 5), "float64")
-    kernel = cc.compile(matrix, backend=backend, batch=4)
-    kernel.save(tmp_path / "k.csek")
-    cc.compile(matrix, backend=backend, batch=4).save(tmp_path / "again.csek")
-    assert (tmp_path / "k.csek").read_bytes() == (tmp_path / "again.csek").read_bytes()
-    for copy in cc.load(tmp_path / "k.csek"), pickle.loads(pickle.dumps(kernel)):
-        assert np.array_equal(copy(x), kernel(x))
-        assert (copy.backend, copy.assembly, str(copy.graph)) == (backend, kernel.assembly, str(kernel.graph))
-
-
-@pytest.mark.parametrize("name", ["kernel-v1.csek", "batch-kernel-v1.csek"])
-def test_files_of_version_1_open_without_numba(name):
-    script = "import sys, cse_compiler as cc; y = cc.load(sys.argv[1])(range(6))\n"
-    script += "print(y.tolist(), 'numba' in sys.modules)"
-    matrix = cc.load_matrix(SAMPLES / "matrix.csv")
-    assert run(sys.executable, "-c", script, SAMPLES / name) == f"{(matrix @ np.arange(6)).tolist()} False\n"
-    assert cc.load(SAMPLES / name).graph.equivalent_to(matrix)
-
-
-def with_manifest(path, **changes):
-    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as old, zipfile.ZipFile(path, "w") as new:
-        for name in old.namelist():
-            new.writestr(
-                name,
-                json.dumps(json.loads(old.read(name)) | changes)
-                if name == "manifest.json"
-                else old.read(name),
-            )
-
-
-def test_a_kernel_for_another_cpu_is_rebuilt_from_its_graph(tmp_path):
-    matrix, path = random_matrix(40, 20), tmp_path / "k.csek"
-    cc.compile(
-        matrix, backend="table", target="x86-64" if "x86" in cc.compile([[1]]).llvm_ir else "host"
-    ).save(path)
-    with_manifest(path, features=["avx9000"])
-    assert cc.load(path).target == "host"
-    assert_product(cc.load(path)(x := random_input(20, "float32")), matrix, x)
-
-
-def test_bad_kernel_files(tmp_path):
-    path, good = tmp_path / "k.csek", (SAMPLES / "kernel-v1.csek").read_bytes()
-    middle = len(good) // 2
-    for content in b"", good[:middle], good[:middle] + bytes(20) + good[middle + 20 :]:
-        path.write_bytes(content)
-        with pytest.raises(cc.CompileError, match="damaged"):
-            cc.load(path)
-    path.write_bytes(good)
-    with_manifest(path, version=2)
-    with pytest.raises(cc.CompileError, match="upgrade"):
-        cc.load(path)
-
-
-def test_a_failed_write_keeps_the_old_file(tmp_path):
-    (tmp_path / "k.o").write_text("old")
-    (tmp_path / "k.h").mkdir()
-    with pytest.raises(cc.CompileError, match="cannot write"):
-        cc.emit([[1]], tmp_path / "k.o")
-    assert (tmp_path / "k.o").read_text() == "old"
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["k.h", "k.o"]

@@ -3,7 +3,7 @@
     void tile(const IN *x, OUT *y, const void *data, void *scratch, index x_stride, index y_stride)
 
 A tile is `lanes` vectors side by side, so entry j of vector b is x[j * x_stride + b].
-With one lane the vector is contiguous and the strides are ignored. Saved kernels rely on this signature.
+With one lane the vector is contiguous and the strides are ignored.
 """
 
 from typing import Any

@@ -7,6 +7,7 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 
 class Backend:
@@ -14,8 +15,8 @@ class Backend:
     yardstick: ClassVar[bool] = False  # there to be measured against: `auto` never picks it
     takes_scales: ClassVar[bool] = True  # gains from row scales being factored out
 
-    def refusal(self, profile: Profile) -> str:
-        """Why the backend cannot take this matrix, and the way out; or nothing."""
+    def refusal(self, extent: Extent, final: bool) -> str:
+        """Why it cannot take this matrix, and the way out; or nothing. If `final`, no pass follows."""
         return ""
 
     def compiles_quickly(self, profile: Profile, job: Job) -> bool:

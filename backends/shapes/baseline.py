@@ -11,6 +11,7 @@ from cse_compiler.backends.shapes.gather import sum_range, unroll_for
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 
 class Expanded(Backend):
@@ -20,8 +21,8 @@ class Expanded(Backend):
     yardstick = True
     takes_scales = False
 
-    def refusal(self, profile: Profile) -> str:
-        return dense_refusal(self.name, profile.rows * profile.columns)
+    def refusal(self, extent: Extent, final: bool) -> str:
+        return dense_refusal(self.name, extent.rows * extent.columns)
 
     def pipeline(self, profile: Profile, job: Job) -> str:
         return "top-down"

@@ -11,13 +11,14 @@ from cse_compiler.backends.shapes.dense_products import product_for
 from cse_compiler.arrays import round_up
 from cse_compiler.ir.evaluate import flat_with_scales
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 
 class Dense(Backend):
     name = "dense"
 
-    def refusal(self, profile: Profile) -> str:
-        return dense_refusal(self.name, profile.rows * profile.columns)
+    def refusal(self, extent: Extent, final: bool) -> str:
+        return dense_refusal(self.name, extent.rows * extent.columns)
 
     def keeps(self, network: Network, job: Job) -> bool:
         return not network.without_row_scales()[0].shared

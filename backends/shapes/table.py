@@ -15,6 +15,7 @@ from cse_compiler.passes.group_columns import GroupColumns
 
 from cse_compiler.arrays import distinct, round_up
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 
 class Table(Backend):
@@ -23,8 +24,8 @@ class Table(Backend):
     def __init__(self) -> None:
         self._plans: WeakKeyDictionary[Network, dict[Job, tuple[Layout, Lookup] | None]] = WeakKeyDictionary()
 
-    def refusal(self, profile: Profile) -> str:
-        return dense_refusal(self.name, profile.rows * int(np.count_nonzero(profile.flat.uses)))
+    def refusal(self, extent: Extent, final: bool) -> str:
+        return dense_refusal(self.name, extent.rows * extent.used_columns)
 
     def compiles_quickly(self, profile: Profile, job: Job) -> bool:
         """Many values that never repeat make tables that are slow to lay out, and useless."""

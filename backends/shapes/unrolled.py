@@ -12,6 +12,7 @@ from cse_compiler.backends.shapes.unrolled_schedule import Step, segments
 
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.network import Network
+from cse_compiler.limits import Extent
 
 MAX_TERMS = 100_000
 
@@ -19,9 +20,9 @@ MAX_TERMS = 100_000
 class Unrolled(Backend):
     name = "unrolled"
 
-    def refusal(self, profile: Profile) -> str:
-        terms = len(profile.network.sources) + profile.rows
-        return _too_big(terms) if profile.final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
+    def refusal(self, extent: Extent, final: bool) -> str:
+        terms = extent.terms + extent.rows
+        return _too_big(terms) if final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
 
     def compiles_quickly(self, profile: Profile, job: Job) -> bool:
         """Within a few seconds. LLVM's schedulers spend most on loads and stores."""

@@ -38,7 +38,7 @@ def compress(passes: str | None, seed: int, output: str | None, as_json: bool, *
     if not arrays.nested:  # the paper's analysis holds for its own format only
         facts |= {
             "gain": arrays.gain,
-            "break_even_density": storage.break_even,
+            "break_even_density": max(0.0, storage.break_even),  # below zero, any density will do
             "meets_criterion": storage.meets_criterion,
         }
     report(facts, as_json)

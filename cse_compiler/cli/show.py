@@ -49,6 +49,8 @@ def show(
     kind, origin = kind or _format_of(output), Source(**source)
     graph, passes = origin.graph(passes, "fast")
     chosen = None if rows is None else _parse_rows(rows, graph.shape[0])
+    if passes != "none" and (kind in ("svg", "png") or (kind == "html" and chosen is not None)):
+        _require_hope(graph, chosen)
     steps = [("input", graph)]
     graph = cc.optimize(graph, passes, seed, after_each=lambda name, result, _: steps.append((name, result)))
     if kind == "html":
@@ -84,17 +86,30 @@ def _parse_rows(text: str, count: int) -> list[int]:
     return sorted(rows)
 
 
+def _require_hope(graph: "Graph", rows: list[int] | None) -> None:
+    """Refuse before the search what no search would make small enough."""
+    from cse_compiler.show.selection import MAX_DRAWN_TERMS, beyond_any_search, rows_that_fit
+
+    if beyond_any_search(graph, rows):
+        raise _too_big("far more than", rows_that_fit(graph, MAX_DRAWN_TERMS // 2))  # pairs double the edges
+
+
+def _too_big(size: str, fitting: range) -> CompileError:
+    from cse_compiler.show.selection import MAX_DRAWN_TERMS
+
+    fewer = f"choose fewer rows, as with --rows 0-{fitting[-1]}, or " if fitting else ""
+    return CompileError(
+        f"the graph is too big to draw ({size} the limit of {MAX_DRAWN_TERMS:,} edges); {fewer}write text, "
+        "DOT or GraphML"
+    )
+
+
 def _require_drawable(graph: "Graph", rows: list[int] | None) -> None:
     from cse_compiler.ir.graph import network_of
     from cse_compiler.show.selection import MAX_DRAWN_TERMS, rows_that_fit, terms_for
 
     if (terms := terms_for(network_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
-        fitting = rows_that_fit(graph)
-        advice = f"choose fewer rows, as with --rows 0-{fitting[-1]}, or " if fitting else ""
-        raise CompileError(
-            f"the graph is too big to draw ({terms:,} edges, limit {MAX_DRAWN_TERMS:,}); {advice}write "
-            "text, DOT or GraphML"
-        )
+        raise _too_big(f"{terms:,} edges, over", rows_that_fit(graph))
 
 
 def _render(kind: str, graph: "Graph", rows: list[int] | None, title: str) -> str | bytes:

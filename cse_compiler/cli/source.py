@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from cse_compiler.arrays import distinct
 from cse_compiler.backends.profile import Profile
@@ -14,12 +15,16 @@ from cse_compiler.errors import CompileError
 from cse_compiler.ir.graph import Graph, lower, network_of
 from cse_compiler.matrix import check_entries
 from cse_compiler.passes.factor_scales import FactorScales
+from cse_compiler.passes.manager import check_extent
+from cse_compiler.passes.pipeline import parse_pipeline
 from cse_compiler.readers import naming, pick
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.saved_graphs import read_graph
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text.layout import TextOptions
+
+_SAMPLED_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -84,10 +89,20 @@ class Source:
         loaded = self.load()
         if isinstance(loaded, Graph):
             return loaded, passes or "none"
+        check_extent(parse_pipeline(passes or default), loaded)
         return lower(loaded), passes or default
 
 
 def _hint_at_quantizing(matrix: Any) -> None:
+    """From a corner of a big matrix: a hint must not hold up a refusal."""
+    rows, columns = matrix.shape
+    if scipy.sparse.issparse(matrix):
+        if rows + columns > _SAMPLED_ENTRIES or matrix.nnz > 16 * _SAMPLED_ENTRIES:
+            return
+        matrix = matrix.tocsr()[:, : max(1, columns * _SAMPLED_ENTRIES // max(1, matrix.nnz))]
+    elif rows * columns > _SAMPLED_ENTRIES:
+        width = min(columns, max(16, _SAMPLED_ENTRIES // rows))
+        matrix = matrix[: _SAMPLED_ENTRIES // width, :width]
     profile = Profile(FactorScales(rounded=True).rewrite(network_of(lower(matrix)), 0), final=False)
     many_values = len(distinct(profile.flat.weights)) > 16
     if many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1:

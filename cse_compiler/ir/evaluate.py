@@ -30,7 +30,9 @@ def matrix_of(network: Network) -> Matrix:
     else:
         csr = _multiply_out(network)
         # Machine arithmetic is nearly always exact here; residues tell when it was not.
-        if not (np.isfinite(csr.data).all() and _agree(network, flat_network(Matrix(csr, network.dtype)))):
+        if not (
+            np.isfinite(csr.data).all() and same_matrix(network, flat_network(Matrix(csr, network.dtype)))
+        ):
             csr = _multiply_out_exactly(network)
     dtype = network.dtype
     with np.errstate(over="ignore"):
@@ -56,7 +58,7 @@ def flat_with_scales(network: Network) -> tuple[Network, Array | None]:
     if not unscaled.shared and _is_sorted(unscaled):
         return unscaled, scales
     flat = flattened(unscaled)
-    return (flat, scales) if _agree(flat, unscaled) else (flattened(network), None)
+    return (flat, scales) if same_matrix(flat, unscaled) else (flattened(network), None)
 
 
 def _is_sorted(network: Network) -> bool:
@@ -99,7 +101,8 @@ def _multiply_out_exactly(network: Network) -> Sparse:
     return scipy.sparse.csr_array((values, at), shape=(network.rows, network.columns))
 
 
-def _agree(first: Network, second: Network) -> bool:
+def same_matrix(first: Network, second: Network) -> bool:
+    """Exactly, with no rounding: both are evaluated at a random point, modulo each of three primes."""
     random = np.random.default_rng(0)
     for prime in _PRIMES:
         point = random.integers(prime, size=first.columns)

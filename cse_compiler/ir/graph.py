@@ -11,7 +11,8 @@ from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import Stats, product_constants, stats_of
 from cse_compiler.ir.text import format_graph, parse_graph
 from cse_compiler.ir.verifier import DiGraph, verify
-from cse_compiler.matrix import Matrix, Sparse, as_matrix
+from cse_compiler.limits import Extent
+from cse_compiler.matrix import Matrix, Sparse, as_matrix, extent_of_matrix
 
 _MAX_DENSE_ENTRIES = 2**31
 
@@ -114,6 +115,15 @@ def lower(matrix: object) -> Graph:
 
 def as_graph(source: object) -> Graph:
     return source if isinstance(source, Graph) else lower(source)
+
+
+def extent_of(source: object) -> Extent:
+    """Of a matrix, a graph or a network."""
+    network = network_of(source) if isinstance(source, Graph) else source
+    if not isinstance(network, Network):
+        return extent_of_matrix(source)
+    used = int(np.count_nonzero(network.uses[: network.columns]))
+    return Extent(network.rows, network.columns, len(network.sources), used)
 
 
 def network_of(graph: Graph) -> Network:

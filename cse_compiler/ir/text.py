@@ -1,13 +1,14 @@
 """The text form of a graph: one line for each `mul`, `add` and `output` node."""
 
 import re
+import warnings
 from collections.abc import Hashable
 
 import networkx as nx
 
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.verifier import DiGraph, declared_dtype, verify
-from cse_compiler.matrix import check_shape
+from cse_compiler.limits import check_shape
 
 VERSION = 1
 
@@ -48,7 +49,7 @@ def format_part(digraph: DiGraph, shape: tuple[int, int]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def parse_graph(text: str) -> DiGraph:
+def parse_graph(text: str, from_file: bool = False) -> DiGraph:
     parser: _Parser | None = None
     for number, raw in enumerate(text.removeprefix("\ufeff").splitlines(), 1):
         line = raw.partition("#")[0].replace("\u2212", "-").strip()
@@ -62,6 +63,7 @@ def parse_graph(text: str) -> DiGraph:
     if parser is None:
         raise CompileError("the graph text is empty")
     verify(parser.digraph)
+    parser.check_end(text, from_file)
     return parser.digraph
 
 
@@ -96,6 +98,26 @@ class _Parser:
             raise CompileError(
                 f"{name} must be 'add' of two or more operands, or 'mul' of an operand and a number"
             )
+
+    def check_end(self, text: str, from_file: bool) -> None:
+        """What we write ends in a line break. A cut elsewhere loses a row, or digits of the last name."""
+        if not (last := re.search(r"\n *y\d+ *= *-? *(%\w+|x[1-9]\d*)\Z", text)):
+            return
+        name, columns = last[1], self.digraph.graph["shape"][1]
+        longer = {
+            other: node for other, node in self._nodes.items() if other.startswith(name) and other != name
+        }
+        unread = [other for other, node in longer.items() if not self.digraph.succ[node]]
+        if name.startswith("x") and 10 * int(name[1:]) < columns:
+            unread, longer = [], {f"{name}0": 0}
+        if longer:
+            doubt = (
+                f"the text may be truncated: it stops at {name}, which could be the start of "
+                f"{(unread or list(longer))[0]}; if it is whole, end it with a line break"
+            )
+            if from_file or unread:
+                raise CompileError(doubt)
+            warnings.warn(doubt, stacklevel=4)
 
     def _define(self, name: str, operands: list[str], **attributes: object) -> None:
         edges = dict(map(self._operand, operands))

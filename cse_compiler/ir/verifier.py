@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from cse_compiler.arrays import DType
 from cse_compiler.errors import CompileError
-from cse_compiler.matrix import check_shape
+from cse_compiler.limits import check_shape
 
 DiGraph = Any  # networkx ships no types
 
@@ -20,6 +21,13 @@ _OPERANDS = {
     "add": (2, math.inf, "two or more operands"),
     "output": (0, 1, "at most one operand"),
 }
+_NODE_ATTRIBUTES = {
+    "input": {"op", "index"},
+    "mul": {"op", "value"},
+    "add": {"op"},
+    "output": {"op", "index"},
+}
+_EDGE_ATTRIBUTES = {"sign", "table"}
 
 
 def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
@@ -45,6 +53,7 @@ def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
         missing = next(row for row in range(rows) if row not in outputs)
         raise CompileError(f"invalid graph: row {missing} has no output node")
     declared_dtype(digraph)
+    _warn_of_unknown_attributes(digraph)
     try:
         return (rows, columns), list(nx.topological_sort(digraph))
     except nx.NetworkXUnfeasible:
@@ -54,7 +63,10 @@ def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
 
 
 def declared_dtype(digraph: DiGraph) -> DType:
-    name = digraph.graph.get("dtype", "int64")
+    return real_dtype(digraph.graph.get("dtype", "int64"))
+
+
+def real_dtype(name: Any) -> DType:
     try:
         dtype: DType = np.dtype(name)
         if dtype.kind in "biuf" and dtype.itemsize <= 8:
@@ -62,6 +74,21 @@ def declared_dtype(digraph: DiGraph) -> DType:
     except (TypeError, ValueError, SyntaxError):
         pass
     raise CompileError(f"invalid graph: its dtype {name!r} is no real number type")
+
+
+def _warn_of_unknown_attributes(digraph: DiGraph) -> None:
+    """They may be harmless labels, but `weight=3` is a wrong matrix."""
+    on_edges = {name for _, _, edge in digraph.edges(data=True) for name in edge} - _EDGE_ATTRIBUTES
+    on_nodes = {
+        name for node in digraph.nodes.values() for name in node.keys() - _NODE_ATTRIBUTES[node["op"]]
+    }
+    for names, place in (on_edges, "edge"), (on_nodes, "node"):
+        if names:
+            warnings.warn(
+                f"ignored the {place} attribute {', '.join(sorted(map(repr, names)))}: a factor is the "
+                "`value` of a mul node, and a minus is `sign=-1` on an edge",
+                stacklevel=1,
+            )
 
 
 def _is_index(value: object) -> bool:

@@ -1,17 +1,21 @@
 """Cuts a graph down to what feeds some of its rows."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from cse_compiler.arrays import Array
+from cse_compiler.arrays import Array, narrowest, number_values
 from cse_compiler.errors import CompileError
 from cse_compiler.ir.graph import Graph, digraph_of, network_of
 from cse_compiler.ir.network import Network
 from cse_compiler.ir.verifier import DiGraph
 
 MAX_DRAWN_TERMS = 2500
+# A graph that can be drawn describes its matrix in about 2 bytes an edge. This leaves a wide margin.
+_DESCRIPTION_BYTES = 5 * MAX_DRAWN_TERMS
+_SAMPLED_TERMS = 2**20
 
 
 def part_for(graph: Graph, rows: Sequence[int]) -> DiGraph:
@@ -33,6 +37,17 @@ def part_for(graph: Graph, rows: Sequence[int]) -> DiGraph:
 def terms_for(network: Network, rows: Sequence[int]) -> int:
     shared = network.lengths[: network.shared][_feeding(network, rows)]
     return int(shared.sum() + np.maximum(network.lengths[network.shared + np.asarray(rows, int)], 1).sum())
+
+
+def beyond_any_search(graph: Graph, rows: Sequence[int] | None) -> bool:
+    """Whether these rows hold more information than any graph that can be drawn. zlib is the judge."""
+    network = network_of(graph)
+    chosen = np.arange(network.rows) if rows is None else np.asarray(rows)
+    terms = network.terms_of(network.shared + chosen)[:_SAMPLED_TERMS]
+    steps = np.diff(network.sources[terms], prepend=0)
+    sizes = number_values(np.abs(network.weights[terms]))[1]
+    symbols = narrowest(number_values((2 * steps + (network.weights[terms] < 0)) * len(terms) + sizes)[1])
+    return len(zlib.compress(symbols.tobytes(), 4)) > _DESCRIPTION_BYTES
 
 
 def rows_that_fit(graph: Graph, limit: int = MAX_DRAWN_TERMS) -> range:

@@ -8,9 +8,9 @@ import scipy.sparse
 
 from cse_compiler.arrays import Array
 from cse_compiler.compressed import from_saved
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, advice
 from cse_compiler.ir.graph import Graph
-from cse_compiler.matrix import check_shape
+from cse_compiler.limits import check_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import as_damage, check_size
 from cse_compiler.readers.stored.npy import read_npy
@@ -24,7 +24,8 @@ def read(file: File) -> list[Tensor]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         names = set(archive.namelist())
         if "manifest.json" in names:
-            raise CompileError("it is a saved kernel, not a matrix; open it with load()")
+            way = advice("open it with load()", "`csec run` takes it, under a name that ends in .csek")
+            raise CompileError(f"it is a saved kernel, not a matrix; {way}")
         arrays = _arrays(archive)
         if _OURS in names:
             return [Tensor(stem, from_saved(arrays).to_graph().to_sparse())]

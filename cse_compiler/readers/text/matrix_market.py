@@ -12,7 +12,7 @@ import scipy.sparse
 
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError, unknown
-from cse_compiler.matrix import check_count, check_shape
+from cse_compiler.limits import check_count, check_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.tensor import Tensor
