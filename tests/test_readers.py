@@ -74,12 +74,12 @@ def test_headers_are_skipped_and_reported(read, content):
 @pytest.mark.parametrize(
     ("content", "message", "flag", "expected"),
     [
-        ("0,1,2\n1,0,-1\n", "line 1.*--header", {"header": 1}, [[1, 0, -1]]),
-        ("0,1,2\n1,0,-1\n", "line 1.*--header", {"header": 0}, [[0, 1, 2], [1, 0, -1]]),
-        ("1,x,3\n4,5,6\n", "line 1.*--header 1", {"header": 1}, [[4, 5, 6]]),
-        ("1,234;5\n6;7\n", "line 1.*--decimal", {"decimal": ","}, [[1.234, 5], [6, 7]]),
-        ("1,234;5\n6;7\n", "line 1.*--decimal", {"decimal": "."}, [[1234, 5], [6, 7]]),
-        ("id,a\n0,5\n1,6\n", "line 2.*--index-column", {"index_column": True, "header": 1}, [[5], [6]]),
+        ("0,1,2\n1,0,-1\n", "line 1.*header=", {"header": 1}, [[1, 0, -1]]),
+        ("0,1,2\n1,0,-1\n", "line 1.*header=", {"header": 0}, [[0, 1, 2], [1, 0, -1]]),
+        ("1,x,3\n4,5,6\n", "line 1.*header=1", {"header": 1}, [[4, 5, 6]]),
+        ("1,234;5\n6;7\n", "line 1.*decimal=", {"decimal": ","}, [[1.234, 5], [6, 7]]),
+        ("1,234;5\n6;7\n", "line 1.*decimal=", {"decimal": "."}, [[1234, 5], [6, 7]]),
+        ("id,a\n0,5\n1,6\n", "line 2.*index_column=", {"index_column": True, "header": 1}, [[5], [6]]),
         ("1,5\n2\n", "ragged", {"decimal": ","}, [[1.5], [2]]),
     ],
 )

@@ -33,6 +33,13 @@ matrix_file = _together(
     ),
     click.option("--delimiter", metavar="CHAR", help="Text: one character, 'tab' or 'space'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Text: the decimal mark."),
+    click.option(
+        "--triplets",
+        type=click.IntRange(0, 1),
+        metavar="0|1",
+        help="Text: lines are row, column and value, counted from 0 or 1.",
+    ),
+    click.option("--shape", metavar="ROWSxCOLUMNS", help="Text: the size of triplets or of a flat C array."),
 )
 
 dtype = click.option(

@@ -22,7 +22,7 @@ from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.saved_graphs import read_graph
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.layout import TextOptions
+from cse_compiler.readers.text.layout import TextOptions, parse_shape
 
 _SAMPLED_ENTRIES = 2**18
 
@@ -37,6 +37,8 @@ class Source:
     index_column: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    triplets: int | None = None
+    shape: str | None = None
 
     @property
     def title(self) -> str:
@@ -45,7 +47,15 @@ class Source:
     @cached_property
     def file(self) -> File:
         return File(
-            Path(self.path), TextOptions(self.header, self.index_column, self.delimiter, self.decimal)
+            Path(self.path),
+            TextOptions(
+                self.header,
+                self.index_column,
+                self.delimiter,
+                self.decimal,
+                self.triplets,
+                parse_shape(self.shape),
+            ),
         )
 
     @cached_property

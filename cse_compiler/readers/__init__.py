@@ -12,7 +12,7 @@ from cse_compiler.matrix import check_entries
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.layout import TextOptions
+from cse_compiler.readers.text.layout import TextOptions, parse_shape
 
 _NAMES_SHOWN = 6
 
@@ -27,13 +27,16 @@ def load_matrix(
     index_column: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    triplets: int | None = None,
+    shape: tuple[int, int] | str | None = None,
 ) -> Any:
     """T as a numpy or scipy sparse array, with rows as outputs.
 
     A quantized layer gives its integer codes less the zero point; `dequantize` also applies its scale.
-    The last four options settle what a text file leaves open: `header` is the number of lines to skip.
+    The options from `header` on settle what a text file leaves open: `header` is the number of lines to skip,
+    and `triplets` reads lines of row, column and value whose indices start at that number, 0 or 1.
     """
-    options = TextOptions(header, index_column, delimiter, decimal)
+    options = TextOptions(header, index_column, delimiter, decimal, triplets, parse_shape(shape))
     with naming(path):
         matrix = pick(read_tensors(File(Path(path), options)), tensor).matrix(dequantize)
         check_entries(matrix)

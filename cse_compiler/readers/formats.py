@@ -3,8 +3,9 @@
 import importlib
 import re
 from dataclasses import dataclass, replace
+from types import ModuleType
 
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, option
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.tensor import Tensor
@@ -18,6 +19,7 @@ class Format:
     magic: tuple[bytes, ...] = ()  # what the first bytes may be
     opening: str = ""  # a pattern that the start of the text matches
     extra: str = ""  # the name of both a library that it needs and the extra that installs it
+    takes: tuple[str, ...] = ()  # which of the options `triplets` and `shape` apply
 
     def shows_in(self, file: File) -> bool:
         return file.head.startswith(self.magic) or bool(
@@ -26,7 +28,10 @@ class Format:
 
 
 GRAPH_TEXT = Format("graph text", "text.graph", opening=r"(\s*#.*\n)*\s*graph\s+v\d+\s+\d+x")
-_TABLE = Format("text", "text.delimited")
+_LISTS = ("triplets", "shape")
+_TABLE = Format("text", "text.delimited", takes=_LISTS)
+_COMMENTS = r"(?:[ \t]*(?:[#%].*)?\n)*+[ \t]*"
+_ANY_LINE = r"(?:.*\n)*?[ \t]*+"
 FORMATS = (
     Format("ONNX", "models.onnx", (".onnx",), extra="onnx"),
     Format("TFLite", "models.tflite", (".tflite",), extra="tflite"),
@@ -36,14 +41,49 @@ FORMATS = (
     Format(".npz", "stored.npz", (".npz",), (b"PK\3\4", b"PK\5\6")),
     Format("Matrix Market", "text.matrix_market", (".mtx",), opening=r"(?i)\s*%+\s*MatrixMarket"),
     GRAPH_TEXT,
+    Format(".mat", "stored.mat", (".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")),
+    Format(".xlsx", "stored.xlsx", (".xlsx", ".xlsm"), extra="openpyxl", takes=_LISTS),
+    Format(
+        "Rutherford-Boeing",
+        "text.rutherford_boeing",
+        (".rb", ".hb", ".rua", ".rsa"),
+        opening=r"(?i).*\n[ \d]+\n *[ripcq][ushzr][ae] +\d+ +\d+ +\d+.*\n *\(",
+    ),
+    Format("SMS", "text.sms", (".sms",), opening=_COMMENTS + r"\d+[ \t]+\d+[ \t]+[MIRPQZmirpqz][ \t]*\n"),
+    Format(".smtx", "text.smtx", (".smtx",), opening=r"\s*\d+, *\d+, *\d+ *\n0( +\d+)+ *\n"),
+    Format("Octave text", "text.octave", opening=r"([#%].*\n)*?[#%] name: .*\n[#%] type: "),
+    Format("JSON", "text.json_lists", (".json",), opening=r'\s*(\[\s*)?\{\s*"', takes=_LISTS),
+    Format(
+        "C",
+        "text.c_array",
+        (".h", ".c", ".hpp", ".cc", ".cpp"),
+        opening=r"\s*\{\s*\{|" + _ANY_LINE + r"(?!#|%)[^\n=]*(\]|\w *(?==\s*\{\s*\{))[^\n=\]]*=\s*\{",
+        takes=("shape",),
+    ),
+    Format(
+        "sparse display",
+        "text.index_pairs",
+        opening=_ANY_LINE + r"(\((np\.\w+\()? *\d+\)? *, *(np\.\w+\()?\d+\)? *\)[ \t]+(-> )?\S+[ \t]*(\n|$)"
+        r"|with \d+ stored el)",
+        takes=_LISTS,
+    ),
+    Format(
+        "MATLAB display",
+        "text.matlab_display",
+        opening=_ANY_LINE + r"([-+]?\d[\d.eE+-]*[ \t]*\*|Columns +\d+ +(through|and) +\d+:?)\s*\n",
+    ),
+    Format(
+        "bracketed matrix",
+        "text.brackets",
+        opening=_ANY_LINE + r"(?![#%])[^\[\n]*+(\[\d+\]:[^\[\n]*+)?\[\s*[-+.\d\[%#]",
+        takes=_LISTS,
+    ),
 )
 
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".ckpt", ".joblib")
 _OTHERS = {
-    ".xlsx": "CSV",
-    ".xls": "CSV",
-    ".ods": "CSV",
-    ".mat": ".npy",
+    ".xls": ".xlsx or CSV",
+    ".ods": ".xlsx or CSV",
     ".h5": "ONNX or TFLite",
     ".keras": "ONNX or TFLite",
 }
@@ -64,15 +104,20 @@ def format_of(file: File) -> Format:
     return next(iter([one for one in named if one in shown or one.extra] + shown + named), _TABLE)
 
 
+def need_extra(library: str) -> ModuleType:
+    try:
+        return importlib.import_module(library)
+    except ImportError as error:
+        raise CompileError(f"reading it needs the extra '{library}': pip install {library}") from error
+
+
 def read_tensors(file: File) -> list[Tensor]:
     kind = format_of(file)
+    for name in _LISTS:
+        if getattr(file.options, name) is not None and name not in kind.takes:
+            raise CompileError(f"{option(name)} does not apply to a file in {kind.name} format")
     if kind.extra:
-        try:
-            importlib.import_module(kind.extra)
-        except ImportError as error:
-            raise CompileError(
-                f"reading it needs the extra '{kind.extra}': pip install {kind.extra}"
-            ) from error
+        need_extra(kind.extra)
     reader = importlib.import_module(f"{__package__}.{kind.module}")
     with as_damage(kind.name):
         return _with_unique_names(reader.read(file))

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -14,6 +14,8 @@ NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII
 _INTEGER = re.compile(r"[-+]?\d+", re.ASCII)
 NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|#?n/?a|null|none|#[a-z/0]+[!?]", re.IGNORECASE)
 _COMPLEX = re.compile(r"\(?[-+]?[\d.][\d.eE+-]*[ij]\)?")
+_FRACTION = re.compile(r"([-+]?\d{1,150})/(0*[1-9]\d{0,150})", re.ASCII)
+ELISION = re.compile(r"\.{2,}|[…⋮⋯⋱:]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,9 +41,26 @@ def decode(content: bytes) -> str:
             raise CompileError(f"its {encoding} text is truncated or damaged") from error
         text = content.decode("cp1252", errors="replace")
     if re.search(r"[\x00-\x08]", text):
-        raise CompileError("it is neither text nor .npy, .npz, .onnx, .tflite or .safetensors")
+        raise CompileError("it is neither text nor a binary format that is read, such as .npy, .mat or .onnx")
     text = text.replace("\x1a", "") if text.isascii() else text.translate(_PLAIN)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def content_lines(text: str, comment_marks: str) -> Iterator[tuple[int, str]]:
+    """Numbered and stripped, without blank lines and comment lines."""
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if line and line[0] not in comment_marks:
+            yield number, line
+
+
+def parse_fractions(cells: Sequence[str], where: Callable[[int], str]) -> Array:
+    """As `parse_numbers`, for the formats in which 1/2 is a half and cannot be a date."""
+    quotients = {}
+    for cell in set(cells):
+        if fraction := _FRACTION.fullmatch(cell):
+            top, bottom = map(int, fraction.groups())
+            quotients[cell] = repr(top / bottom if top % bottom else top // bottom)
+    return parse_numbers([quotients.get(cell, cell) for cell in cells], where)
 
 
 def parse_numbers(cells: Sequence[str], where: Callable[[int], str], integers: bool | None = None) -> Array:
@@ -73,7 +92,7 @@ def _parse_with_care(cells: Sequence[str], where: Callable[[int], str], integers
 
     for cell in distinct:
         if len(cell) > 2000 or not NUMBER.fullmatch(cell):
-            raise refuse(cell, _why_not_a_number(cell))
+            raise refuse(cell, why_not_a_number(cell))
     if integers or (integers is None and all(map(_INTEGER.fullmatch, distinct))):
         whole = {}
         for cell in distinct:
@@ -102,9 +121,15 @@ def _python_form(cell: str) -> str:
     return cell.replace("D", "e").replace("d", "e")  # Fortran's exponent
 
 
-def _why_not_a_number(cell: str) -> str:
+def why_not_a_number(cell: str) -> str:
     if not cell:
         return "the cell is empty; write 0 for a zero"
+    if ELISION.fullmatch(cell):
+        return (
+            "entries were left out when the matrix was printed; save it to a file instead, as with numpy.save"
+        )
+    if _FRACTION.fullmatch(cell):
+        return f"{cell[:40]!r} is not a number here; write a fraction as a decimal"
     if NOT_FINITE.fullmatch(cell):
         return f"{cell!r} is a missing, NaN or inf entry, which cannot be compiled"
     if _COMPLEX.fullmatch(cell.replace(" ", "")):

@@ -1,12 +1,13 @@
 """CSV and other text tables."""
 
 import re
+from typing import Any
 
 from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, option
 from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import NOT_FINITE, parse_numbers
+from cse_compiler.readers.text.decoding import NOT_FINITE, NUMBER, parse_numbers
 from cse_compiler.readers.text.layout import (
     Line,
     TextOptions,
@@ -17,25 +18,38 @@ from cse_compiler.readers.text.layout import (
     note,
     split,
 )
+from cse_compiler.readers.text.titles import check_label, check_title, stated_size
+from cse_compiler.readers.text.triplets import as_asked
 
 
 def read(file: File) -> list[Tensor]:
     return [Tensor(file.name, _table(file.text, file.options))]
 
 
-def _table(text: str, options: TextOptions) -> Array:
+def _table(text: str, options: TextOptions) -> Any:
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _has_content(line)]
     skipped = options.header or 0
     if not (body := [line for number, line in numbered if number > skipped]):
         raise CompileError("it holds no row of numbers")
     delimiter = find_delimiter(body, options)
-    lines = [Line(number, split(line, delimiter)) for number, line in numbered]
+    return matrix_of_lines(
+        [Line(number, split(line, delimiter)) for number, line in numbered], delimiter, options
+    )
+
+
+def matrix_of_lines(lines: list[Line], delimiter: str, options: TextOptions) -> Any:
+    """The numbers of a table that is cut into cells, less its header and labels."""
     while len(lines) > 1 and not any(lines[-1].cells):  # spreadsheets save unused rows as bare delimiters
         lines.pop()
 
-    count = (
-        count_header_lines(lines) if options.header is None else sum(line.number <= skipped for line in lines)
-    )
+    size = None
+    if options.header is None:
+        lines, size = _without_size_line(lines, delimiter)
+        count = count_header_lines(lines)
+        for line in lines[:count]:
+            check_title(line.number, delimiter.join(line.cells))
+    else:
+        count = sum(line.number <= options.header for line in lines)
     header = lines[:count]
     names = _without_unused_columns(header[-1:])[0] if header else None
     rows = _without_unused_columns(lines[count:], len(names.cells) if names else 1)
@@ -45,7 +59,7 @@ def _table(text: str, options: TextOptions) -> Array:
         first, last = header[0].number, header[-1].number
         note(
             f"skipped {f'line {first}' if first == last else f'lines {first}-{last}'} as a header: "
-            f"{numbered[0][1][:60]!r}"
+            f"{delimiter.join(header[0].cells)[:60]!r}"
         )
     for line in rows:
         if len(line.cells) != len(rows[0].cells):
@@ -57,9 +71,36 @@ def _table(text: str, options: TextOptions) -> Array:
 
     indexed = options.index_column
     if indexed is None and (indexed := has_index_column(names, rows)):
+        for line in rows:
+            check_label(line.number, line.cells[0])
         note("skipped the first column as row labels")
     rows = [Line(line.number, line.cells[1:]) for line in rows] if indexed else rows
-    return _numbers(rows, options.decimal or find_decimal_mark(rows, delimiter), int(bool(indexed)))
+    table = _numbers(rows, options.decimal or find_decimal_mark(rows, delimiter), int(bool(indexed)))
+    if options.header is None and len(table) > 2 and table[0].tolist() == [len(table) - 1, 2]:
+        first = rows[0].number
+        note(f"read line {first} as data; if it gives the size, pass {option('header', first)}")
+    return as_asked(table, options, lambda row: f"line {rows[row].number}", size)
+
+
+def _without_size_line(lines: list[Line], delimiter: str) -> tuple[list[Line], tuple[int, int] | None]:
+    """A line that states the size is kept, to be checked against the numbers under it."""
+    width = sum(map(bool, lines[-1].cells))
+    for index, (number, cells) in enumerate(lines[:-1]):
+        filled, below = [cell for cell in cells if cell], len(lines) - index - 1
+        text = " ".join(filled)
+        size = stated_size(delimiter.join(filled))
+        if width != 2 and (pair := re.fullmatch(r"([1-9]\d{0,17}) ([1-9]\d{0,17})", text)):
+            sides = int(pair[1]), int(pair[2])
+            has_gaps = len(cells) > 2  # then it may be a row with empty cells
+            size = sides if not has_gaps and (sides == (below, width) or (width == 3 and below > 1)) else None
+        if size:
+            note(f"took line {number} as the size, {size[0]}x{size[1]}")
+            return lines[:index] + lines[index + 1 :], size
+        if any(map(NUMBER.fullmatch, filled)):
+            check_title(number, delimiter.join(cells))  # before any advice to skip it
+            if len(cells) == len(lines[-1].cells):
+                break
+    return lines, None
 
 
 def _has_content(line: str) -> bool:

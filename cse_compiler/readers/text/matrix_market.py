@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError, unknown
@@ -17,6 +16,7 @@ from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text.decoding import parse_numbers
+from cse_compiler.readers.text.entries import assemble, on_lines
 
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -63,12 +63,14 @@ def _matrix(text: str) -> Any:
         )
 
     def column(position: int, integers: bool) -> Array:
-        return parse_numbers(cells[position::width], lambda index: f"line {numbers[index]}", integers)
+        return parse_numbers(cells[position::width], on_lines(numbers), integers)
 
     values = np.ones(len(numbers), np.int64) if width == 2 else column(width - 1, "integer" in header.field)
     if header.dense:
         return _dense(header, values)
-    return _sparse(header, column(0, True) - 1, column(1, True) - 1, values, numbers)
+    return assemble(
+        header.shape, column(0, True), column(1, True), values, on_lines(numbers), 1, header.mirror
+    )
 
 
 def _content_lines(text: str) -> _Lines:
@@ -122,33 +124,4 @@ def _dense(header: _Header, values: Array) -> Array:
     columns, rows = np.triu_indices(header.shape[0], header.mirror < 0)
     matrix[columns, rows] = header.mirror * values
     matrix[rows, columns] = values
-    return matrix
-
-
-def _sparse(header: _Header, rows: Array, columns: Array, values: Array, numbers: list[int]) -> Any:
-    def refuse(bad: Array, why: str) -> None:
-        if bad.any():
-            at = int(np.argmax(bad))
-            raise CompileError(f"line {numbers[at]}: entry ({rows[at] + 1}, {columns[at] + 1}) {why}")
-
-    height, width = header.shape
-    outside = (rows < 0) | (rows >= height) | (columns < 0) | (columns >= width)
-    refuse(outside, f"has an index out of range for a {height}x{width} matrix (indices start at 1)")
-    if header.mirror:
-        off = rows != columns
-        refuse(
-            ~off & (values != 0) & (header.mirror < 0),
-            "is on the diagonal, which is zero when skew-symmetric",
-        )
-        refuse(
-            off & np.isin(rows * width + columns, columns * width + rows),
-            "is listed on both sides of a symmetric matrix",
-        )
-        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
-        values = np.append(values, header.mirror * values[off])
-    matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=header.shape)  # repeated entries add up
-    if matrix.nnz < len(values) and values.dtype.kind == "i":
-        sizes = scipy.sparse.csr_array((np.abs(values).astype(float), (rows, columns)))
-        if sizes.max() >= 2.0**63:
-            raise CompileError("repeated entries add up to more than 64 bits")
     return matrix
