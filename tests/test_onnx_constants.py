@@ -1,5 +1,7 @@
 """Element types, storage, opsets and functions; and what is not read is still listed."""
 
+import gzip
+
 import numpy as np
 import onnx
 import pytest
@@ -151,3 +153,15 @@ def test_a_function_that_calls_itself_is_named(tmp_path):
     endless = function_of("F", ["a"], [make_node("F", ["a"], ["c"], domain="local")])
     model = model_of([make_node("F", ["x"], ["y"], domain="local")], (1,), functions=[endless])
     assert "too deeply" in listed(model, tmp_path)[0].problem
+
+
+def test_a_long_vector_is_listed_unless_it_is_known_as_a_bias(tmp_path):
+    nodes = [contrib("BiasGelu", ["x", "b"]), make_node("Dense", ["y", "flat"], ["z"], domain="vendor")]
+    model = model_of(nodes, (1, 64), b=np.ones(64), flat=np.ones(128))
+    assert [tensor.name for tensor in listed(model, tmp_path)] == ["flat"]
+
+
+def test_a_gzipped_model_is_not_called_damaged(tmp_path):
+    path = tmp_path / "m.onnx.gz"
+    path.write_bytes(gzip.compress(model_of([matmul("w")], (4, 4), w=W).SerializeToString()))
+    assert np.array_equal(cc.load_matrix(path), W.T)

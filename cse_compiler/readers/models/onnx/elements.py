@@ -13,6 +13,8 @@ from cse_compiler.arrays import Array, is_whole
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models.onnx.values import Constant, NotRead
 
+_INTEGER_LIMITS: Any = ml_dtypes.iinfo  # these two have no annotations
+_FLOAT_LIMITS: Any = ml_dtypes.finfo
 _NATIVE = (*range(1, 8), *range(9, 16))  # of TensorProto.DataType; 8 is a string
 _BFLOAT16, _E8M0 = 16, 24
 _NARROW: dict[int, tuple[Any, int]] = {  # with the bits of an element
@@ -49,7 +51,7 @@ def integer_range(element_type: int) -> tuple[int, int] | None:
     dtype = dtype_of(element_type)
     if "int" not in dtype.name:
         return None
-    limits = ml_dtypes.iinfo(dtype)
+    limits = _INTEGER_LIMITS(dtype)
     return int(limits.min), int(limits.max)
 
 
@@ -62,7 +64,7 @@ def cast(values: Array, element_type: int, saturate: bool = True) -> Constant:
     ):
         raise NotRead(f"a cast that rounds to {dtype.name} is not read")
     if not bounds and saturate and element_type != _BFLOAT16:
-        largest = float(ml_dtypes.finfo(dtype).max)
+        largest = float(_FLOAT_LIMITS(dtype).max)
         values = np.clip(values, -largest, largest)
     return _widened(np.asarray(values).astype(dtype), element_type)
 

@@ -20,7 +20,7 @@ _FIRST_IR_WITH_OPSETS = 3
 
 
 def read(file: File) -> list[Tensor]:
-    model = onnx.load(file.path, format="protobuf", load_external_data=False)
+    model = onnx.load_model_from_string(file.content)
     if not model.HasField("graph") or not (
         model.opset_import or 0 < model.ir_version < _FIRST_IR_WITH_OPSETS
     ):

@@ -50,7 +50,9 @@ def unread_weights(node: Any, constants: Constants) -> Iterator[tuple[str, str]]
         return  # a node of constants alone is named by the layer that uses its result
     problem = "it is an embedding lookup" if is_lookup else f"the operator {title_of(node)} is not read"
     inputs = node.input[:1] if is_lookup else dict.fromkeys(node.input)
-    names = [name for name in inputs if _may_be_weights(name, constants, vectors_too=not is_lookup)]
+    # The vectors of ONNX Runtime's other operators are biases and gains.
+    vectors_too = is_product or not (is_lookup or kind[0] == MICROSOFT)
+    names = [name for name in inputs if _may_be_weights(name, constants, vectors_too)]
     names += [f"{node.name or node.op_type}.{one.name}" for one in node.attribute if _holds_weights(one)]
     if not names and is_product:
         names = [input_of(node, 1)]
