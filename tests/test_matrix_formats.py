@@ -9,6 +9,7 @@ import sys
 import warnings
 import zipfile
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -64,11 +65,20 @@ FORMS_OF_P = [
     "#define N 3\nstatic const int8_t T[2][N] = {\n {1, 0, 0xFF}, /* {7} */\n {0, 1u, 01}, // 9\n};\n",
     "float T[][3] = {1.f, 0, -1.0f, 0, 0x1p0, 1};",
     "{{1, 0, -1}, {0, 1, 1}}",
+    "{1, 0, -1},\n{0, 1, 1},\n",
+    "[1, 0, -1],\n[0, 1, 1],\n",
+    "enum { ROWS = 2, COLUMNS = 3 };\nint T[ROWS][COLUMNS]{1, 0, -1, 0, 1, 1};",
+    "```python\n[[1, 0, -1], [0, 1, 1]]\n```\n",
+    "  （0, 0）\t1\n  (0, 2)\t-1\n  (1, 1)\t1\n  (1, 2)\t1\n",
+    ">> T\nT =\n\n 1 0 -1\n 0 1 1\n\n>> ",
+    "x8,x9,x10\n1,0,-1\n0,1,1\n",
+    ",0,1,2\n,,,\n0,1,0,-1\n1,0,1,1\n",
+    "2 3 X\n" + TRIPLETS + "0 0 0\n",
     "std::vector<std::vector<int>> T = {{1, 0, -1}, {0, 1, 1}};",
     "# a scheme\n2 3 R\n" + TRIPLETS + "0 0 0\n",
     "2 3\n1 0 -1\n0 1 1\n",
     "Weights [2 rows], from layer [1]\n1,0,-1\n0,1,1\n",
-    "     [,1] [,2] [,3]\n[1,] 1 0 -1\n[2,] 0 1 1\n".replace("     ", "r "),
+    "     [,1] [,2] [,3]\n[1,] 1 0 -1\n[2,] 0 1 1\n",
     json.dumps(P, indent=1),
     json.dumps({"name": "fc", "layer": {"weights": P, "bias": [1, 2]}}),
     json.dumps({"columns": [0, 1, 2], "index": [0, 1], "data": P}),
@@ -137,6 +147,8 @@ REFUSED = [
     ("(1, 2) 5\n(2, 1) 6\n", "triplets=0.*triplets=1"),
     ('"(0, 1)",5\n"(1, 0)",6\n', "pair of indices"),
     *((f"{title}\n1 2 3\n4 5 6\n", "common factor") for title in ("scale = 0.5", "x 10^3", "1/4 *", "* 2")),
+    ("(0;1)\t5\n(1;0)\t6\n", "pair of indices"),
+    ("A =\n 1 2\n\nB =\n 3 4\n", "2 matrices"),
     ("1/2,1/3\n1,2\n", "fraction"),
     ("shape: (3, 2)\n1,2\n3,4\n", "given as 3x2"),
     ("2 3\n" + TRIPLETS, "given as 2x3.*triplets=1"),
@@ -229,6 +241,17 @@ def test_mat_files(read, options):
 def test_mat_structs_and_text(read):
     assert read(saved(scipy.io.savemat, {"Problem": {"A": P, "id": 7}}), "m.mat", tensor="Problem.A") == P
     assert read(" 1.0e+00 0 -1\n 0 1 1\n", "m.mat") == P
+
+
+def test_files_that_matlab_wrote():
+    pytest.importorskip("h5py")
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    if not folder.is_dir():
+        pytest.skip("this SciPy ships no test data")
+    assert np.allclose(cc.load_matrix(folder / "testhdf5_7.4_GLNX86.mat"), [np.arange(9) * np.pi / 4])
+    for version in "4.2c_SOL2", "6.1_SOL2", "7.4_GLNX86":
+        matrix = cc.load_matrix(folder / f"testsparse_{version}.mat")
+        assert matrix.toarray().tolist() == [[1, 2, 3, 4, 5], [2, 0, 0, 0, 0], [3, 0, 0, 0, 0]]
 
 
 def test_mat_version_7_3(read, tmp_path, monkeypatch):

@@ -41,7 +41,7 @@ FORMATS = (
     Format(".npz", "stored.npz", (".npz",), (b"PK\3\4", b"PK\5\6")),
     Format("Matrix Market", "text.matrix_market", (".mtx",), opening=r"(?i)\s*%+\s*MatrixMarket"),
     GRAPH_TEXT,
-    Format(".mat", "stored.mat", (".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")),
+    Format(".mat", "stored.mat", (".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.")),
     Format(".xlsx", "stored.xlsx", (".xlsx", ".xlsm"), extra="openpyxl", takes=_LISTS),
     Format(
         "Rutherford-Boeing",
@@ -49,15 +49,20 @@ FORMATS = (
         (".rb", ".hb", ".rua", ".rsa"),
         opening=r"(?i).*\n[ \d]+\n *[ripcq][ushzr][ae] +\d+ +\d+ +\d+.*\n *\(",
     ),
-    Format("SMS", "text.sms", (".sms",), opening=_COMMENTS + r"\d+[ \t]+\d+[ \t]+[MIRPQZmirpqz][ \t]*\n"),
+    Format(
+        "SMS",
+        "text.sms",
+        (".sms",),
+        opening=_COMMENTS + r"(?i:\d+[ \t]+\d+[ \t]+([MIRPQZ] *\n|[A-Z] *\n(.*\n)*0 0 0\s*$))",
+    ),
     Format(".smtx", "text.smtx", (".smtx",), opening=r"\s*\d+, *\d+, *\d+ *\n0( +\d+)+ *\n"),
     Format("Octave text", "text.octave", opening=r"([#%].*\n)*?[#%] name: .*\n[#%] type: "),
-    Format("JSON", "text.json_lists", (".json",), opening=r'\s*(\[\s*)?\{\s*"', takes=_LISTS),
+    Format("JSON", "text.json_lists", (".json",), opening=r'(//.*\n)*\s*(\[\s*)?\{\s*"', takes=_LISTS),
     Format(
         "C",
         "text.c_array",
         (".h", ".c", ".hpp", ".cc", ".cpp"),
-        opening=r"\s*\{\s*\{|" + _ANY_LINE + r"(?!#|%)[^\n=]*(\]|\w *(?==\s*\{\s*\{))[^\n=\]]*=\s*\{",
+        opening=r"\s*\{\s*[-{\d]|" + _ANY_LINE + r"(?!#|%)[^\n=]*(\]([^\n=\]]*=)?|=\s*\{)\s*\{",
         takes=("shape",),
     ),
     Format(
@@ -70,7 +75,8 @@ FORMATS = (
     Format(
         "MATLAB display",
         "text.matlab_display",
-        opening=_ANY_LINE + r"([-+]?\d[\d.eE+-]*[ \t]*\*|Columns +\d+ +(through|and) +\d+:?)\s*\n",
+        opening=_ANY_LINE + r"([-+]?\d[\d.eE+-]*[ \t]*\*|Columns +\d+ +(through|and) +\d+:?"
+        r"|\w+ =\s*\n[-+.\de \t\n]+\n(\w+ =|>>))\s*(\n|$)",
     ),
     Format(
         "bracketed matrix",

@@ -1,10 +1,10 @@
 """Files with several sheets, variables or arrays, of which some may be no matrix."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from cse_compiler.errors import CompileError
+from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
 
 
@@ -20,5 +20,5 @@ def each_of(parts: Sequence[tuple[str, Callable[[], Any]]]) -> list[Tensor]:
             tensors.append(Tensor(name, problem=str(error)))
     unread = [f"{one.name!r} ({one.problem})" for one in tensors if one.problem]
     if unread:
-        warnings.warn(f"not read: {', '.join(unread[:3])}{', ...' * (len(unread) > 3)}", stacklevel=5)
+        note(f"not read: {', '.join(unread[:3])}{', ...' * (len(unread) > 3)}")
     return tensors

@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 
 from cse_compiler.errors import CompileError
-from cse_compiler.matrix import check_shape
+from cse_compiler.limits import check_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import need_extra
 from cse_compiler.readers.limits import check_claim
@@ -22,7 +22,8 @@ _NUMERIC = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") 
 def read(file: File) -> list[Tensor]:
     if file.text_head and not file.head.startswith(b"MATLAB"):  # save -ascii
         return delimited.read(file)
-    variables = dict(_hdf5(file.content) if file.head.startswith(b"MATLAB 7.3") else _classic(file.content))
+    is_hdf5 = file.head[512:516] == b"\x89HDF"
+    variables = dict(_hdf5(file.content) if is_hdf5 else _classic(file.content))
     return [_tensor(name, value, alone=len(variables) == 1) for name, value in variables.items()]
 
 

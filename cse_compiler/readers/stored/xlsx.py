@@ -14,6 +14,7 @@ from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_size
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.text.decoding import plain
 from cse_compiler.readers.text.delimited import matrix_of_lines
 from cse_compiler.readers.text.layout import Line, TextOptions
 
@@ -53,7 +54,7 @@ def _matrix(values: _Rows, formulas: _Rows, uncalculated: bool, options: TextOpt
                     "result; recalculate the workbook in a spreadsheet program, and save it"
                 )
             if text := "" if value is None else str(int(value) if isinstance(value, bool) else value).strip():
-                rows.setdefault(number, {})[column] = text
+                rows.setdefault(number, {})[column] = plain(text)
     if not rows:
         raise CompileError("it holds no row of numbers")
     columns = range(min(map(min, rows.values())), max(map(max, rows.values())) + 1)

@@ -8,10 +8,10 @@ import numpy as np
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError
 from cse_compiler.readers.file import File
+from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text import delimited
-from cse_compiler.readers.text.decoding import parse_fractions
-from cse_compiler.readers.text.layout import note
+from cse_compiler.readers.text.decoding import parse_fractions, why_not_a_number
 from cse_compiler.readers.text.nesting import Nest, blank_out, flatten, line_at, parse_nest
 from cse_compiler.readers.text.titles import check_title
 from cse_compiler.readers.text.triplets import as_asked
@@ -19,7 +19,7 @@ from cse_compiler.readers.text.triplets import as_asked
 _CALLS = r"(?:\w+\.)*(?:(?:as)?[aA]rray|[mM]atrix|[tT]ensor|sparse|full|double|single|u?int\d+)"
 _BEFORE = re.compile(rf"\s*(?:Out<\d+>:\s*)?(?:([\w.]+)\s*=\s*)?((?:{_CALLS}\(\s*)*)")
 _KEYWORD = r"\s*,\s*(?:(?:dtype|device|requires_grad|grad_fn)\s*=\s*[\w.:<>'\"]+|shape=\(\d+, \d+\))"
-_AFTER = re.compile(rf"((?:{_KEYWORD})*(?:,?\s*\))*)[ \t]*(?:;|\n|$)")
+_AFTER = re.compile(rf"((?:{_KEYWORD})*(?:,?\s*\))*)[ \t]*(?:;|,?\s*\Z|\n)")
 _NEXT_ROW = re.compile(r"[ \t]*,?\s*\n\s*(?=\[[^\[])")
 _TRUTHS = {"True": "1", "False": "0", "true": "1", "false": "0"}
 
@@ -51,6 +51,8 @@ def _ends_as_table(text: str) -> bool:
 
 
 def _stray(text: str, position: int) -> CompileError:
+    if " ... " in text[position:].partition("\n")[0]:
+        return CompileError(f"{line_at(text, position)}: {why_not_a_number('...')}")
     words = text[position : position + 40].strip().partition("\n")[0]
     return CompileError(
         f"{line_at(text, position)}: {words!r} may change the matrix, and code is never run; "

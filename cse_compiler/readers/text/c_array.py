@@ -19,6 +19,8 @@ _DECLARATION = re.compile(
     r"\b(?P<name>\w+)\s*(?P<sides>(?:\[[^\[\]]*\]\s*)+)(?:\w+\s*(?:\([^={};]*\)\s*)?)?=?\s*(?=\{)"
     r"|\b(?P<plain>\w+)\s*=\s*(?=\{\s*\{)|\A\s*(?=\{)"
 )
+_DEFINITION = re.compile(r"(?m)^[ \t]*#[ \t]*define[ \t]+(\w+)[ \t]+\(?([-+\w.]+)\)?[ \t]*$")
+_NAMED_INTEGER = re.compile(r"\b([A-Za-z_]\w*)\s*=\s*(\d+)\s*[,;}]")  # in an enum, or a const
 _INTEGER = re.compile(r"([-+]?)(0x[\da-f]+|0b[01]+|0[0-7]*|[1-9]\d{0,30})(u?l{0,2}|l{1,2}u)")
 _REAL = re.compile(r"([-+]?(?:(?:\d+\.\d*|\.\d+)(?:e[-+]?\d+)?|\d+e[-+]?\d+|0x[\da-f.]+p[-+]?\d+))([fl]?)")
 _TYPES = (
@@ -38,8 +40,10 @@ _TYPES = (
 
 def read(file: File) -> list[Tensor]:
     text = blank_out(r'(?s)//[^\n]*|/\*.*?\*/|"(?:[^"\\\n]|\\.)*"', file.text.replace("\\\n", " "))
+    if re.match(r"\s*\{[^{}]*\}\s*,\s*\{", text):  # the rows alone
+        text = "{" + text + "}"
     macros: dict[str, str] = {}
-    for name, value in re.findall(r"(?m)^[ \t]*#[ \t]*define[ \t]+(\w+)[ \t]+\(?([-+\w.]+)\)?[ \t]*$", text):
+    for name, value in _DEFINITION.findall(text) + _NAMED_INTEGER.findall(text):
         macros[name] = value if macros.get(name, value) == value else name  # two values: left unknown
     parts, position = [], 0
     while found := _DECLARATION.search(text, position):

@@ -26,6 +26,11 @@ _MARKS = (
 _PLAIN = str.maketrans(
     "\u2212\u2013\u2010\u2011\uff0d\u00a0\u2009\u202f\u3000", "-----    ", "\ufeff\u200b\u200e\u200f\x1a"
 )
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms of ASCII
+
+
+def plain(text: str) -> str:
+    return text.replace("\x1a", "") if text.isascii() else text.translate(_PLAIN)
 
 
 def decode(content: bytes) -> str:
@@ -42,8 +47,8 @@ def decode(content: bytes) -> str:
         text = content.decode("cp1252", errors="replace")
     if re.search(r"[\x00-\x08]", text):
         raise CompileError("it is neither text nor a binary format that is read, such as .npy, .mat or .onnx")
-    text = text.replace("\x1a", "") if text.isascii() else text.translate(_PLAIN)
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = plain(text).replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?m)^```[\w+]* *$", "", text) if "```" in text else text  # a Markdown fence
 
 
 def content_lines(text: str, comment_marks: str) -> Iterator[tuple[int, str]]:

@@ -6,16 +6,15 @@ from typing import Any
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError, option
 from cse_compiler.readers.file import File
+from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text.decoding import NOT_FINITE, NUMBER, parse_numbers
+from cse_compiler.readers.text.headers import count_header_lines, has_index_column
 from cse_compiler.readers.text.layout import (
     Line,
     TextOptions,
-    count_header_lines,
     find_decimal_mark,
     find_delimiter,
-    has_index_column,
-    note,
     split,
 )
 from cse_compiler.readers.text.titles import check_label, check_title, stated_size
@@ -51,7 +50,8 @@ def matrix_of_lines(lines: list[Line], delimiter: str, options: TextOptions) -> 
     else:
         count = sum(line.number <= options.header for line in lines)
     header = lines[:count]
-    names = _without_unused_columns(header[-1:])[0] if header else None
+    written = [line for line in header if any(line.cells)]
+    names = _without_unused_columns(written[-1:])[0] if written else None
     rows = _without_unused_columns(lines[count:], len(names.cells) if names else 1)
     if len(rows[0].cells) < len(lines[count].cells):
         note("ignored the delimiter that ends every line")

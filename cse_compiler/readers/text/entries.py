@@ -8,7 +8,7 @@ import scipy.sparse
 
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError
-from cse_compiler.matrix import check_shape
+from cse_compiler.limits import check_shape
 
 Where = Callable[[int], str]
 

@@ -31,7 +31,7 @@ def read(file: File) -> list[Tensor]:
             raise CompileError(f"line {number}: {why_not_a_number('...')}")
         elif line in (">>", ">>>"):
             continue
-        elif entries or line.startswith("("):
+        elif entries or re.match(r"\W*\d+\s*[,;]\s*\d|\(|[-\d.\s]+$", line):
             raise CompileError(f"line {number}: expected '(row, column) value', not {line[:40]!r}")
         elif not factor and (found := FACTOR.fullmatch(line)):
             factor = found[1]

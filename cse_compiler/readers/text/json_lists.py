@@ -8,11 +8,12 @@ from typing import Any
 
 from cse_compiler.errors import CompileError
 from cse_compiler.readers.file import File
+from cse_compiler.readers.notes import note
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text import brackets, delimited
+from cse_compiler.readers.text import brackets
 from cse_compiler.readers.text.decoding import parse_fractions
-from cse_compiler.readers.text.layout import TextOptions, note
+from cse_compiler.readers.text.layout import TextOptions
 from cse_compiler.readers.text.nesting import Nest, flatten
 from cse_compiler.readers.text.triplets import as_asked
 
@@ -23,8 +24,8 @@ def read(file: File) -> list[Tensor]:
             file.text, parse_int=str, parse_float=str, parse_constant=str, object_pairs_hook=_object
         )
     except json.JSONDecodeError as error:
-        if not file.text.lstrip().startswith("{"):
-            return (brackets if "[" in file.text else delimited).read(file)
+        if "{" not in file.text:
+            return brackets.read(file)
         raise CompileError(
             f"line {error.lineno}: this is no valid JSON ({error.msg}); it may be truncated"
         ) from error

@@ -1,21 +1,19 @@
-"""Works out the layout of a table of numbers: delimiter, header lines, index column and decimal mark."""
+"""Works out the layout of a table of numbers: its delimiter and its decimal mark."""
 
 import csv
 import re
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from cse_compiler.errors import CompileError, option, whole_number
-from cse_compiler.readers.text.decoding import ELISION, NOT_FINITE, NUMBER, why_not_a_number
+from cse_compiler.readers.text.decoding import NOT_FINITE
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?(?:[ij]|[-+][\d.eE+-]+[ij])?\)?", re.ASCII)
 # Not read in a table, but no words either: a line of these is never a header.
 _OTHER_NUMERALS = re.compile(r"[-+]?(?:\d+/\d+|0[xX][\da-fA-F]+|\d*\.\d*(?:[eE][-+]?\d+)?[fF])")
-_INDEX_NAMES = ("", "unnamed: 0", "index", "idx", "id", "row", "#")
-_SAMPLE = 50
+SAMPLE = 50
 
 
 @dataclass(frozen=True)
@@ -54,10 +52,6 @@ class Line(NamedTuple):
     cells: list[str]
 
 
-def note(message: str) -> None:
-    warnings.warn(message, stacklevel=6)
-
-
 def split(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         try:
@@ -77,12 +71,12 @@ def find_delimiter(lines: list[str], options: TextOptions) -> str:
     """The one that cuts the most lines into several numbers."""
     if options.delimiter is not None:
         return _NAMED_DELIMITERS.get(options.delimiter, options.delimiter)
-    sample = lines[-_SAMPLE:]
+    sample = lines[-SAMPLE:]
 
     def merit(delimiter: str) -> int:
-        rows = (split(line, delimiter)[:_SAMPLE] for line in sample)
+        rows = (split(line, delimiter)[:SAMPLE] for line in sample)
         return sum(
-            len(row) > 1 and all(_is_numeric(cell) or not cell for cell in row[1:]) and not _is_list(row)
+            len(row) > 1 and all(is_numeric(cell) or not cell for cell in row[1:]) and not _is_list(row)
             for row in rows
         )
 
@@ -98,94 +92,6 @@ def _is_list(row: list[str]) -> bool:
     return any(cell.endswith(",") for cell in row)
 
 
-def count_header_lines(lines: list[Line]) -> int:
-    """Lines of words above the numbers. A line that might as well be data is an error."""
-    width = len(lines[-1].cells)
-    labelled = all(_is_word(line.cells[0]) for line in lines[-2:]) and width > 1
-    _refuse_text_column(lines)
-    for count, (number, cells) in enumerate(lines):
-        body = cells[1:] if labelled and len(cells) == width else cells
-        filled = [cell for cell in body if cell]
-        if cells[0].lower() in _INDEX_NAMES and _counts_up(cells[1:], 0) and count + 1 < len(lines):
-            continue  # pandas' default column names
-        if not any(map(_is_word, filled)) and filled:
-            if not count or len(lines[count - 1].cells) != width:
-                _question_numbered_header(lines[count:])
-            return count
-        if (
-            any(map(_is_numeric, filled))
-            and (len(filled) in (width, width - labelled) or not _is_word(cells[0]))
-            and not all(map(_is_word, cells[1:]))
-        ):
-            word = next(cell for cell in filled if _is_word(cell))
-            cause = f"line {number}: {why_not_a_number(word)}"
-            named = count and len(lines[count - 1].cells) == width and all(lines[count - 1].cells[1:])
-            if named or ELISION.fullmatch(word):  # under the columns' names, it is a row with a bad cell
-                raise CompileError(cause)
-            raise CompileError(f"{cause}; if this line is a header, pass {option('header', number)}")
-    raise CompileError("it holds no row of numbers")
-
-
-def _refuse_text_column(lines: list[Line]) -> None:
-    """Words down a column other than the first: no number of header lines would help."""
-    width = len(lines[-1].cells)
-    full = [line.cells for line in lines[:_SAMPLE] + lines[_SAMPLE:][-1:] if len(line.cells) == width]
-    rows = [cells for cells in full if any(map(_is_numeric, cells))]
-    for column in range(1, width):
-        words = [cells[column] for cells in rows if _is_word(cells[column])]
-        if words and ELISION.fullmatch(words[-1]):
-            raise CompileError(f"column {column + 1}: {why_not_a_number(words[-1])}")
-        if len(words) > 1 and not any(_is_numeric(cells[column]) for cells in rows):
-            name = f" ({full[0][column][:40]!r})" if full[0] is not rows[0] and full[0][column] else ""
-            place = f"the last column, column {width}" if column == width - 1 else f"column {column + 1}"
-            raise CompileError(f"{place}{name} holds text such as {words[0][:40]!r}; remove that column")
-
-
-def _question_numbered_header(lines: list[Line]) -> None:
-    """A first row of 0, 1, 2 ... is what pandas writes with index=False, but it can also be data."""
-    (number, first), rest = lines[0], [cell for line in lines[1:_SAMPLE] for cell in line.cells]
-    if len(first) < 2 or not _counts_up(first, 0) or not rest:
-        return
-    all_floats = all(re.search("[.,]", cell) for cell in rest)
-    if all_floats or (
-        len(first) > 2
-        and all(
-            not NUMBER.fullmatch(cell) or abs(float(cell.lower().replace("d", "e"))) < len(first) - 1
-            for cell in rest
-        )
-    ):
-        raise CompileError(
-            f"line {number}: 0, 1, ... may be column numbers or data; "
-            f"pass {option('header', number)} to skip it "
-            f"or {option('header', number - 1)} to keep it"
-        )
-    if len(first) > 2:
-        note(
-            f"read line {number} (0, 1, 2, ...) as data; if these are column numbers, "
-            f"pass {option('header', number)}"
-        )
-
-
-def has_index_column(header: Line | None, rows: list[Line]) -> bool:
-    labels, width = [line.cells[0] for line in rows], len(rows[0].cells)
-    if width < 2:
-        return False
-    if len(rows) > 1 and all(map(_is_word, labels)):
-        return True
-    if header is None:
-        return False
-    name = header.cells[0].lower() if len(header.cells) == width else None
-    if name in _INDEX_NAMES[:2]:
-        return True
-    counts = len(rows) > 1 and (_counts_up(labels, 0) or _counts_up(labels, 1))
-    if counts and (name in _INDEX_NAMES or (width > 2 and len(header.cells) == width - 1)):
-        raise CompileError(
-            f"line {rows[0].number}: the first column may be row numbers or data; pass "
-            f"{option('index_column', True)} or {option('index_column', False)}"
-        )
-    return False
-
-
 def find_decimal_mark(rows: list[Line], delimiter: str) -> str:
     """1,234 and 1.234 can be a fraction or a thousand, where nothing else in the file tells."""
     marked = [
@@ -197,7 +103,7 @@ def find_decimal_mark(rows: list[Line], delimiter: str) -> str:
     if not marked:
         return "."
     for number, cell in marked:
-        if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell) and _is_numeric(cell):
+        if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell) and is_numeric(cell):
             last = max(",.", key=cell.rfind)
             mark = last if cell.count(last) == 1 else ",.".replace(last, "")
             if mark == "," and delimiter == ",":
@@ -213,13 +119,5 @@ def find_decimal_mark(rows: list[Line], delimiter: str) -> str:
     )
 
 
-def _is_numeric(cell: str) -> bool:
+def is_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell) or NOT_FINITE.fullmatch(cell) or _OTHER_NUMERALS.fullmatch(cell))
-
-
-def _is_word(cell: str) -> bool:
-    return bool(cell) and not _is_numeric(cell)
-
-
-def _counts_up(cells: list[str], first: int) -> bool:
-    return bool(cells) and all(cell == str(first + index) for index, cell in enumerate(cells))

@@ -11,7 +11,7 @@ from cse_compiler.readers.text.entries import assemble, on_lines
 
 def read(file: File) -> list[Tensor]:
     lines = [(number, line.split()) for number, line in content_lines(file.text, "#%")]
-    size = lines and re.fullmatch(r"(\d{1,18}) (\d{1,18}) [MIRPQZ]", " ".join(lines[0][1]), re.IGNORECASE)
+    size = lines and re.fullmatch(r"(\d{1,18}) (\d{1,18}) [A-Z]", " ".join(lines[0][1]), re.IGNORECASE)
     if not size:
         raise CompileError("an SMS file starts with its rows, its columns and a letter, such as '2 3 M'")
     if len(lines) < 2 or lines[-1][1] != ["0", "0", "0"]:

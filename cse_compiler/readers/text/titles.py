@@ -7,9 +7,11 @@ from cse_compiler.readers.text.decoding import ELISION, NUMBER, why_not_a_number
 
 _AMOUNT = rf"\(?{NUMBER.pattern}(?:\s*(?:/|\^|\*\*)\s*(?:sqrt)?[({{]?[-+]?[\d.]+[)}}]?)?\)?"
 _FACTOR = re.compile(
-    rf"(?:^|=)\s*{_AMOUNT}\s*\.?[*×·x]\s*$|^\(?[*×·/]\s*{_AMOUNT}\)?$|(?<![\w.])[*×x]\s*(?:10\s*\^|1(?:\.0*)?e|10+\)?$)"
+    rf"(?:^|=)\s*{_AMOUNT}\s*\.?[*×·x]\s*$"  # 1/4 *
+    rf"|^\(?(?:[*×·/]|x )\s*{_AMOUNT}\)?$"  # * 2
+    r"|(?<![\w.])[*×x]\s*(?:10\s*\^|1(?:\.0*)?e[-+]?\d)"  # weights (x 10^3)
     r"|\b(?:scal(?:e|ed|ing)|factor|multipl(?:y|ied|ier)|divided?|divisor|denominator|times|units of)"
-    r"(?: by| is| of)?[\s:=,;]+[-+(]?\.?\d",
+    rf"(?: by| is| of)?[\s:=,;]+{_AMOUNT}\.?$",
     re.IGNORECASE,
 )
 _SIZE = re.compile(
@@ -19,7 +21,7 @@ _SIZE = re.compile(
     r"|(\d{1,18}) rows[\s,;x×]+(\d{1,18}) col(?:umn)?s)",
     re.IGNORECASE,
 )
-_INDEX_PAIR = re.compile(r"\w*(?:[(\[{]\s*\d+\s*,\s*\d+\s*[)\]}]|\[\d+\]\[\d+\])[\s:=]*")
+_INDEX_PAIR = re.compile(r"\w*(?:[(\[{]\s*\d+\s*[,;\s]\s*\d+\s*[)\]}]|\[\d+\]\[\d+\])[\s:=]*")
 _OPEN_LITERAL = re.compile(r"[\[{]\s*[-+]?\.?\d[^\]})]*$|^[\[{]+\s*[-+]?[\d.]+[\s,]+[-+]?[\d.]+[\s,\]}]")
 
 

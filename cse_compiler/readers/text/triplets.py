@@ -6,8 +6,9 @@ import numpy as np
 
 from cse_compiler.arrays import Array
 from cse_compiler.errors import CompileError, option
+from cse_compiler.readers.notes import note
 from cse_compiler.readers.text.entries import Where, assemble
-from cse_compiler.readers.text.layout import TextOptions, note
+from cse_compiler.readers.text.layout import TextOptions
 
 Shape = tuple[int, int]
 
