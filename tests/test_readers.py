@@ -155,7 +155,7 @@ REFUSED = [
     (saved(np.save, np.array([[{}]])), "pickled"),
     (saved(np.save, np.array([[1j]])), "complex"),
     (saved(np.save, np.ones(3)), "two dimensions"),
-    (saved(np.savez, a=np.eye(2), b=np.eye(2)), "pick one with --tensor"),
+    (saved(np.savez, a=np.eye(2), b=np.eye(2)), "pick one with tensor="),
     (saved(np.savez, a=np.eye(2))[:-30], "truncated"),
     (saved(np.savez, format="csr", shape=(1, 1), data=[1], indices=[7], indptr=[0, 1]), "damaged"),
 ]

@@ -2,16 +2,17 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cse_compiler.errors import CompileError
+from cse_compiler.errors import CompileError, advice, option
 from cse_compiler.files import PathLike
 from cse_compiler.matrix import check_entries
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
-from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.tensor import NO_MATRIX, Tensor
 from cse_compiler.readers.text.layout import TextOptions, parse_shape
 
 _NAMES_SHOWN = 6
@@ -55,7 +56,15 @@ def pick(tensors: list[Tensor], name: str | None) -> Tensor:
             one for one in tensors if str(name) in one.aliases
         ]
     else:
-        found = [one for one in tensors if not one.problem] or tensors[:1]
+        found = [one for one in tensors if not one.problem]
+        unread = [one for one in tensors if one.problem and NO_MATRIX not in one.problem]
+        if len(found) == 1 and unread:
+            warnings.warn(
+                f"took {found[0].name!r}, the only matrix that can be read; "
+                f"{unread[0].name!r} cannot, since {unread[0].problem}",
+                stacklevel=3,
+            )
+        found = found or unread[:1] or tensors[:1]
     if len(found) == 1:
         return found[0]
     if not tensors:
@@ -65,7 +74,8 @@ def pick(tensors: list[Tensor], name: str | None) -> Tensor:
         len(choices) > _NAMES_SHOWN
     )
     cause = f"it holds {len(found)} matrices" if found else f"it has no tensor {name!r}"
-    raise CompileError(f"{cause}; pick one with --tensor (tensor=): {names} (`csec tensors` lists them)")
+    lister = advice("list_tensors", "`csec tensors`")
+    raise CompileError(f"{cause}; pick one with {option('tensor')}: {names} ({lister} lists them)")
 
 
 @contextlib.contextmanager

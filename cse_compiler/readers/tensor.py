@@ -1,12 +1,17 @@
 """One matrix of a file."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cse_compiler.arrays import Array, narrowest
 from cse_compiler.errors import CompileError
+
+NO_MATRIX = "no matrix"  # in the problem of whatever is no layer at all, such as a bias
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +25,7 @@ class Tensor:
     operator: str = ""
     problem: str = ""  # why the layer is no matrix that can be compiled
     aliases: tuple[str, ...] = ()
+    scale_warning: str = ""  # what had to be assumed about the scale
 
     def matrix(self, dequantize: bool = False) -> Any:
         if self.problem:
@@ -27,9 +33,57 @@ class Tensor:
         matrix = self.codes
         if self.zero_point is not None and self.zero_point.any():
             matrix = narrowest(matrix.astype(np.result_type(np.int64, self.zero_point)) - self.zero_point)
-        return (
-            matrix.astype(self.scale.dtype) * self.scale if dequantize and self.scale is not None else matrix
-        )
+        if dequantize and self.scale_warning:
+            warnings.warn(f"tensor {self.name!r}: {self.scale_warning}", stacklevel=3)
+        if not dequantize or self.scale is None:
+            return matrix
+        return matrix.astype(self.scale.dtype) * self.scale
+
+
+class LazyTensor(Tensor):
+    """A tensor whose arrays stay in the file until one of them is asked for."""
+
+    shape: tuple[int, ...]  # of `codes`
+    read: Callable[[int | None], Tensor]  # about that many rows, or all; nothing is kept
+
+    @classmethod
+    def of(
+        cls, name: str, shape: tuple[int, ...], read: Callable[[int | None], Tensor], problem: str = ""
+    ) -> "LazyTensor":
+        tensor = cls.__new__(cls)  # __init__ would set the fields that are properties here
+        vars(tensor).update(name=name, shape=shape, read=read, problem=problem)
+        return tensor
+
+    def matrix(self, dequantize: bool = False) -> Any:
+        if self.problem or "codes" in vars(self):
+            return super().matrix(dequantize)
+        return self.read(None).matrix(dequantize)  # keeps nothing, so a loop over all layers holds one
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tensor, tuple(getattr(self, field.name) for field in fields(self))
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return self.read(None)
+
+    @cached_property
+    def codes(self) -> Any:  # type: ignore[override]
+        return self._whole.codes
+
+    @cached_property
+    def scale(self) -> Array | None:  # type: ignore[override]
+        return self._whole.scale
+
+    @cached_property
+    def zero_point(self) -> Array | None:  # type: ignore[override]
+        return self._whole.zero_point
+
+    @cached_property
+    def scale_warning(self) -> str:  # type: ignore[override]
+        return self._whole.scale_warning
+
+    def __repr__(self) -> str:
+        return f"Tensor(name={self.name!r}, shape={self.shape}, problem={self.problem!r})"
 
 
 def as_rows(array: Array) -> Array:
@@ -45,10 +99,14 @@ def compact(values: Array) -> Array:
     return np.array(values)
 
 
+def no_matrix(shape: tuple[int, ...]) -> str:
+    return f"it has shape {shape}, which is {NO_MATRIX}"
+
+
 def weights_only(name: str, array: Array) -> Tensor:
     """A stored array with no operator to tell its orientation."""
     if array.ndim < 2:
-        return Tensor(name, array, problem=f"it has shape {array.shape}, which is no matrix")
+        return Tensor(name, array, problem=no_matrix(array.shape))
     if array.dtype.kind not in "biufc":
         return Tensor(name, problem=f"it holds {array.dtype}, not numbers")
     return Tensor(name, as_rows(array))
