@@ -41,6 +41,7 @@ def test_one_tensor_of_five_gigabytes(csec, tmp_path, suffix, header):
     assert np.array_equal(cc.load_matrix(path, "small"), SMALL)
     tracemalloc.start()
     try:
+        assert all(tensor.scale is None for tensor in cc.list_tensors(path))
         cc.load_matrix(path, "small")
         with pytest.raises(cc.CompileError, match="over the limit"):
             cc.load_matrix(path, "huge")

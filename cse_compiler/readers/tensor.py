@@ -54,8 +54,13 @@ class LazyTensor(Tensor):
         vars(tensor).update(name=name, shape=shape, read=read, problem=problem)
         return tensor
 
+    def without_scale(self) -> "LazyTensor":
+        """Say that there is none, so that asking for it reads nothing."""
+        vars(self).update(scale=None, zero_point=None)
+        return self
+
     def matrix(self, dequantize: bool = False) -> Any:
-        if self.problem or "codes" in vars(self):
+        if self.problem or "_whole" in vars(self):
             return super().matrix(dequantize)
         return self.read(None).matrix(dequantize)  # keeps nothing, so a loop over all layers holds one
 
@@ -67,19 +72,19 @@ class LazyTensor(Tensor):
         return self.read(None)
 
     @cached_property
-    def codes(self) -> Any:  # type: ignore[override]
+    def codes(self) -> Any:
         return self._whole.codes
 
     @cached_property
-    def scale(self) -> Array | None:  # type: ignore[override]
+    def scale(self) -> Array | None:
         return self._whole.scale
 
     @cached_property
-    def zero_point(self) -> Array | None:  # type: ignore[override]
+    def zero_point(self) -> Array | None:
         return self._whole.zero_point
 
     @cached_property
-    def scale_warning(self) -> str:  # type: ignore[override]
+    def scale_warning(self) -> str:
         return self._whole.scale_warning
 
     def __repr__(self) -> str:

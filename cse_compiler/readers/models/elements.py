@@ -25,7 +25,8 @@ BITS = (
 def decode(data: Array, element: str) -> Array:
     """Bytes as a new flat array. Narrow floats widen to float32, and narrow integers to a byte."""
     if element == "bfloat16":  # the upper half of a float32
-        return np.left_shift(data.view("<u2"), 16, dtype=np.uint32).view(np.float32)
+        words: Array = np.left_shift(data.view("<u2"), 16, dtype=np.uint32)
+        return words.view(np.float32)
     if element in _FLOAT8:
         values: Array = _float8_values(element)[data]
         return values

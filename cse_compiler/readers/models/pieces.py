@@ -57,4 +57,4 @@ def plain_tensor(
         problem = problem or no_matrix(shape)
     else:
         shape = (shape[0], math.prod(shape[1:]))
-    return LazyTensor.of(name, shape, lambda rows: weights_only(name, array(rows)), problem)
+    return LazyTensor.of(name, shape, lambda rows: weights_only(name, array(rows)), problem).without_scale()

@@ -1,5 +1,6 @@
 """The quantized layers that are read: BitNet's ternary ones, and int8 or float8 with a scale."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ def unscaled(entry: Entry, factor: Entry) -> Tensor:
     def read(rows: int | None) -> Tensor:
         return Tensor(entry.name, as_rows(entry.array(rows)), scale_warning=warning)
 
-    return LazyTensor.of(entry.name, (entry.shape[0], entry.count // max(1, entry.shape[0])), read)
+    return LazyTensor.of(entry.name, (entry.shape[0], math.prod(entry.shape[1:])), read).without_scale()
 
 
 def _block(entry: Entry, factor: Entry, key: str, config: dict[str, Any]) -> tuple[int, int] | None:
