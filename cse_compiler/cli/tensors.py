@@ -66,7 +66,8 @@ def _figures(tensor: "Tensor", most: int, with_scales: bool) -> dict[str, Any]:
     import numpy as np
 
     from cse_compiler.arrays import distinct
-    from cse_compiler.matrix import as_matrix, check_entries, check_shape
+    from cse_compiler.limits import check_shape
+    from cse_compiler.matrix import as_matrix, check_entries
     from cse_compiler.readers.tensor import LazyTensor
 
     shape = None
