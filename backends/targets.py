@@ -7,6 +7,7 @@ from functools import cache
 import llvmlite.binding as llvm
 import numpy as np
 from cse_compiler.backends.codegen.machine import LLVMError, Machine, generate, generate_apart
+from cse_compiler.backends.triples import is_triple, normalized
 
 from cse_compiler.arrays import DType
 from cse_compiler.errors import CompileError, unknown
@@ -64,7 +65,9 @@ class Target:
     def machine(self, jit: bool = False) -> Machine:
         if jit:  # loaded sections may land anywhere in memory
             return Machine(llvm.get_process_triple(), self.cpu, self.flags, "default", "jitdefault")
-        return Machine(self.triple, self.cpu, self.flags, "pic" if self.hosted else "static", "default")
+        # RISC-V's default model reaches only the lowest 2 GiB, and most boards' memory starts just above.
+        model = "medium" if self.architecture == "riscv64" and not self.hosted else "default"
+        return Machine(self.triple, self.cpu, self.flags, "pic" if self.hosted else "static", model)
 
     def generate(self, text: str, kind: str, jit: bool = False) -> bytes:
         try:
@@ -102,6 +105,10 @@ _NAMED = {
     )
 }
 
+_CUSTOM = re.compile(r"[\w.]+(-[\w.]*)*(:[\w.+-]*(:[\w.,+-]*)?)?", re.ASCII)
+_HOSTED = re.compile(
+    "linux|darwin|macos|ios|tvos|watchos|bsd|dragonfly|solaris|fuchsia|haiku|windows|android"
+)
 _PROBE = """define void @probe(ptr %p, ptr %q) {
   %a = load <64 x i8>, ptr %p
   %b = load <64 x i8>, ptr %q
@@ -117,9 +124,7 @@ def find_target(name: str) -> Target:
         return _host()
     if isinstance(name, str) and name in _NAMED:
         return _NAMED[name]
-    if isinstance(name, str) and re.fullmatch(
-        r"[\w.]+(-[\w.]*){2,}(:[\w.+-]*(:[\w.,+-]*)?)?", name, re.ASCII
-    ):
+    if isinstance(name, str) and _CUSTOM.fullmatch(name) and is_triple(name.partition(":")[0]):
         return _custom(name)
     raise unknown("target", name, ["host", *_NAMED, "or an LLVM triple[:cpu[:features]]"])
 
@@ -138,7 +143,10 @@ def _host() -> Target:
 @cache
 def _custom(name: str) -> Target:
     triple, cpu, flags = [*name.split(":"), "", ""][:3]
-    hosted = bool(re.search("linux|darwin|macos|ios|bsd|windows|android", triple))
+    triple = normalized(triple, cpu)
+    hosted = bool(_HOSTED.search(triple))
+    if hosted and triple.startswith("riscv") and not cpu and not flags:
+        flags = "+m,+a,+f,+d,+c"  # these systems' libraries link only with the double-float ABI
     target = Target(name, triple, cpu, flags, hosted=hosted, custom=True)
     layout = target.generate("", "layout").decode().strip()
     pointer = re.search(r"(?:^|-)p0?:(\d+)", layout)

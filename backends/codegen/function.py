@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from cse_compiler.arrays import DType
 
 _Held = TypeVar("_Held", Value, Pointer)
+_HALF = np.dtype(np.uint16)
 
 
 @dataclass
@@ -23,10 +24,11 @@ class Variable(Generic[_Held]):
 
 
 class Function:
-    """A signature has one letter for each argument: p for a pointer, i for an index."""
+    """A signature has one letter for each argument: p for a pointer, i for an index, h for 16 bits."""
 
     def __init__(self, module: Any, name: str, signature: str, index_type: DType, result: Any = None) -> None:
-        types = [POINTER if letter == "p" else llvm_type(index_type) for letter in signature]
+        by_letter = {"p": POINTER, "i": llvm_type(index_type), "h": llvm_type(_HALF)}
+        types = [by_letter[letter] for letter in signature]
         self.raw = ir.Function(module, ir.FunctionType(result or ir.VoidType(), types), name)
         self.raw.attributes.add("nounwind")
         self.builder = ir.IRBuilder(self.raw.append_basic_block())
@@ -37,7 +39,10 @@ class Function:
         return self.pointer(self.raw.args[position], dtype)
 
     def index_argument(self, position: int) -> Value:
-        return Value(self.builder, self.raw.args[position], self.index_type)
+        raw = self.raw.args[position]
+        return self.index(
+            Value(self.builder, raw, _HALF if raw.type == llvm_type(_HALF) else self.index_type)
+        )
 
     def pointer(self, raw: Any, dtype: DTypeLike = np.uint8) -> Pointer:
         if not raw.type.is_opaque:  # llvmlite still gives types to the addresses of globals and allocas

@@ -8,6 +8,8 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from llvmlite import ir
 
+from cse_compiler.errors import CompileError
+
 _FRAME_ALLOWANCE = 256  # of the stack limit, for saved registers and spills
 _BYTE = ir.IntType(8)
 
@@ -24,7 +26,8 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
     program.main.raw.linkage = "internal"
     wrapper = _Wrapper(program, shape)
     if program.job.batch > 1:
-        code = Function(module, f"{name}_batch", "ppip", target.index_type)
+        signature = "pphp" if target.pointer_bytes == 2 else "ppip"  # the batch is a size_t
+        code = Function(module, f"{name}_batch", signature, target.index_type)
         wrapper.batch(code, code.index_argument(2), code.pointer_argument(3))
         code.finish()
     code = Function(module, f"{name}_r", "ppp", target.index_type)
@@ -41,6 +44,7 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
     reentrant = code.finish()
 
     size = max(1, program.scratch_bytes + (program.alignment - 1) * (program.scratch_bytes > 0))
+    _check_c_can_hold(program, shape, size)
     static = size > target.stack_limit - _FRAME_ALLOWANCE
     code = Function(module, name, "pp", target.index_type)
     if static:
@@ -50,6 +54,28 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
     code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
     code.finish()
     return Exports(str(module), size, static)
+
+
+def _check_c_can_hold(program: Program, shape: tuple[int, int], scratch_bytes: int) -> None:
+    job, target = program.job, program.job.target
+    if target.architecture == "avr" and np.dtype(np.float64) in (job.x_dtype, job.y_dtype):
+        raise CompileError(
+            f"C's double has 32 bits on AVR, so target {target.name!r} cannot take float64; "
+            "use float32 or integers for x and y"
+        )
+    sizes = {
+        "x": shape[1] * job.x_dtype.itemsize,
+        "y": shape[0] * job.y_dtype.itemsize,
+        "constants": len(program.data),
+        "scratch": scratch_bytes,
+    }
+    most = 2 ** (8 * target.pointer_bytes - 1) - 1
+    for part, size in sizes.items():
+        if size > most:
+            raise CompileError(
+                f"this kernel needs {size:,} bytes for {part}, but an array on target {target.name!r} "
+                f"holds at most {most:,}; use a smaller matrix, narrower types or another backend"
+            )
 
 
 class _Wrapper:

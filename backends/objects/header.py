@@ -51,6 +51,16 @@ def c_type(dtype: DType) -> str:
     return {"float32": "float", "float64": "double"}.get(dtype.name, f"{dtype.name}_t")
 
 
+def _type_check(name: str, job: Job) -> str:
+    """On some machines a compiler flag changes the width of size_t or double."""
+    if not job.target.custom:
+        return ""
+    widths = f"sizeof(size_t) == {job.target.pointer_bytes}"
+    if "double" in (c_type(job.x_dtype), c_type(job.y_dtype)):
+        widths += " && sizeof(double) == 8"
+    return f"\ntypedef char {name}_types_match_the_object[{widths} ? 1 : -1];\n"
+
+
 def header_text(name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports) -> str:
     macro, (rows, columns) = name.upper(), shape
     arguments = f"const {c_type(job.x_dtype)} *x, {c_type(job.y_dtype)} *y"
@@ -70,7 +80,7 @@ void {name}_batch({arguments}, size_t batch, void *scratch);
 #define {macro}_ROWS {rows}
 #define {macro}_COLUMNS {columns}
 #define {macro}_SCRATCH_BYTES {exports.scratch_bytes}
-
+{_type_check(name, job)}
 #ifdef __cplusplus
 extern "C" {{
 #endif

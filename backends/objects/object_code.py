@@ -1,13 +1,18 @@
 """A kernel as files for a C program."""
 
 import re
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.objects.exports import add_exports
 from cse_compiler.backends.objects.header import header_text
-from cse_compiler.backends.objects.sections import for_either_float_abi, section_sizes
+from cse_compiler.backends.objects.sections import (
+    for_either_float_abi,
+    for_older_riscv_assemblers,
+    section_sizes,
+)
 from cse_compiler.backends.recipe import Compiled, Recipe
 
 from cse_compiler.errors import CompileError
@@ -85,6 +90,11 @@ class ObjectCode(Compiled):
         write_together({path: content, Path(path).with_suffix(".h"): self._header_file})
 
     def _generate(self, kind: str) -> bytes:
-        target = self._recipe.job.target
+        job, target = self._recipe.job, self._recipe.job.target
+        if target.name == "cortex-m4":
+            if job.y_dtype.name != "float32":  # LLVM would still move doubles through the FPU's registers
+                target = replace(target, flags="-fpregs")
+            return for_either_float_abi(target.generate(self.llvm_ir, kind), kind)
         code = target.generate(self.llvm_ir, kind)
-        return for_either_float_abi(code, kind) if target.name == "cortex-m4" else code
+        is_riscv_text = kind == "assembly" and target.architecture.startswith("riscv")
+        return for_older_riscv_assemblers(code) if is_riscv_text else code
