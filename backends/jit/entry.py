@@ -145,16 +145,19 @@ class _Emitter:
         return code.pointer_at(array, _WORD)
 
     def _run(self, x: Operand, y: Operand, batch: Value, result: Pointer) -> None:
-        """The GIL guards the kernel's own scratch; a call that finds it busy takes fresh memory."""
+        """A call that finds the kernel's own scratch busy takes fresh memory.
+
+        The claim is atomic, because free-threaded CPython has no GIL to guard it.
+        """
         code, descriptor = self.code, self.descriptor
-        busy = descriptor[Field.SCRATCH_BUSY].differs(0)
+        flag, one = (descriptor + Field.SCRATCH_BUSY).raw, code.index(1)
+        busy = one.like(code.builder.atomic_rmw("xchg", flag, one.raw, "acquire")).differs(0)
         memory = code.variable(descriptor[Field.SCRATCH])
         with code.when(busy):
             memory.value = code.call_address(_python("PyMem_RawCalloc"), descriptor[Field.SCRATCH_BYTES], 1)
             with code.when(memory.value.equals(0)):
                 code.call_address(_python("Py_DecRef"), result)
                 code.builder.ret(code.call_address(_python("PyErr_NoMemory")).raw)
-        descriptor[Field.SCRATCH_BUSY] = code.index(1)
         thread = code.variable(code.index(0))
         is_long = batch >= descriptor[Field.FREE_GIL_FROM]
         with code.when(is_long):
@@ -165,4 +168,5 @@ class _Emitter:
         with code.when(busy):
             code.call_address(_python("PyMem_RawFree"), memory.value)
         with code.when(~busy):
+            code.builder.fence("release")
             descriptor[Field.SCRATCH_BUSY] = code.index(0)

@@ -6,9 +6,13 @@ for a few milliseconds after its share, in case another call follows, as BLAS li
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import cache, partial
+from queue import SimpleQueue
+from threading import Thread
 
 import numpy as np
 from cse_compiler.backends.codegen.function import Function
@@ -21,27 +25,38 @@ _SPINS = 300_000
 
 
 def run_together(shares: Sequence[Callable[[], None]], threads: int) -> None:
-    _team(os.getpid(), threads).run(shares)
+    team = None if sys.is_finalizing() else _team(os.getpid(), threads)
+    if team and team.has_workers:
+        team.run(shares)
+    else:
+        for share in shares:
+            share()
 
 
 class _Team:
+    """Its workers are daemons: a ThreadPoolExecutor refuses work once the main thread has returned."""
+
     def __init__(self, threads: int) -> None:
-        self._pool = ThreadPoolExecutor(threads - 1, thread_name_prefix="csec")
+        self._tasks: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._calls = ctypes.c_int64(0)
         self._code = LoadedCode.of(_spin_module())
         self._spin_while = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(
             self._code.address("spin_while")
         )
+        self.has_workers = False
+        with suppress(RuntimeError):  # the system has no more threads, or Python is exiting
+            for number in range(threads - 1):
+                Thread(target=self._serve, name=f"csec_{number}", daemon=True).start()
+                self.has_workers = True
 
     def run(self, shares: Sequence[Callable[[], None]]) -> None:
         finished = [ctypes.c_int64(0) for _ in shares[1:]]
-        futures = [
-            self._pool.submit(self._work, share, flag)
-            for share, flag in zip(shares[1:], finished, strict=True)
-        ]
+        futures: list[Future[None]] = [Future() for _ in shares[1:]]
+        for share, flag, future in zip(shares[1:], finished, futures, strict=True):
+            self._tasks.put(partial(self._work, share, flag, future))
         call = self._calls.value + 1
         for _ in futures:
-            self._pool.submit(self._linger, call)
+            self._tasks.put(partial(self._linger, call))
         self._calls.value = call
         shares[0]()
         for share, flag, future in zip(shares[1:], finished, futures, strict=True):
@@ -51,8 +66,19 @@ class _Team:
                 self._spin_while(ctypes.byref(flag), 0)
                 future.result()
 
-    def _work(self, share: Callable[[], None], finished: ctypes.c_int64) -> None:
-        share()
+    def _serve(self) -> None:
+        while True:
+            self._tasks.get()()
+
+    def _work(self, share: Callable[[], None], finished: ctypes.c_int64, future: Future[None]) -> None:
+        if not future.set_running_or_notify_cancel():
+            return
+        try:
+            share()
+        except BaseException as error:
+            future.set_exception(error)
+        else:
+            future.set_result(None)
         finished.value = 1
 
     def _linger(self, call: int) -> None:
