@@ -1,5 +1,6 @@
 """Matrices, inputs and exact references that the tests share."""
 
+import re
 import shutil
 import subprocess
 from fractions import Fraction
@@ -106,5 +107,6 @@ def needs(*programs):
 def run(*command, **options):
     """The output of a command that must succeed without a word on stderr."""
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False, **options)
-    assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
+    complaints = re.sub("Compiling the search .*\n", "", done.stderr)  # said whenever numba's cache is cold
+    assert (done.returncode, complaints) == (0, ""), done.stdout + done.stderr
     return done.stdout

@@ -21,7 +21,7 @@ from cse_compiler.passes.search.editing import (
     term_at,
     user_at,
 )
-from cse_compiler.passes.search.native import native, random_below
+from cse_compiler.passes.search.native import inner, native_unless_tiny, random_below
 
 from cse_compiler.arrays import Array
 
@@ -30,19 +30,19 @@ _CYCLE_CHECK_STEPS = 200
 _CANCELLING_ODDS = 100_000  # out of 2**20
 
 
-@native
+@inner
 def _shift(term: int) -> int:
     return (term & MARK) >> 1
 
 
-@native
+@inner
 def _mark_terms(nodes: Array, pool: Array, marks: Array, owner: int, on: bool) -> None:
     for index in range(nodes[owner].length):
         term = term_at(nodes, pool, owner, index)
         marks[np.uint64(term >> 8)] = marks[np.uint64(term >> 8)] | 1 << (term & MARK) if on else 0
 
 
-@native
+@inner
 def _find_repeat(
     nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int, skip: int
 ) -> tuple[int, int]:
@@ -72,7 +72,7 @@ def _find_repeat(
     return place, partner
 
 
-@native
+@inner
 def _replace_pair(
     nodes: Array, pool: Array, state: Array, owner: int, first: int, second: int, by: int
 ) -> None:
@@ -83,7 +83,7 @@ def _replace_pair(
     add_term(nodes, pool, state, owner, by)
 
 
-@native
+@inner
 def _share(nodes: Array, pool: Array, state: Array, owner: int, term: int, place: int, there: int) -> None:
     """Compute once the pair that `_find_repeat` found."""
     other, twin = place >> 8, term & ~MARK | place & MARK
@@ -107,7 +107,7 @@ def _share(nodes: Array, pool: Array, state: Array, owner: int, term: int, place
         _replace_pair(nodes, pool, state, owner, term, here, moved(new << 8, common + apart, opposite))
 
 
-@native
+@inner
 def _dissolve_if_unshared(nodes: Array, pool: Array, state: Array, signal: int) -> None:
     """Delete a sum that nothing reads, and merge one that is read once into its reader."""
     node = nodes[signal]
@@ -126,7 +126,7 @@ def _dissolve_if_unshared(nodes: Array, pool: Array, state: Array, signal: int) 
             add_term(nodes, pool, state, user >> 8, moved(term, _shift(user), user & 1))
 
 
-@native
+@inner
 def _settle(nodes: Array, pool: Array, state: Array, marks: Array, skip: int) -> None:
     """Share what the new terms repeat and dissolve what lost its readers, until neither is left."""
     now, checked = state[0], 0
@@ -149,7 +149,7 @@ def _settle(nodes: Array, pool: Array, state: Array, marks: Array, skip: int) ->
                 _dissolve_if_unshared(nodes, pool, state, term >> 8)
 
 
-@native
+@inner
 def _may_read(nodes: Array, pool: Array, state: Array, owner: int, signal: int) -> bool:
     """Whether `signal` surely does not depend on `owner`."""
     if nodes[owner].uses == 0:
@@ -172,7 +172,7 @@ def _may_read(nodes: Array, pool: Array, state: Array, owner: int, signal: int) 
     return True
 
 
-@native
+@inner
 def _depths_fit(nodes: Array, pool: Array, state: Array, limit: int) -> bool:
     """Bring the depths up to date after the logged edits; if one passes `limit`, put them back."""
     now = state[0]
@@ -202,7 +202,7 @@ def _depths_fit(nodes: Array, pool: Array, state: Array, limit: int) -> bool:
     return True
 
 
-@native
+@inner
 def _rewrite_term(
     nodes: Array,
     pool: Array,
@@ -253,7 +253,7 @@ def _rewrite_term(
     return True
 
 
-@native
+@inner
 def _push_out(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int) -> bool:
     """Move a term of a shared sum into each of its readers."""
     for use in range(nodes[owner].uses):
@@ -268,7 +268,7 @@ def _push_out(nodes: Array, pool: Array, state: Array, marks: Array, owner: int,
     return True
 
 
-@native
+@inner
 def _try_move(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, uphill: bool) -> bool:
     """Start one random move on the marked `owner`. True if it made edits; then the marks are cleared."""
     random, node = state[0].random, nodes[owner]
@@ -289,7 +289,7 @@ def _try_move(nodes: Array, pool: Array, state: Array, marks: Array, owner: int,
     return _rewrite_term(nodes, pool, state, marks, owner, term, term >> 8, term & MARK, uphill)
 
 
-@native
+@inner
 def _try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner: int) -> bool:
     """Like `_try_move`: write a term as a sum that holds it, less that sum's other terms."""
     random = state[0].random
@@ -302,7 +302,7 @@ def _try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner
     return _rewrite_term(nodes, pool, state, marks, owner, term, by, mark, False)
 
 
-@native
+@native_unless_tiny(lambda nodes, pool, state, marks, work, *_: work + len(pool) // 4)
 def anneal(
     nodes: Array, pool: Array, state: Array, marks: Array, work: int, odds: int, cancel: bool, depth: int
 ) -> None:

@@ -7,7 +7,7 @@ Lists have fixed room. An edit that does not fit sets `failed`, and the caller r
 from dataclasses import replace
 
 import numpy as np
-from cse_compiler.passes.search.native import native, random_state
+from cse_compiler.passes.search.native import inner, random_state
 from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
 from cse_compiler.arrays import Array, owners_of, ranges, ranks_within, starts_of
@@ -70,17 +70,17 @@ def unload(sums: ShiftedSums, nodes: Array, pool: Array) -> ShiftedSums:
     return replace(sums, owners=owners, signals=terms >> 8, shifts=(terms & MARK) >> 1, negated=terms & 1)
 
 
-@native
+@inner
 def term_at(nodes: Array, pool: Array, owner: int, index: int) -> int:
     return int(np.int64(pool[nodes[np.uint64(owner)].terms + np.uint64(index)]))
 
 
-@native
+@inner
 def user_at(nodes: Array, pool: Array, signal: int, index: int) -> int:
     return int(np.int64(pool[nodes[np.uint64(signal)].users + np.uint64(index)]))
 
 
-@native
+@inner
 def holds(nodes: Array, pool: Array, owner: int, term: int) -> bool:
     found = False
     for index in range(nodes[owner].length):
@@ -88,13 +88,13 @@ def holds(nodes: Array, pool: Array, owner: int, term: int) -> bool:
     return found
 
 
-@native
+@inner
 def moved(term: int, shift: int, negate: int) -> int:
     """`term` shifted further and perhaps negated, or -1 if the shift leaves its range."""
     return (term ^ negate) + 2 * shift if 0 <= ((term & MARK) >> 1) + shift <= MAX_SHIFT else -1
 
 
-@native
+@inner
 def _delete(pool: Array, start: np.uint64, length: int, entry: int) -> None:
     at = start
     while pool[at] != entry:
@@ -102,7 +102,7 @@ def _delete(pool: Array, start: np.uint64, length: int, entry: int) -> None:
     pool[at] = pool[start + np.uint64(length - 1)]
 
 
-@native
+@inner
 def _apply(nodes: Array, pool: Array, state: Array, owner: int, term: int, adding: bool) -> None:
     node, signal = nodes[owner], nodes[term >> 8]
     user = owner << 8 | term & MARK
@@ -119,7 +119,7 @@ def _apply(nodes: Array, pool: Array, state: Array, owner: int, term: int, addin
         state[0].adders -= node.length > 0
 
 
-@native
+@inner
 def _edit(nodes: Array, pool: Array, state: Array, owner: int, term: int, adding: bool) -> None:
     now = state[0]
     full = adding and (
@@ -134,12 +134,12 @@ def _edit(nodes: Array, pool: Array, state: Array, owner: int, term: int, adding
     now.work += 8
 
 
-@native
+@inner
 def remove_term(nodes: Array, pool: Array, state: Array, owner: int, term: int) -> None:
     _edit(nodes, pool, state, owner, term, False)
 
 
-@native
+@inner
 def add_term(nodes: Array, pool: Array, state: Array, owner: int, term: int) -> None:
     """Add a term and note it as a task. It merges with a neighbour where it can: a − a, a + a, 2a − a."""
     now = state[0]
@@ -164,7 +164,7 @@ def add_term(nodes: Array, pool: Array, state: Array, owner: int, term: int) -> 
     now.failed = 1
 
 
-@native
+@inner
 def new_sum(nodes: Array, state: Array) -> int:
     number: int = state[0].free
     if number < 0 or state[0].failed:
@@ -175,14 +175,14 @@ def new_sum(nodes: Array, state: Array) -> int:
     return number
 
 
-@native
+@inner
 def logged(state: Array, index: int) -> tuple[int, int, bool]:
     """Edit number `index` as (owner, term, whether it was added)."""
     entry = state[0].log[index]
     return entry >> 33, entry >> 1 & 0xFFFFFFFF, entry & 1 == 1
 
 
-@native
+@inner
 def finish(nodes: Array, pool: Array, state: Array, keep: bool) -> None:
     """Keep or undo the logged edits, and recycle the sums that are left without terms or users."""
     now = state[0]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from cse_compiler.passes.search.native import native, progress
+from cse_compiler.passes.search.native import inner, native_unless_tiny, progress
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
 from cse_compiler.arrays import Array, owners_of, ranges, starts_of
@@ -94,7 +94,7 @@ def _tournament(bounds: Array) -> Array:
     return np.concatenate([levels[-1], *reversed(levels)])
 
 
-@native
+@inner
 def _set_bound(tree: Array, number: int, bound: int) -> None:
     at = len(tree) // 2 + number
     tree[at] = bound << 32 | (_NUMBER - number)
@@ -103,7 +103,7 @@ def _set_bound(tree: Array, number: int, bound: int) -> None:
         tree[at] = max(tree[2 * at], tree[2 * at + 1])
 
 
-@native
+@inner
 def _find(lists: Lists, number: int, entry: int) -> int:
     for at in range(lists.start[number], lists.start[number] + lists.length[number]):
         if lists.pool[np.uint64(at)] == entry:
@@ -111,34 +111,34 @@ def _find(lists: Lists, number: int, entry: int) -> int:
     return -1
 
 
-@native
+@inner
 def _remove(lists: Lists, number: int, entry: int) -> None:
     at = _find(lists, number, entry)
     lists.length[number] -= 1
     lists.pool[at] = lists.pool[lists.start[number] + lists.length[number]]
 
 
-@native
+@inner
 def _append(lists: Lists, number: int, entry: int) -> None:
     lists.pool[lists.start[number] + lists.length[number]] = entry
     lists.length[number] += 1
 
 
-@native
+@inner
 def _link(search: Search, owner: int, signal: int, mark: int) -> None:
     low = search.state[0].low
     _append(search.terms, owner, signal << low | mark)
     _append(search.users, signal, owner << low | mark)
 
 
-@native
+@inner
 def _unlink(search: Search, owner: int, signal: int, mark: int) -> None:
     low = search.state[0].low
     _remove(search.terms, owner, signal << low | mark)
     _remove(search.users, signal, owner << low | mark)
 
 
-@native
+@inner
 def _new_number(search: Search, terms: int, users: int) -> int:
     """A number whose two lists have this much room."""
     number: int = search.state[0].next
@@ -148,7 +148,7 @@ def _new_number(search: Search, terms: int, users: int) -> int:
     return number
 
 
-@native
+@inner
 def _best_overlap(search: Search, near: Lists, far: Lists, number: int) -> tuple[int, int]:
     """Count what shares a `far` list with `number`. Returns the top count and its entry, relative to ours."""
     state, counts = search.state[0], search.counts
@@ -170,7 +170,7 @@ def _best_overlap(search: Search, near: Lists, far: Lists, number: int) -> tuple
     return best - floor, best_key
 
 
-@native
+@inner
 def _next_best(search: Search, near: Lists, far: Lists) -> tuple[int, int, int]:
     """The best (number, partner entry, count); count is 0 when the search is over and -1 after a slice."""
     state = search.state[0]
@@ -186,7 +186,12 @@ def _next_best(search: Search, near: Lists, far: Lists) -> tuple[int, int, int]:
     return 0, 0, -1
 
 
-@native
+def _rough_steps(search: Search) -> int:
+    terms = int(search.terms.length.sum())
+    return terms * terms + len(search.counts) + 500
+
+
+@native_unless_tiny(_rough_steps)
 def _top_down_slice(search: Search) -> bool:
     low, reach = search.state[0].low, search.state[0].reach
     marks = (1 << low) - 1
@@ -215,7 +220,7 @@ def _top_down_slice(search: Search) -> bool:
         _set_bound(search.bounds, new, count)
 
 
-@native
+@native_unless_tiny(_rough_steps)
 def _bottom_up_slice(search: Search) -> bool:
     terms, users, held = search.terms, search.users, search.held
     while True:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from cse_compiler.passes.search.native import native, random_below
+from cse_compiler.passes.search.native import inner, native, random_below
 
 from cse_compiler.arrays import Array
 
@@ -21,13 +21,13 @@ class Columns(NamedTuple):
     chosen: Array  # scratch: for each value, the CSE that it is forming, or -1
 
 
-@native
+@inner
 def _mark(columns: Columns, column: int, on: bool) -> None:
     for at in range(columns.start[column], columns.start[column] + columns.length[column]):
         columns.at_row[columns.row[np.uint64(at)]] = at if on else -1
 
 
-@native
+@inner
 def _run_end(columns: Columns, at: int, end: int) -> int:
     value = columns.value[at]
     while at < end and columns.value[np.uint64(at)] == value:
@@ -35,7 +35,7 @@ def _run_end(columns: Columns, at: int, end: int) -> int:
     return at
 
 
-@native
+@inner
 def pair_gain(columns: Columns, first: int, second: int, seen: Array) -> int:
     """The sum of z - 1 over the value pairs of two columns."""
     _mark(columns, first, True)
@@ -78,7 +78,7 @@ def improve_pairs(
             gains[one // 2], gains[other // 2] = gain_one, gain_other
 
 
-@native
+@inner
 def eliminate(columns: Columns, first: int, second: int, cse_of: Array, count: int) -> int:
     """Give each repeated value pair a number, from `count` up, and take its entries out of T.
 
