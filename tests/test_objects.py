@@ -19,7 +19,7 @@ on_x86_linux = pytest.mark.skipif(
 STRICT = ["-Wall", "-Wextra", "-Werror", "-Wl,--fatal-warnings"]
 
 
-def emit_all(folder, matrix, dtype, target, suffix=".o", **options):
+def emit_all(folder, matrix, dtype, target, suffix=".o", backends=BACKENDS, **options):
     """One kernel for each backend."""
     return [
         cc.emit(
@@ -31,7 +31,7 @@ def emit_all(folder, matrix, dtype, target, suffix=".o", **options):
             target=target,
             **options,
         )
-        for number, backend in enumerate(BACKENDS)
+        for number, backend in enumerate(backends)
     ]
 
 

@@ -11,7 +11,7 @@ from cse_compiler.backends.targets import find_target
 from cse_compiler.backends.triples import normalized
 from elftools.elf.elffile import ELFFile
 from support import assert_product, needs, random_input, random_matrix, run
-from test_objects import ARM, BARE, RISCV, assert_all_right, driver, emulate
+from test_objects import ARM, BARE, RISCV, assert_all_right, driver, emit_all, emulate
 
 import cse_compiler as cc
 
@@ -19,18 +19,7 @@ MATRIX = random_matrix(7, 9, 0.6, (-1, 1, 1, 5))
 
 
 def emit(folder, target, dtype, backends=("loop",), suffix=".o", **options):
-    return [
-        cc.emit(
-            MATRIX,
-            folder / f"k{n}{suffix}",
-            name=f"k{n}",
-            dtype=dtype,
-            backend=backend,
-            target=target,
-            **options,
-        )
-        for n, backend in enumerate(backends)
-    ]
+    return emit_all(folder, MATRIX, dtype, target, suffix, backends, **options)
 
 
 @pytest.mark.parametrize(

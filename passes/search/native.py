@@ -28,7 +28,11 @@ def native(function: _Function) -> _Function:
 
 def native_unless_tiny(steps: Callable[..., int]) -> Callable[[_Function], _Function]:
     """Like `native`, but calls of few `steps(*arguments)` do not wait for the compiler."""
-    return lambda function: cast(_Function, _Loop(function, steps))
+
+    def decorate(function: _Function) -> _Function:
+        return cast(_Function, _Loop(function, steps))
+
+    return decorate
 
 
 def inner(function: _Function) -> _Function:
