@@ -238,6 +238,14 @@ def test_mat_files(read, options):
         read(content[:-9], "m.mat", tensor="S")
 
 
+@pytest.mark.parametrize(("at", "byte"), [(176, 0), (176, 14), (176, 255), (145, 8)])
+def test_a_wrong_tag_in_a_mat_file_is_refused(read, at, byte):
+    content = bytearray(saved(scipy.io.savemat, {"T": np.eye(2), "U": np.eye(2)}))
+    content[at] = byte  # the type of T's data, or the flag that says T is complex
+    with pytest.raises(cc.CompileError, match="damaged"):
+        read(bytes(content), "m.mat", tensor="T")
+
+
 def test_mat_structs_and_text(read):
     assert read(saved(scipy.io.savemat, {"Problem": {"A": P, "id": 7}}), "m.mat", tensor="Problem.A") == P
     assert read(" 1.0e+00 0 -1\n 0 1 1\n", "m.mat") == P

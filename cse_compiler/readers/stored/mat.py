@@ -13,6 +13,7 @@ from cse_compiler.limits import check_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import need_extra
 from cse_compiler.readers.limits import check_claim
+from cse_compiler.readers.stored.mat_elements import check_elements
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text import delimited
 
@@ -41,6 +42,8 @@ def _tensor(name: str, value: Any, alone: bool) -> Tensor:
 
 
 def _classic(content: bytes) -> Iterator[tuple[str, Any]]:
+    if scipy.io.matlab.matfile_version(io.BytesIO(content))[0] == 1:
+        check_elements(content)
     listed = scipy.io.whosmat(io.BytesIO(content))
     for _, shape, kind in listed:
         if kind not in ("sparse", "logical"):  # a sparse logical array is listed as logical
