@@ -90,7 +90,7 @@ _X86 = "x86_64-unknown-linux-gnu"
 _V3 = frozenset({"sse2", "avx2", "fma", "bmi", "bmi2", "f16c", "lzcnt", "movbe"})
 _AVX512 = frozenset({"avx512f", "avx512bw", "avx512dq", "avx512vl"})
 
-_NAMED = {
+NAMED = {
     target.name: target
     for target in (
         Target("x86-64", _X86, "x86-64", features=frozenset({"sse2"})),
@@ -122,11 +122,11 @@ def find_target(name: str) -> Target:
     """A named target, or "triple[:cpu[:features]]" in LLVM's own words."""
     if name == "host":
         return _host()
-    if isinstance(name, str) and name in _NAMED:
-        return _NAMED[name]
+    if isinstance(name, str) and name in NAMED:
+        return NAMED[name]
     if isinstance(name, str) and _CUSTOM.fullmatch(name) and is_triple(name.partition(":")[0]):
         return _custom(name)
-    raise unknown("target", name, ["host", *_NAMED, "or an LLVM triple[:cpu[:features]]"])
+    raise unknown("target", name, ["host", *NAMED, "or an LLVM triple[:cpu[:features]]"])
 
 
 @cache
@@ -161,7 +161,7 @@ def _custom(name: str) -> Target:
             if re.search("paddb.*ymm", assembly)
             else "x86-64"
         )
-        features = _NAMED[level].features
+        features = NAMED[level].features
     elif target.architecture == "aarch64" and ".16b" in assembly:
         features = frozenset({"neon"})
     return replace(

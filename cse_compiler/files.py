@@ -56,10 +56,10 @@ def protecting(*inputs: PathLike) -> Iterator[None]:
 
 
 def require_distinct(outputs: list[PathLike]) -> None:
-    regular = [path for path in outputs if not _is_stream(path)]
+    regular = [os.fspath(path) for path in outputs if not _is_stream(path)]
     for first, second in itertools.combinations(regular, 2):
         if _same_file(first, second):
-            names = " and ".join(dict.fromkeys(map(os.fspath, (first, second))))
+            names = " and ".join(dict.fromkeys([first, second]))
             raise CompileError(f"two outputs would go to one file, {names}; give each a name of its own")
 
 

@@ -18,8 +18,7 @@ from cse_compiler.backends.jit.executable import Binary
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.recipe import Recipe
 from cse_compiler.backends.shapes import BACKENDS
-from cse_compiler.backends.targets import _NAMED as NAMED
-from cse_compiler.backends.targets import Target, find_target
+from cse_compiler.backends.targets import NAMED, Target, find_target
 from cse_compiler.errors import CompileError, unknown, whole_number
 from cse_compiler.files import PathLike, write_atomically
 from cse_compiler.ir.evaluate import flattened, matrix_of

@@ -35,9 +35,9 @@ class Refine(NetworkPass):
         self.require("depth", 0, MAX_DEPTH)
 
     def check_extent(self, extent: Extent) -> None:
-        if extent.rows + extent.columns > editing._MAX_SIGNALS:
+        if extent.rows + extent.columns > editing.MAX_SIGNALS:
             raise CompileError(
-                f"{self.name} handles {editing._MAX_SIGNALS:,} inputs, products and sums, and T has "
+                f"{self.name} handles {editing.MAX_SIGNALS:,} inputs, products and sums, and T has "
                 f"{extent.rows + extent.columns:,} rows and columns; use top-down"
             )
 

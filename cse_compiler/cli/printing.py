@@ -24,10 +24,10 @@ def report(facts: Mapping[str, Any], as_json: bool, err: bool = False) -> None:
         elif isinstance(value, str) and "\n" in value:
             click.echo(value, err=err)
         elif value is not None:
-            click.echo(f"{name.replace('_', ' '):<{width}}  {_text(value)}", err=err)
+            click.echo(f"{name.replace('_', ' '):<{width}}  {as_text(value)}", err=err)
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
@@ -37,7 +37,7 @@ def _text(value: object) -> str:
     if isinstance(value, tuple):
         return "x".join(map(str, value))
     if isinstance(value, list):
-        return ", ".join(map(_text, value))
+        return ", ".join(map(as_text, value))
     # A name from a file must not be able to steer the terminal.
     return (
         "-"
@@ -49,7 +49,7 @@ def _text(value: object) -> str:
 def _table(rows: Sequence[Mapping[str, Any]]) -> str:
     columns = []
     for name in dict.fromkeys(name for row in rows for name in row):
-        cells = [name.replace("_", " "), *(_text(row.get(name)) for row in rows)]
+        cells = [name.replace("_", " "), *(as_text(row.get(name)) for row in rows)]
         align = str.ljust if any(isinstance(row.get(name), str) for row in rows) else str.rjust
         columns.append([align(cell, max(map(len, cells))) for cell in cells])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

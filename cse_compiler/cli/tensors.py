@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.cli import options
-from cse_compiler.cli.printing import _text, report
+from cse_compiler.cli.printing import as_text, report
 
 if TYPE_CHECKING:
     from cse_compiler.readers.tensor import Tensor
@@ -43,7 +43,7 @@ def tensors(path: str, as_json: bool) -> None:
     total = sum(math.prod(one.shape) for one in found if isinstance(one, LazyTensor))
     rows = [_row(one, _WHOLE_TENSOR if total <= _WHOLE_FILE else _SAMPLE, as_json) for one in found]
     if not rows:
-        click.echo(f"{_text(path)} holds no weight tensor", err=as_json)
+        click.echo(f"{as_text(path)} holds no weight tensor", err=as_json)
     if as_json:
         report({"tensors": rows}, as_json)
     elif rows:
@@ -108,7 +108,7 @@ def _lines(rows: list[dict[str, Any]], width: int) -> list[str]:
     for row in rows:
         if "problem" in row:
             heading = f"{row['operator']} {row['problem']}" if row["operator"] else row["problem"]
-            by_problem.setdefault(_text(heading), []).append(_text(row["name"]))
+            by_problem.setdefault(as_text(heading), []).append(as_text(row["name"]))
     for heading, names in by_problem.items():
         lines += [""] * bool(lines) + textwrap.wrap(heading, width)
         lines += [f"  {part}" for name in names for part in _folded(name, width - 2)]
@@ -120,11 +120,11 @@ def _table(rows: list[dict[str, Any]], width: int) -> list[str]:
     for key, title in _COLUMNS.items():
         if any(row[key] is not None for row in rows):
             estimate = key in ("density", "distinct_values")
-            cells = [title, *("~" * (estimate and "sampled_rows" in row) + _text(row[key]) for row in rows)]
+            cells = [title, *("~" * (estimate and "sampled_rows" in row) + as_text(row[key]) for row in rows)]
             align = str.rjust if estimate or key == "shape" else str.ljust
             columns.append([align(cell, max(map(len, cells))) for cell in cells])
     figures = ["  ".join(cells) for cells in zip(*columns, strict=True)]
-    names = ["name", *(_text(row["name"]) for row in rows)]
+    names = ["name", *(as_text(row["name"]) for row in rows)]
     room = max(0, min(max(map(len, names)), width - len(figures[0]) - 2))
     lines = []
     for name, rest in zip(names, figures, strict=True):

@@ -35,7 +35,7 @@ _ANY_LINE = r"(?:.*\n)*?[ \t]*+"
 FORMATS = (
     Format("ONNX", "models.onnx", (".onnx",), extra="onnx"),
     Format("TFLite", "models.tflite", (".tflite",), extra="tflite"),
-    Format("safetensors", "models.safetensors", (".safetensors",), extra="safetensors"),
+    Format("safetensors", "models.safetensors", (".safetensors",)),
     Format("GGUF", "models.gguf", (".gguf",), (b"GGUF",), extra="gguf"),
     Format(".npy", "stored.npy", (".npy",), (b"\x93NUMPY",)),
     Format(".npz", "stored.npz", (".npz",), (b"PK\3\4", b"PK\5\6")),
@@ -107,7 +107,14 @@ def format_of(file: File) -> Format:
         raise CompileError("the file is empty")
     named = [one for one in FORMATS if file.suffix in one.suffixes]
     shown = [one for one in FORMATS if one.shows_in(file)]
-    return next(iter([one for one in named if one in shown or one.extra] + shown + named), _TABLE)
+    return next(
+        iter(
+            [one for one in named if one in shown or one.extra or one.module.startswith("models.")]
+            + shown
+            + named
+        ),
+        _TABLE,
+    )
 
 
 def need_extra(library: str) -> ModuleType:

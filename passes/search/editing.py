@@ -17,7 +17,7 @@ FREE, SHARED, ROW, FIXED = range(4)  # FIXED: an input or a product
 MARK = 255
 LIST_SIZE = 1024
 _SPARE_ROOM = 14
-_MAX_SIGNALS = 1 << 23
+MAX_SIGNALS = 1 << 23
 
 _NODE = np.dtype(
     [
@@ -39,8 +39,8 @@ def load(sums: ShiftedSums, seed: int) -> tuple[Array, Array, Array]:
     """The (nodes, pool, state) that the functions below edit."""
     base = sums.base
     count = sums.count + base.shared // 4 + min(len(sums.owners) // 2, 1024 + 8 * base.rows) + 16
-    if count > _MAX_SIGNALS:
-        raise CompileError(f"refine handles {_MAX_SIGNALS:,} signals and this graph has more; use top-down")
+    if count > MAX_SIGNALS:
+        raise CompileError(f"refine handles {MAX_SIGNALS:,} signals and this graph has more; use top-down")
     nodes = np.zeros(count, _NODE)
     nodes["kind"][: sums.count] = FIXED
     nodes["kind"][base.columns : base.signals] = SHARED
