@@ -5,20 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from cse_compiler.backends.targets import Target
 
-from cse_compiler.arrays import Array, DType, narrowest
+from cse_compiler.base.arrays import Array, DType, narrowest
 
 
 @dataclass(frozen=True)
 class Job:
     x_dtype: DType
-    y_dtype: DType  # also the type of every partial sum, unless a backend proves that a narrower one does
+    sum_dtype: DType  # also the type of every partial sum, unless a backend proves that a narrower one does
     target: Target
     batch: int = 1
     smallest: bool = False  # prefer fewer bytes to speed
 
     @property
     def is_float(self) -> bool:
-        return self.y_dtype.kind == "f"
+        return self.sum_dtype.kind == "f"
 
     @property
     def largest_input(self) -> int:
@@ -32,7 +32,7 @@ class Job:
 
     @property
     def vector_lanes(self) -> int:
-        return self.target.lanes(self.y_dtype)
+        return self.target.lanes(self.sum_dtype)
 
     def batch_lanes(self, most_vectors: int) -> int:
         """The tile width for this batch: a power of two, wasting at most a quarter of its lanes if it can."""
@@ -50,10 +50,10 @@ class Job:
     def load_cycles(self, lanes: int) -> float:
         """Of one value: a core loads two narrow vectors in a cycle, but only one of 64 bytes."""
         return self.tiles(lanes)[1] * (
-            1 if min(lanes, self.vector_lanes) * self.y_dtype.itemsize == 64 else 0.5
+            1 if min(lanes, self.vector_lanes) * self.sum_dtype.itemsize == 64 else 0.5
         )
 
     def stored(self, weights: Array) -> Array:
         """Weights in the type that a kernel keeps them in. Integers wrap, which exact results survive."""
-        typed = weights.astype(self.y_dtype)
+        typed = weights.astype(self.sum_dtype)
         return typed if self.is_float and not self.smallest else narrowest(typed)

@@ -5,34 +5,34 @@ from functools import cached_property
 
 import numpy as np
 
-from cse_compiler.arrays import Array, number_pairs
+from cse_compiler.base.arrays import Array, number_pairs
 from cse_compiler.ir.evaluate import flat_with_scales
 from cse_compiler.ir.graph import extent_of
-from cse_compiler.ir.network import Network
-from cse_compiler.limits import Extent
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.base.limits import Extent
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    network: Network
+    sum_list: SumList
     final: bool  # the user chose the passes, so no backend adds its own
 
     @cached_property
-    def flat(self) -> Network:
+    def flat(self) -> SumList:
         """The matrix without sharing and without its row scales."""
-        return flat_with_scales(self.network)[0]
+        return flat_with_scales(self.sum_list)[0]
 
     @cached_property
     def extent(self) -> Extent:
-        return extent_of(self.network)
+        return extent_of(self.sum_list)
 
     @property
     def rows(self) -> int:
-        return self.network.rows
+        return self.sum_list.rows
 
     @property
     def columns(self) -> int:
-        return self.network.columns
+        return self.sum_list.columns
 
     @property
     def nonzeros(self) -> int:
@@ -61,12 +61,12 @@ class Profile:
     def terms(self, reach: float) -> float:
         """The terms left after CSE. `reach` is fitted to how much a backend's own passes find."""
         if self.final:
-            return len(self.network.sources)
+            return len(self.sum_list.sources)
         return self.nonzeros / (1 + reach * self.repeats / self.rows * min(1, self.pair_repeats / 6))
 
 
-def weighted_share(network: Network) -> float:
-    return int(np.count_nonzero(np.abs(network.weights) != 1)) / max(1, len(network.weights))
+def weighted_share(sum_list: SumList) -> float:
+    return int(np.count_nonzero(np.abs(sum_list.weights) != 1)) / max(1, len(sum_list.weights))
 
 
 def streaming_cycles(size: float) -> float:

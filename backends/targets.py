@@ -9,8 +9,8 @@ import numpy as np
 from cse_compiler.backends.codegen.machine import LLVMError, Machine, generate, generate_apart
 from cse_compiler.backends.triples import is_triple, normalized
 
-from cse_compiler.arrays import DType
-from cse_compiler.errors import CompileError, unknown
+from cse_compiler.base.arrays import DType
+from cse_compiler.base.errors import CompileError, unknown
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from cse_compiler.backends.targets import find_target
 
 import cse_compiler as cc
-from cse_compiler.files import write_atomically
+from cse_compiler.base.files import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"

@@ -9,8 +9,8 @@ from cse_compiler.backends.targets import find_target
 
 import cse_compiler as cc
 from benchmarks import peers
-from cse_compiler.checking import random_input, result_range
-from cse_compiler.timing import time_in_turn
+from cse_compiler.compiler.checking import random_input, result_range
+from cse_compiler.base.timing import time_in_turn
 
 _ROUNDS, _STREAM_ROUNDS = 20_000, 20  # of the two probes of the machine's limits
 
@@ -100,7 +100,7 @@ def _share_of_limit(kernel, batch, seconds):
     lanes = find_target("host").vector_bytes / kernel.out_dtype.itemsize
     narrow = 2 if kernel.dtype.itemsize == 1 else 1
     if kernel.backend == "table":  # a shift, a permute and an addition for each fetch
-        operations = 3 * (int(kernel._recipe.network.tables.max()) + 1) * rows / (lanes * narrow) * batch
+        operations = 3 * (int(kernel._plan.sum_list.tables.max()) + 1) * rows / (lanes * narrow) * batch
     elif kernel.backend == "dense":
         operations = rows * columns / (lanes * narrow**2) * batch
     else:

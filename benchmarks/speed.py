@@ -14,7 +14,7 @@ import cse_compiler as cc
 from benchmarks import common, peers
 from benchmarks.common import DATA, DENSITIES, geometric_mean, random_matrix, symmetric, verdict
 from benchmarks.race import Result, absent, race
-from cse_compiler.timing import time_in_turn
+from cse_compiler.base.timing import time_in_turn
 
 PYTHON = list(peers.PYTHON_PEERS)
 

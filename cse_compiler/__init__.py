@@ -4,7 +4,7 @@ import importlib as _importlib
 import os as _os
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 __version__ = "0.1.0"
 
@@ -52,14 +52,14 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from cse_compiler.backends.objects.object_code import ObjectCode
-    from cse_compiler.compressed import CompressedArrays, compress
-    from cse_compiler.driver import compile, emit
+    from cse_compiler.ir.compressed import CompressedArrays, compress
+    from cse_compiler.compiler.driver import compile, emit
     from cse_compiler.ir.graph import Graph, lower
-    from cse_compiler.kernel import Kernel
-    from cse_compiler.kernel_file import load
+    from cse_compiler.compiler.kernel import Kernel
+    from cse_compiler.compiler.saved_kernel import load
     from cse_compiler.passes.base import Pass, register_pass
     from cse_compiler.passes.manager import optimize
-    from cse_compiler.quantization import quantize
+    from cse_compiler.compiler.quantization import quantize
     from cse_compiler.readers import list_tensors, load_matrix
 else:
 

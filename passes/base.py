@@ -5,10 +5,10 @@ import importlib
 import re
 from typing import ClassVar, TypeVar
 
-from cse_compiler.errors import CompileError, unknown
-from cse_compiler.ir.graph import Graph, network_of
-from cse_compiler.ir.network import Network
-from cse_compiler.limits import Extent
+from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.ir.graph import Graph, sum_list_of
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.base.limits import Extent
 
 # Each lives in the module of its name and is imported on demand: most need numba, which is slow to load.
 _BUILT_IN = (
@@ -52,13 +52,13 @@ class Pass:
         return f"{self.name}{{{','.join(changed)}}}" if changed else self.name
 
 
-class NetworkPass(Pass):
+class ArrayPass(Pass):
     """A pass that works on the array form."""
 
     def run(self, graph: Graph, seed: int) -> Graph:
-        return Graph(self.rewrite(network_of(graph), seed))
+        return Graph(self.rewrite(sum_list_of(graph), seed))
 
-    def rewrite(self, network: Network, seed: int) -> Network:
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         raise NotImplementedError
 
     def check_extent(self, extent: Extent) -> None:

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.greedy import bottom_up
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 
 
 @register_pass
 @dataclass(frozen=True)
-class BottomUp(NetworkPass):
+class BottomUp(ArrayPass):
     name = "bottom-up"
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        return bottom_up(ShiftedSums.split(network, shifts=False)).join()
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        return bottom_up(ShiftedSums.split(sum_list, shifts=False)).join()

@@ -11,9 +11,9 @@ from cse_compiler.passes.row_differences import RowDifferences
 from cse_compiler.passes.shift_add import signed_digits
 from cse_compiler.passes.top_down import TopDown
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import count_multiplies
 
@@ -28,8 +28,8 @@ class Explore(Refine):
     effort: float = 1.0
     cancel: bool = True
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        starts = self._starts(network)
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        starts = self._starts(sum_list)
         steps = int(self.effort * standard_steps(starts[0].adders))
         for share in _HEATS:
             each = int(steps * share / len(starts))
@@ -39,11 +39,11 @@ class Explore(Refine):
             starts = starts[: (len(starts) + 2) // 3]
         return refine(starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed)
 
-    def _starts(self, network: Network) -> list[Network]:
+    def _starts(self, sum_list: SumList) -> list[SumList]:
         """Best first. A start may not buy fewer multiplies with more adders."""
-        given = _greedy(network)
+        given = _greedy(sum_list)
         starts = [given]
-        for start in self._from_scratch(flattened(network), digits=count_multiplies(network) == 0):
+        for start in self._from_scratch(flattened(sum_list), digits=count_multiplies(sum_list) == 0):
             trades = start.adders > given.adders and count_multiplies(start) < count_multiplies(given)
             if not trades and _cost(start) not in map(_cost, starts):
                 starts.append(start)
@@ -52,7 +52,7 @@ class Explore(Refine):
         starts.sort(key=_cost)
         return [start for start in starts if _cost(start)[0] <= _NEAR * _cost(starts[0])[0]]
 
-    def _from_scratch(self, flat: Network, digits: bool) -> Iterator[Network]:
+    def _from_scratch(self, flat: SumList, digits: bool) -> Iterator[SumList]:
         for transposed in False, True:
             side = flattened(_transposed(flat)) if transposed else flat
             forms = [side]
@@ -70,15 +70,15 @@ class Explore(Refine):
                     yield _transposed(start) if transposed else start
 
 
-def _greedy(network: Network) -> Network:
-    return TopDown(shifts=True).rewrite(network, 0)
+def _greedy(sum_list: SumList) -> SumList:
+    return TopDown(shifts=True).rewrite(sum_list, 0)
 
 
-def _cost(network: Network) -> tuple[int, int]:
-    return network.adders + count_multiplies(network), network.adders
+def _cost(sum_list: SumList) -> tuple[int, int]:
+    return sum_list.adders + count_multiplies(sum_list), sum_list.adders
 
 
-def _that_fit(starts: list[Network], depth: int) -> list[Network]:
+def _that_fit(starts: list[SumList], depth: int) -> list[SumList]:
     fitting, refusal = [], None
     for start in starts:
         try:
@@ -90,10 +90,10 @@ def _that_fit(starts: list[Network], depth: int) -> list[Network]:
     return fitting
 
 
-def _transposed(network: Network) -> Network:
+def _transposed(sum_list: SumList) -> SumList:
     """Reversing every edge gives a graph for Tᵀ whose adders differ only by rows − columns."""
-    draft = Draft.empty(Network.zero(network.columns, network.rows, network.dtype, network.weights.dtype))
-    shared = draft.new_sums(network.shared)
-    read_as = np.concatenate([network.rows + shared, np.arange(network.rows)])
-    draft.add(network.sources, read_as[network.owners], network.weights)
+    draft = Draft.empty(SumList.zero(sum_list.columns, sum_list.rows, sum_list.dtype, sum_list.weights.dtype))
+    shared = draft.new_sums(sum_list.shared)
+    read_as = np.concatenate([sum_list.rows + shared, np.arange(sum_list.rows)])
+    draft.add(sum_list.sources, read_as[sum_list.owners], sum_list.weights)
     return draft.finish()

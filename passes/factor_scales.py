@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 
-from cse_compiler.arrays import Array, distinct
+from cse_compiler.base.arrays import Array, distinct
 from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 
 _LARGEST_CODE = 255
 _FEW_SIZES = 16  # with no more magnitudes than this, tables need no scales, so the graph may as well be exact
@@ -17,32 +17,32 @@ _SAMPLE = 6  # entries that a trial scale must pass before it is tried on the wh
 
 @register_pass
 @dataclass(frozen=True)
-class FactorScales(NetworkPass):
+class FactorScales(ArrayPass):
     name = "factor-scales"
     rounded: bool = False  # accept a scale if scale × code rounds to the entry in T's float type
 
-    def rewrite(self, network: Network, seed: int) -> Network:
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         """Leaves the graph alone unless the scales, which undo any sharing, save products."""
-        flat = flattened(network)
+        flat = flattened(sum_list)
         sizes = distinct(np.abs(flat.weights))
         if np.all(sizes == 1):
-            return network
+            return sum_list
         rounded = self.rounded and len(sizes) > _FEW_SIZES
         scales = _float_scales(flat, rounded) if flat.weights.dtype.kind == "f" else _divisors(flat)
         scales[flat.lengths < 2] = 1
         if np.all(scales == 1):
-            return network
+            return sum_list
         per_term = np.repeat(scales, flat.lengths)
         codes = flat.weights // per_term if scales.dtype.kind != "f" else flat.weights / per_term
         codes = np.where(per_term == 1, flat.weights, np.rint(codes) if scales.dtype.kind == "f" else codes)
         coded = replace(flat, weights=codes)
         left = len(coded.products()[0])
         if left and left + np.count_nonzero(scales != 1) >= len(flat.products()[0]):
-            return network
+            return sum_list
         return coded.with_row_scales(scales)
 
 
-def _float_scales(flat: Network, rounded: bool) -> Array:
+def _float_scales(flat: SumList, rounded: bool) -> Array:
     number = flat.dtype.type
     rows, sizes = np.arange(flat.rows), np.abs(flat.weights)
     least = flat.reduce(np.minimum, rows, sizes, empty=1)
@@ -69,5 +69,5 @@ def _fits(sizes: Array, scales: Array, number: type, rounded: bool) -> Array:
     return exact
 
 
-def _divisors(flat: Network) -> Array:
+def _divisors(flat: SumList) -> Array:
     return flat.reduce(np.gcd, np.arange(flat.rows), np.abs(flat.weights), empty=1)

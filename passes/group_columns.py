@@ -6,18 +6,18 @@ A row then reads one term for each group. That edge carries the group's number a
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 
-from cse_compiler.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
+from cse_compiler.base.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
 from cse_compiler.ir.evaluate import flat_with_scales
-from cse_compiler.ir.network import NO_TABLE, Network
+from cse_compiler.ir.sum_list import NO_TABLE, SumList
 
 _WORTHWHILE = 0.8  # uneven groups cost more to build, so they must save this much
 
 
 @register_pass
 @dataclass(frozen=True)
-class GroupColumns(NetworkPass):
+class GroupColumns(ArrayPass):
     name = "group-columns"
     entries: int = 32  # the sums that one table holds, zero included
     width: int = 8  # the most columns in a group
@@ -26,8 +26,8 @@ class GroupColumns(NetworkPass):
         self.require("entries", 2, 256)
         self.require("width", 1, 8)
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        flat, scales = flat_with_scales(network)
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        flat, scales = flat_with_scales(sum_list)
         columns, values, product_of_term = number_pairs(flat.sources, flat.weights)
         table_of, code_of = self.assign(columns, values)
 

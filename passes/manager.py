@@ -4,10 +4,10 @@ import sys
 import time
 from collections.abc import Callable
 
-from cse_compiler.passes.base import NetworkPass, Pass
+from cse_compiler.passes.base import ArrayPass, Pass
 from cse_compiler.passes.pipeline import parse_pipeline
 
-from cse_compiler.errors import CompileError, whole_number
+from cse_compiler.base.errors import CompileError, whole_number
 from cse_compiler.ir.graph import Graph, as_graph, extent_of
 
 
@@ -46,7 +46,7 @@ def optimize(
 
 
 def check_extent(pipeline: list[Pass], source: object) -> None:
-    if built_in := [step for step in pipeline if isinstance(step, NetworkPass)]:
+    if built_in := [step for step in pipeline if isinstance(step, ArrayPass)]:
         extent = extent_of(source)
         for step in built_in:
             step.check_extent(extent)

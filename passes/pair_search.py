@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.native import progress, random_state
 from cse_compiler.passes.search.pairing import Columns, eliminate_pairs, improve_pairs, score_pairs
 
-from cse_compiler.arrays import Array, number_pairs, number_values, ranges, starts_of
-from cse_compiler.ir.network import Network
+from cse_compiler.base.arrays import Array, number_pairs, number_values, ranges, starts_of
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 
 _ATTEMPTS_PER_SLICE = 5000
@@ -18,7 +18,7 @@ _PRODUCTS_PER_CHECK = 256
 
 @register_pass
 @dataclass(frozen=True)
-class PairSearch(NetworkPass):
+class PairSearch(ArrayPass):
     name = "pair-search"
     iterations: int = 100
     attempts: int = 500
@@ -29,19 +29,19 @@ class PairSearch(NetworkPass):
         self.require("attempts", 0)
         self.require("patience", 1)
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        columns = _columns_of(network)
-        cse_of = np.full(len(network.sources), -1, np.int64)
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        columns = _columns_of(sum_list)
+        cse_of = np.full(len(sum_list.sources), -1, np.int64)
         count = self._search(columns, cse_of, seed)
 
-        draft = Draft(network, keep=cse_of < 0)
+        draft = Draft(sum_list, keep=cse_of < 0)
         sums = draft.new_sums(count)
         taken = np.flatnonzero(cse_of >= 0)
         example = np.zeros(2 * count, np.int64)
         example[cse_of[taken]] = taken
-        draft.add(np.repeat(sums, 2), network.sources[example], network.weights[example])
+        draft.add(np.repeat(sums, 2), sum_list.sources[example], sum_list.weights[example])
         firsts = taken[cse_of[taken] % 2 == 0]
-        draft.add(network.owners[firsts], network.columns + sums[cse_of[firsts] // 2], np.ones(len(firsts)))
+        draft.add(sum_list.owners[firsts], sum_list.columns + sums[cse_of[firsts] // 2], np.ones(len(firsts)))
         return draft.finish()
 
     def _search(self, columns: Columns, cse_of: Array, seed: int) -> int:
@@ -64,25 +64,25 @@ class PairSearch(NetworkPass):
         return count
 
 
-def _columns_of(network: Network) -> Columns:
+def _columns_of(sum_list: SumList) -> Columns:
     """The products that sums read. An odd number of columns gets an empty one, whose partner sits out."""
-    terms = np.flatnonzero(network.sources < network.columns)
+    terms = np.flatnonzero(sum_list.sources < sum_list.columns)
     # After `shift-add` a sum may hold one column several times; the search sees the first of them.
     terms = terms[
-        np.unique(network.owners[terms] * network.columns + network.sources[terms], return_index=True)[1]
+        np.unique(sum_list.owners[terms] * sum_list.columns + sum_list.sources[terms], return_index=True)[1]
     ]
-    _, weights, values = number_pairs(network.sources[terms], network.weights[terms])
+    _, weights, values = number_pairs(sum_list.sources[terms], sum_list.weights[terms])
     order = np.argsort(values, kind="stable")
     terms, values = terms[order], values[order]
-    used, column_numbers = number_values(network.sources[terms])
+    used, column_numbers = number_values(sum_list.sources[terms])
     length = np.bincount(column_numbers, minlength=len(used) + len(used) % 2)
     return Columns(
         start=starts_of(length),
         length=length,
-        row=network.owners[terms].astype(np.uint32),
+        row=sum_list.owners[terms].astype(np.uint32),
         value=values.astype(np.uint32),
         term=terms,
-        at_row=np.full(network.shared + network.rows, -1, np.int32),
+        at_row=np.full(sum_list.shared + sum_list.rows, -1, np.int32),
         times=np.zeros(len(weights), np.int32),
         chosen=np.full(len(weights), -1, np.int32),
     )

@@ -3,19 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
-from cse_compiler.arrays import starts_of
+from cse_compiler.base.arrays import starts_of
 from cse_compiler.ir.evaluate import flat_with_scales
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 
 
 @register_pass
 @dataclass(frozen=True)
-class Panels(NetworkPass):
+class Panels(ArrayPass):
     name = "panels"
     columns: int = 32  # in one panel
     rows: int = 0  # in one panel; 0 for all
@@ -28,8 +28,8 @@ class Panels(NetworkPass):
         self.require("sums", 0)
         self.require("uses", 2)
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        flat, scales = flat_with_scales(network)
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        flat, scales = flat_with_scales(sum_list)
         owners = flat.owners
         panel_of = flat.sources // self.columns * flat.rows + owners // (self.rows or flat.rows)
         order = np.argsort(panel_of, kind="stable")
@@ -51,5 +51,5 @@ class Panels(NetworkPass):
             pieces.append(shared.added_to(draft, first + np.arange(width), rows))
         if pieces:
             draft.add(*map(np.concatenate, zip(*pieces, strict=True)))
-        shared_network = draft.finish()
-        return shared_network if scales is None else Draft(shared_network.with_row_scales(scales)).finish()
+        shared_sum_list = draft.finish()
+        return shared_sum_list if scales is None else Draft(shared_sum_list.with_row_scales(scales)).finish()

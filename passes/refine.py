@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search import editing
 from cse_compiler.passes.search.annealing import anneal
 from cse_compiler.passes.search.native import progress
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
-from cse_compiler.arrays import is_power_of_two
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import is_power_of_two
+from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import count_multiplies, depths
-from cse_compiler.limits import Extent
+from cse_compiler.base.limits import Extent
 
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python
@@ -24,7 +24,7 @@ _FIRST_ODDS, _LAST_ODDS = 0.02, 0.0007  # of accepting a move that costs an adde
 
 @register_pass
 @dataclass(frozen=True)
-class Refine(NetworkPass):
+class Refine(ArrayPass):
     name = "refine"
     effort: float = 0.2  # search steps, as a multiple of what `best` takes
     cancel: bool = False  # may add a term to cancel it later
@@ -41,9 +41,9 @@ class Refine(NetworkPass):
                 f"{extent.rows + extent.columns:,} rows and columns; use top-down"
             )
 
-    def rewrite(self, network: Network, seed: int) -> Network:
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         return refine(
-            network, int(self.effort * standard_steps(network.adders)), self.cancel, self.depth, seed
+            sum_list, int(self.effort * standard_steps(sum_list.adders)), self.cancel, self.depth, seed
         )
 
 
@@ -52,13 +52,13 @@ def standard_steps(adders: int) -> int:
     return min(300 * adders**3, max(1_500_000_000, 300_000 * adders))
 
 
-def refine(network: Network, steps: int, cancel: bool, depth: int, seed: int) -> Network:
+def refine(sum_list: SumList, steps: int, cancel: bool, depth: int, seed: int) -> SumList:
     if depth:
-        network = within_depth(network, depth)
-    sums = ShiftedSums.split(network, shifts=True)
+        sum_list = within_depth(sum_list, depth)
+    sums = ShiftedSums.split(sum_list, shifts=True)
     nodes, pool, state = editing.load(sums, seed)
     if depth:
-        nodes["depth"][: sums.first_product] = depths(network)
+        nodes["depth"][: sums.first_product] = depths(sum_list)
         is_product = sums.owners >= sums.first_product
         nodes["depth"][sums.owners[is_product]] = nodes["depth"][sums.signals[is_product]]
     marks = np.zeros(len(nodes), np.int64)
@@ -71,24 +71,24 @@ def refine(network: Network, steps: int, cancel: bool, depth: int, seed: int) ->
             bar.set_postfix_str(f"{state['adders'][0]} adders", refresh=False)
             bar.update()
     refined = editing.unload(sums, nodes, pool).join()
-    return refined if refined.adders < network.adders else network
+    return refined if refined.adders < sum_list.adders else sum_list
 
 
-def within_depth(network: Network, limit: int) -> Network:
+def within_depth(sum_list: SumList, limit: int) -> SumList:
     """Unfold the deepest operand of each sum that is too deep, until none is."""
-    while (depth := depths(network)).max() > limit:
-        owners = network.owners
-        too_deep = (depth[network.columns + owners] > limit) & (network.sources >= network.columns)
-        too_deep &= is_power_of_two(network.weights)
+    while (depth := depths(sum_list)).max() > limit:
+        owners = sum_list.owners
+        too_deep = (depth[sum_list.columns + owners] > limit) & (sum_list.sources >= sum_list.columns)
+        too_deep &= is_power_of_two(sum_list.weights)
         if not too_deep.any():
-            flat = flattened(network)
-            allowed = flat if count_multiplies(network) or not count_multiplies(flat) else network
+            flat = flattened(sum_list)
+            allowed = flat if count_multiplies(sum_list) or not count_multiplies(flat) else sum_list
             if (least := depths(allowed).max()) <= limit:
                 return allowed
             raise CompileError(f"depth={limit} is too small: the longest row alone needs depth {least}")
         terms = np.flatnonzero(too_deep)
-        terms = terms[np.lexsort((-depth[network.sources[terms]], owners[terms]))]
-        draft = Draft(network)
+        terms = terms[np.lexsort((-depth[sum_list.sources[terms]], owners[terms]))]
+        draft = Draft(sum_list)
         draft.substitute(terms[np.flatnonzero(np.diff(owners[terms], prepend=-1))])
-        network = draft.finish()
-    return network
+        sum_list = draft.finish()
+    return sum_list

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 
-from cse_compiler.arrays import Array, is_whole
-from cse_compiler.ir.evaluate import flat_network, matrix_of
-from cse_compiler.ir.network import Network
+from cse_compiler.base.arrays import Array, is_whole
+from cse_compiler.ir.evaluate import flat_sum_list, matrix_of
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 
 _COMPARISONS = 200_000_000  # bigger matrices are searched in blocks of rows
@@ -18,7 +18,7 @@ _ROOT = -1
 
 @register_pass
 @dataclass(frozen=True)
-class RowDifferences(NetworkPass):
+class RowDifferences(ArrayPass):
     name = "row-differences"
     digits: bool = False  # subtract integers and weigh them by their signed digits, for `shift-add` to follow
     common: bool = False  # also offer the row of each column's commonest value
@@ -27,13 +27,13 @@ class RowDifferences(NetworkPass):
     def __post_init__(self) -> None:
         self.require("margin", 0)
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        matrix = matrix_of(network)
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        matrix = matrix_of(sum_list)
         values = matrix.csr.data
         subtract = self.digits and is_whole(values) and np.abs(values).max(initial=0) < 2**30
-        draft = Draft.empty(flat_network(matrix))
-        block = max(_LEAST_BLOCK, _COMPARISONS // (network.rows * network.columns))
-        for first in range(0, network.rows, block):
+        draft = Draft.empty(flat_sum_list(matrix))
+        block = max(_LEAST_BLOCK, _COMPARISONS // (sum_list.rows * sum_list.columns))
+        for first in range(0, sum_list.rows, block):
             part = matrix.csr[first : first + block]
             columns = np.unique(part.indices)
             rows = part[:, columns].toarray()
@@ -42,14 +42,14 @@ class RowDifferences(NetworkPass):
             sums = draft.new_sums(len(rows))
             draft.add(
                 first + np.arange(part.shape[0]),
-                network.columns + sums[: part.shape[0]],
+                sum_list.columns + sums[: part.shape[0]],
                 np.ones(part.shape[0]),
             )
             parents, signs = self._tree(
                 rows.astype(np.int64) if subtract else rows, _digits if subtract else _terms
             )
             linked = parents != _ROOT
-            draft.add(sums[linked], network.columns + sums[parents[linked]], signs[linked])
+            draft.add(sums[linked], sum_list.columns + sums[parents[linked]], signs[linked])
             taken = rows[parents] * (signs * linked)[:, None]
             for addend in [rows - taken] if subtract else [rows * (rows != taken), -taken * (rows != taken)]:
                 owners, at = np.nonzero(addend)

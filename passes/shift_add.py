@@ -3,30 +3,30 @@
 from dataclasses import dataclass
 
 import numpy as np
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.top_down import TopDown
 
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 
 
 @register_pass
 @dataclass(frozen=True)
-class ShiftAdd(NetworkPass):
+class ShiftAdd(ArrayPass):
     name = "shift-add"
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        return TopDown(shifts=True).rewrite(signed_digits(network), seed)
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        return TopDown(shifts=True).rewrite(signed_digits(sum_list), seed)
 
 
-def signed_digits(network: Network) -> Network:
+def signed_digits(sum_list: SumList) -> SumList:
     """Spell each whole weight with the fewest digits ±2**k. Fractions stay multiplies."""
-    weights = network.weights
+    weights = sum_list.weights
     whole = np.ones(len(weights), bool)
     if weights.dtype.kind == "f":
         whole = (weights == np.rint(weights)) & (np.abs(weights) < 2.0**63)
-    draft = Draft(network, keep=~whole)
-    owners, sources = network.owners[whole], network.sources[whole]
+    draft = Draft(sum_list, keep=~whole)
+    owners, sources = sum_list.owners[whole], sum_list.sources[whole]
     rest, signs = np.abs(weights[whole]).astype(np.int64), np.sign(weights[whole]).astype(np.int64)
     plain = rest >= 1 << 61  # signed digits could carry out of 63 bits
     for shift in range(int(rest.max(initial=0)).bit_length() + 1):

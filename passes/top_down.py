@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-from cse_compiler.passes.base import NetworkPass, register_pass
+from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 
 
 @register_pass
 @dataclass(frozen=True)
-class TopDown(NetworkPass):
+class TopDown(ArrayPass):
     name = "top-down"
     shifts: bool = False  # also match a pair with itself times a power of two
 
-    def rewrite(self, network: Network, seed: int) -> Network:
-        return top_down(ShiftedSums.split(network, self.shifts)).join()
+    def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        return top_down(ShiftedSums.split(sum_list, self.shifts)).join()

@@ -7,7 +7,7 @@ import pytest
 from support import random_matrix, run
 
 import cse_compiler as cc
-from cse_compiler.show.selection import beyond_any_search
+from cse_compiler.ir.pictures.selection import beyond_any_search
 
 UNDER_A_CAP = """
 import resource, numpy as np, scipy.sparse, cse_compiler as cc

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import BACKENDS, SAMPLES, assert_product, evaluate_exactly, random_input, random_matrix, run
 
 import cse_compiler as cc
-from cse_compiler.kernel_file import _checksum, from_bytes, to_bytes
+from cse_compiler.compiler.saved_kernel import _checksum, from_bytes, to_bytes
 
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 MATRIX = cc.load_matrix(SAMPLES / "matrix.csv")

@@ -10,7 +10,7 @@ from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Valu
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from cse_compiler.arrays import DType
+from cse_compiler.base.arrays import DType
 
 _Held = TypeVar("_Held", Value, Pointer)
 _HALF = np.dtype(np.uint16)

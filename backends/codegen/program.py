@@ -15,7 +15,7 @@ from cse_compiler.backends.job import Job
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from cse_compiler.arrays import Array, round_up
+from cse_compiler.base.arrays import Array, round_up
 
 TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
 
@@ -61,8 +61,8 @@ class Tile(Function):
         super().__init__(program.module, name, "ppppii", job.target.index_type)
         if name != TILE:
             self.raw.linkage = "internal"
-        self.program, self.lanes, self.dtype = program, program.lanes, job.y_dtype
-        self.x, self.y = self.pointer_argument(0, job.x_dtype), self.pointer_argument(1, job.y_dtype)
+        self.program, self.lanes, self.dtype = program, program.lanes, job.sum_dtype
+        self.x, self.y = self.pointer_argument(0, job.x_dtype), self.pointer_argument(1, job.sum_dtype)
         self.data, self.scratch_base = self.pointer_argument(2), self.pointer_argument(3)
 
     def constants(self, array: Array) -> Pointer:

@@ -9,7 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from cse_compiler.arrays import DType
+from cse_compiler.base.arrays import DType
 
 BOOL = np.dtype(bool)
 POINTER = ir.PointerType()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cse_compiler.backends.gem5.experiment import COMPILER_FLAGS
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from cse_compiler.backends.jit.descriptor import Field, Side, side_of
 from cse_compiler.backends.jit.loader import LoadedCode
 from llvmlite import ir
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 
 Entry = Callable[[object, object], Array | None]
 

@@ -9,7 +9,7 @@ from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field
 from cse_compiler.backends.jit.entry import Entry, bind_entry
 from cse_compiler.backends.jit.loader import LoadedCode
 
-from cse_compiler.arrays import Array, DType, round_up
+from cse_compiler.base.arrays import Array, DType, round_up
 
 NEVER = 2**62
 

@@ -8,7 +8,7 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from llvmlite import ir
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 _FRAME_ALLOWANCE = 256  # of the stack limit, for saved registers and spills
 _BYTE = ir.IntType(8)

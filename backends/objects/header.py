@@ -5,8 +5,8 @@ import re
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.objects.exports import Exports
 
-from cse_compiler.arrays import DType
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import DType
+from cse_compiler.base.errors import CompileError
 
 _KEYWORDS = """
 alignas alignof and and_eq asm auto bitand bitor bool break case catch char class co_await co_return

@@ -13,10 +13,10 @@ from cse_compiler.backends.objects.sections import (
     for_older_riscv_assemblers,
     section_sizes,
 )
-from cse_compiler.backends.recipe import Compiled, Recipe
+from cse_compiler.backends.plan import Compiled, Plan
 
-from cse_compiler.errors import CompileError
-from cse_compiler.files import PathLike, SideFile, write_together
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.files import PathLike, SideFile, write_together
 
 _KINDS = {".o": "object", ".obj": "object", ".s": "assembly", ".ll": "llvm"}
 # Every line that a header of release 0.1.0 can hold.
@@ -41,8 +41,8 @@ def output_kind(path: PathLike) -> str:
 class ObjectCode(Compiled):
     """Made by `emit`."""
 
-    def __init__(self, name: str, recipe: Recipe, program: Program) -> None:
-        self.name, self._recipe = name, recipe
+    def __init__(self, name: str, plan: Plan, program: Program) -> None:
+        self.name, self._plan = name, plan
         self._exports = add_exports(program, name, self.shape)
 
     @property
@@ -51,7 +51,7 @@ class ObjectCode(Compiled):
 
     @property
     def _header_file(self) -> SideFile:
-        text = header_text(self.name, self.shape, self._recipe.job, self.backend, self._exports)
+        text = header_text(self.name, self.shape, self._plan.job, self.backend, self._exports)
         return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
 
     @property
@@ -90,7 +90,7 @@ class ObjectCode(Compiled):
         write_together({path: content, Path(path).with_suffix(".h"): self._header_file})
 
     def _generate(self, kind: str) -> bytes:
-        job, target = self._recipe.job, self._recipe.job.target
+        job, target = self._plan.job, self._plan.job.target
         if target.name == "cortex-m4":
             if job.y_dtype.name != "float32":  # LLVM would still move doubles through the FPU's registers
                 target = replace(target, flags="-fpregs")

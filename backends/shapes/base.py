@@ -6,8 +6,8 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 
-from cse_compiler.ir.network import Network
-from cse_compiler.limits import Extent
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.base.limits import Extent
 
 
 class Backend:
@@ -27,19 +27,19 @@ class Backend:
         """The passes that suit it, when the user names none."""
         return "none"
 
-    def keeps(self, network: Network, job: Job) -> bool:
+    def keeps(self, sum_list: SumList, job: Job) -> bool:
         """Whether it runs this graph's shared sums as they are."""
         return True
 
-    def adapt(self, network: Network, job: Job) -> tuple[Network, str]:
+    def adapt(self, sum_list: SumList, job: Job) -> tuple[SumList, str]:
         """The graph that will really run, and the pass that made it so, if one was needed."""
-        return network, ""
+        return sum_list, ""
 
     def cycles(self, profile: Profile, job: Job) -> float:
         """Estimated cycles of one call on the job's batch."""
         raise NotImplementedError
 
-    def build(self, network: Network, job: Job) -> Program:
+    def build(self, sum_list: SumList, job: Job) -> Program:
         raise NotImplementedError
 
 

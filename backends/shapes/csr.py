@@ -6,20 +6,20 @@ from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.gather import sum_range, unroll_for
 
-from cse_compiler.arrays import narrowest
+from cse_compiler.base.arrays import narrowest
 from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.sum_list import SumList
 
 
 class Csr(Backend):
     name = "csr"
     takes_scales = False
 
-    def keeps(self, network: Network, job: Job) -> bool:
-        return not network.shared
+    def keeps(self, sum_list: SumList, job: Job) -> bool:
+        return not sum_list.shared
 
-    def adapt(self, network: Network, job: Job) -> tuple[Network, str]:
-        return flattened(network), "flatten" if network.shared else ""
+    def adapt(self, sum_list: SumList, job: Job) -> tuple[SumList, str]:
+        return flattened(sum_list), "flatten" if sum_list.shared else ""
 
     def cycles(self, profile: Profile, job: Job) -> float:
         lanes = job.batch_lanes(4)
@@ -31,22 +31,22 @@ class Csr(Backend):
             )
         return tiles * (profile.nonzeros * per_term + profile.rows * (7 + 2 * vectors))
 
-    def build(self, network: Network, job: Job) -> Program:
+    def build(self, sum_list: SumList, job: Job) -> Program:
         program = Program(job, job.batch_lanes(4))
         code = program.main
-        values = code.constants(job.stored(network.weights))
-        columns = code.constants(narrowest(network.sources))
-        ends = code.constants(narrowest(network.starts[1:]))
+        values = code.constants(job.stored(sum_list.weights))
+        columns = code.constants(narrowest(sum_list.sources))
+        ends = code.constants(narrowest(sum_list.starts[1:]))
         start = code.variable(code.index(0))
-        with code.loop(0, network.rows) as row:
+        with code.loop(0, sum_list.rows) as row:
             end = code.index(ends[row])
             total = sum_range(
                 code,
                 start.value,
                 end,
-                unroll_for(program, len(network.sources) / network.rows),
+                unroll_for(program, len(sum_list.sources) / sum_list.rows),
                 lambda so_far, at, ahead: so_far.plus_product(
-                    code.read_x((columns + at)[ahead]), (values + at)[ahead].to(job.y_dtype)
+                    code.read_x((columns + at)[ahead]), (values + at)[ahead].to(job.sum_dtype)
                 ),
             )
             code.write_y(row, total)

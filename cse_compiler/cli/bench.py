@@ -6,7 +6,7 @@ import click
 
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 _DENSE_ENTRIES = 2**28
 _QUICK_TO_UNROLL = 30_000
@@ -29,9 +29,9 @@ def bench(as_json: bool, **rest: Any) -> None:
     from threadpoolctl import threadpool_limits
 
     import cse_compiler as cc
-    from cse_compiler.checking import checked_product, random_input
+    from cse_compiler.compiler.checking import checked_product, random_input
     from cse_compiler.cli.source import Source
-    from cse_compiler.timing import Call, time_in_turn
+    from cse_compiler.base.timing import Call, time_in_turn
 
     words = {name: rest.pop(name) for name in ("dtype", "passes", "target", "batch", "threads", "seed")}
     source = Source(**rest).load()

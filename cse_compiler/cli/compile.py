@@ -6,7 +6,7 @@ import click
 
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 if TYPE_CHECKING:
     from cse_compiler import ObjectCode

@@ -16,7 +16,7 @@ def compress(passes: str | None, seed: int, output: str | None, as_json: bool, *
     """Store MATRIX in the paper's six arrays, beside dense and CSR."""
     import cse_compiler as cc
     from cse_compiler.cli.source import Source
-    from cse_compiler.compressed import csr_bytes, dense_bytes
+    from cse_compiler.ir.compressed import csr_bytes, dense_bytes
 
     graph = cc.optimize(*Source(**source).graph(passes, "paper"), seed)
     arrays, matrix = cc.compress(graph), graph.to_sparse()

@@ -8,7 +8,7 @@ import click
 
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.errors import CompileError, unknown
+from cse_compiler.base.errors import CompileError, unknown
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
 _SCALING_BADLY = ("top-down", "bottom-up", "unrolled", "dense")

@@ -5,7 +5,7 @@ import click
 
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.files import write_atomically
+from cse_compiler.base.files import write_atomically
 
 
 @click.command()

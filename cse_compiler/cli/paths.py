@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from cse_compiler.files import protecting, require_distinct
+from cse_compiler.base.files import protecting, require_distinct
 
 
 class _Input(click.ParamType):  # type: ignore[type-arg, unused-ignore]

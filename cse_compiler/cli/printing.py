@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from cse_compiler.errors import CompileError
-from cse_compiler.files import write_atomically
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.files import write_atomically
 
 
 def report(facts: Mapping[str, Any], as_json: bool, err: bool = False) -> None:

@@ -5,7 +5,7 @@ import click
 from cse_compiler.cli import options
 from cse_compiler.cli.paths import INPUT, OUTPUT
 from cse_compiler.cli.printing import as_csv, report, write_array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 
 @click.command()
@@ -28,7 +28,7 @@ def run(
     MATRIX may also be a saved kernel.
     """
     import cse_compiler as cc
-    from cse_compiler.checking import checked_product, random_input
+    from cse_compiler.compiler.checking import checked_product, random_input
     from cse_compiler.cli.source import Source
 
     words = {

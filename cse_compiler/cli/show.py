@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.cli import options
-from cse_compiler.errors import CompileError
-from cse_compiler.files import write_atomically
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.files import write_atomically
 
 if TYPE_CHECKING:
     from cse_compiler import Graph
@@ -43,8 +43,8 @@ def show(
     import cse_compiler as cc
     from cse_compiler.cli.source import Source
     from cse_compiler.ir.evaluate import matrix_of
-    from cse_compiler.ir.graph import network_of
-    from cse_compiler.show.report import report
+    from cse_compiler.ir.graph import sum_list_of
+    from cse_compiler.report.page import report
 
     kind, origin = kind or _format_of(output), Source(**source)
     graph, passes = origin.graph(passes, "fast")
@@ -56,7 +56,7 @@ def show(
     if kind == "html":
         if chosen is not None:
             _require_drawable(graph, chosen)
-        matrix = matrix_of(network_of(graph))  # not the graph, so that each backend brings its own passes
+        matrix = matrix_of(sum_list_of(graph))  # not the graph, so that each backend brings its own passes
         choice = cc.emit(matrix, dtype=dtype, target=target, batch=batch, seed=seed)
         content: str | bytes = report(origin.title, steps, choice, chosen)
     else:
@@ -88,14 +88,14 @@ def _parse_rows(text: str, count: int) -> list[int]:
 
 def _require_hope(graph: "Graph", rows: list[int] | None) -> None:
     """Refuse before the search what no search would make small enough."""
-    from cse_compiler.show.selection import MAX_DRAWN_TERMS, beyond_any_search, rows_that_fit
+    from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS, beyond_any_search, rows_that_fit
 
     if beyond_any_search(graph, rows):
         raise _too_big("far more than", rows_that_fit(graph, MAX_DRAWN_TERMS // 2))  # pairs double the edges
 
 
 def _too_big(size: str, fitting: range) -> CompileError:
-    from cse_compiler.show.selection import MAX_DRAWN_TERMS
+    from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS
 
     fewer = f"choose fewer rows, as with --rows 0-{fitting[-1]}, or " if fitting else ""
     return CompileError(
@@ -105,10 +105,10 @@ def _too_big(size: str, fitting: range) -> CompileError:
 
 
 def _require_drawable(graph: "Graph", rows: list[int] | None) -> None:
-    from cse_compiler.ir.graph import network_of
-    from cse_compiler.show.selection import MAX_DRAWN_TERMS, rows_that_fit, terms_for
+    from cse_compiler.ir.graph import sum_list_of
+    from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS, rows_that_fit, terms_for
 
-    if (terms := terms_for(network_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
+    if (terms := terms_for(sum_list_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
         raise _too_big(f"{terms:,} edges, over", rows_that_fit(graph))
 
 
@@ -116,7 +116,7 @@ def _render(kind: str, graph: "Graph", rows: list[int] | None, title: str) -> st
     from cse_compiler.ir.graph import digraph_of
     from cse_compiler.ir.text import format_part
     from cse_compiler.show import pictures
-    from cse_compiler.show.selection import part_for
+    from cse_compiler.ir.pictures.selection import part_for
 
     if kind in ("svg", "png"):
         _require_drawable(graph, rows)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cse_compiler.arrays import distinct
+from cse_compiler.base.arrays import distinct
 from cse_compiler.backends.profile import Profile
-from cse_compiler.errors import CompileError
-from cse_compiler.ir.graph import Graph, lower, network_of
-from cse_compiler.matrix import check_entries
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.graph import Graph, lower, sum_list_of
+from cse_compiler.ir.matrix import check_entries
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.manager import check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
@@ -22,7 +22,7 @@ from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.saved_graphs import read_graph
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.layout import TextOptions, parse_shape
+from cse_compiler.readers.text.dialect import TextOptions, parse_shape
 
 _SAMPLED_ENTRIES = 2**18
 
@@ -113,7 +113,7 @@ def _hint_at_quantizing(matrix: Any) -> None:
     elif rows * columns > _SAMPLED_ENTRIES:
         width = min(columns, max(16, _SAMPLED_ENTRIES // rows))
         matrix = matrix[: _SAMPLED_ENTRIES // width, :width]
-    profile = Profile(FactorScales(rounded=True).rewrite(network_of(lower(matrix)), 0), final=False)
+    profile = Profile(FactorScales(rounded=True).rewrite(sum_list_of(lower(matrix)), 0), final=False)
     many_values = len(distinct(profile.flat.weights)) > 16
     if many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1:
         warnings.warn(

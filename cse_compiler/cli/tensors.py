@@ -51,7 +51,7 @@ def tensors(path: str, as_json: bool) -> None:
 
 
 def _row(tensor: "Tensor", most: int, with_scales: bool) -> dict[str, Any]:
-    from cse_compiler.errors import CompileError
+    from cse_compiler.base.errors import CompileError
 
     row: dict[str, Any] = {"name": tensor.name, "operator": tensor.operator or None}
     if tensor.problem:
@@ -65,9 +65,9 @@ def _row(tensor: "Tensor", most: int, with_scales: bool) -> dict[str, Any]:
 def _figures(tensor: "Tensor", most: int, with_scales: bool) -> dict[str, Any]:
     import numpy as np
 
-    from cse_compiler.arrays import distinct
-    from cse_compiler.limits import check_shape
-    from cse_compiler.matrix import as_matrix, check_entries
+    from cse_compiler.base.arrays import distinct
+    from cse_compiler.base.limits import check_shape
+    from cse_compiler.ir.matrix import as_matrix, check_entries
     from cse_compiler.readers.tensor import LazyTensor
 
     shape = None

@@ -5,21 +5,21 @@ from collections.abc import Hashable
 import networkx as nx
 import numpy as np
 
-from cse_compiler.arrays import is_whole, starts_of
-from cse_compiler.errors import CompileError
-from cse_compiler.ir.network import NO_TABLE, Network
+from cse_compiler.base.arrays import is_whole, starts_of
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.sum_list import NO_TABLE, SumList
 from cse_compiler.ir.verifier import DiGraph, declared_dtype, verify
 
 _Operand = tuple[int, dict[str, int]]  # a node, and the attributes of the edge that leaves it
 
 
-def to_networkx(network: Network) -> DiGraph:
+def to_networkx(sum_list: SumList) -> DiGraph:
     """Nodes are numbered in dependency order, and node j < columns is x[j]."""
-    digraph = nx.DiGraph(shape=(network.rows, network.columns), dtype=network.dtype.name)
-    digraph.add_nodes_from((column, {"op": "input", "index": column}) for column in range(network.columns))
-    starts, sources, weights = network.starts.tolist(), network.sources.tolist(), network.weights.tolist()
-    tables = [NO_TABLE] * len(sources) if network.tables is None else network.tables.tolist()
-    signals = [(column, 1) for column in range(network.columns)]
+    digraph = nx.DiGraph(shape=(sum_list.rows, sum_list.columns), dtype=sum_list.dtype.name)
+    digraph.add_nodes_from((column, {"op": "input", "index": column}) for column in range(sum_list.columns))
+    starts, sources, weights = sum_list.starts.tolist(), sum_list.sources.tolist(), sum_list.weights.tolist()
+    tables = [NO_TABLE] * len(sources) if sum_list.tables is None else sum_list.tables.tolist()
+    signals = [(column, 1) for column in range(sum_list.columns)]
     products: dict[tuple[int, float], int] = {}
 
     def new_node(operands: list[_Operand], **attributes: object) -> int:
@@ -40,18 +40,18 @@ def to_networkx(network: Network) -> DiGraph:
             edge["table"] = tables[term]
         return node, edge
 
-    for index in range(network.shared + network.rows):
+    for index in range(sum_list.shared + sum_list.rows):
         operands = [operand_for(term) for term in range(starts[index], starts[index + 1])]
         if len(operands) > 1:
             operands = [(new_node(operands, op="add"), {})]
-        if index < network.shared:
+        if index < sum_list.shared:
             signals.append((operands[0][0], operands[0][1].get("sign", 1)))
         else:
-            new_node(operands, op="output", index=index - network.shared)
+            new_node(operands, op="output", index=index - sum_list.shared)
     return digraph
 
 
-def from_networkx(digraph: DiGraph) -> Network:
+def from_networkx(digraph: DiGraph) -> SumList:
     """Verify, and copy node for node: each `mul` and `add` becomes one shared sum."""
     (rows, columns), order = verify(digraph)
     nodes = digraph.nodes
@@ -84,7 +84,7 @@ def from_networkx(digraph: DiGraph) -> Network:
     if held.tolist() != weights:
         raise CompileError("invalid graph: it mixes float constants with integers that float64 would round")
     tagged = np.array(tables, np.int64)
-    return Network(
+    return SumList(
         rows,
         columns,
         dtype,

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.convert import from_networkx, to_networkx
-from cse_compiler.ir.evaluate import flat_network, matrix_of
-from cse_compiler.ir.network import Network
+from cse_compiler.ir.evaluate import flat_sum_list, matrix_of
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import Stats, product_constants, stats_of
 from cse_compiler.ir.text import format_graph, parse_graph
 from cse_compiler.ir.verifier import DiGraph, verify
-from cse_compiler.limits import Extent
-from cse_compiler.matrix import Matrix, Sparse, as_matrix, extent_of_matrix
+from cse_compiler.base.limits import Extent
+from cse_compiler.ir.matrix import Matrix, Sparse, as_matrix, extent_of_matrix
 
 _MAX_DENSE_ENTRIES = 2**31
 
@@ -25,9 +25,9 @@ class Graph:
     """
 
     def __init__(self, nx: DiGraph) -> None:
-        if not isinstance(nx, Network):
+        if not isinstance(nx, SumList):
             verify(nx)
-        self._form: Network | DiGraph = nx
+        self._form: SumList | DiGraph = nx
 
     @classmethod
     def from_text(cls, text: str) -> "Graph":
@@ -40,23 +40,23 @@ class Graph:
 
     @property
     def shape(self) -> tuple[int, int]:
-        if isinstance(self._form, Network):
+        if isinstance(self._form, SumList):
             return self._form.rows, self._form.columns
         return verify(self._form)[0]
 
     def copy(self) -> "Graph":
-        return Graph(self._form if isinstance(self._form, Network) else self._form.copy())
+        return Graph(self._form if isinstance(self._form, SumList) else self._form.copy())
 
     def stats(self) -> Stats:
-        network = self._node_for_node()
-        if isinstance(self._form, Network):
-            constants = product_constants(network)
+        sum_list = self._node_for_node()
+        if isinstance(self._form, SumList):
+            constants = product_constants(sum_list)
         else:
             nodes = self._form.nodes.values()
             constants = np.array(
-                [node["value"] for node in nodes if node["op"] == "mul"], network.weights.dtype
+                [node["value"] for node in nodes if node["op"] == "mul"], sum_list.weights.dtype
             )
-        return stats_of(network, constants, matrix_of(network).csr.nnz)
+        return stats_of(sum_list, constants, matrix_of(sum_list).csr.nnz)
 
     def to_matrix(self) -> Array:
         """The matrix that the graph computes, as a dense array of T's type."""
@@ -93,16 +93,16 @@ class Graph:
         return self.to_text()
 
     def __repr__(self) -> str:
-        network = self._node_for_node()
-        return f"<Graph {network.rows}x{network.columns}, {network.adders} adders>"
+        sum_list = self._node_for_node()
+        return f"<Graph {sum_list.rows}x{sum_list.columns}, {sum_list.adders} adders>"
 
     def _repr_html_(self) -> str:
-        from cse_compiler.show.notebook import graph_html
+        from cse_compiler.ir.pictures.notebook import graph_html
 
         return graph_html(self)
 
-    def _node_for_node(self) -> Network:
-        return self._form if isinstance(self._form, Network) else from_networkx(self._form)
+    def _node_for_node(self) -> SumList:
+        return self._form if isinstance(self._form, SumList) else from_networkx(self._form)
 
     def _matrix(self) -> Matrix:
         return matrix_of(self._node_for_node())
@@ -110,7 +110,7 @@ class Graph:
 
 def lower(matrix: object) -> Graph:
     """The graph of T without shared sums: one product for each distinct magnitude in a column."""
-    return Graph(flat_network(as_matrix(matrix)))
+    return Graph(flat_sum_list(as_matrix(matrix)))
 
 
 def as_graph(source: object) -> Graph:
@@ -118,20 +118,20 @@ def as_graph(source: object) -> Graph:
 
 
 def extent_of(source: object) -> Extent:
-    """Of a matrix, a graph or a network."""
-    network = network_of(source) if isinstance(source, Graph) else source
-    if not isinstance(network, Network):
+    """Of a matrix, a graph or a sum list."""
+    sum_list = sum_list_of(source) if isinstance(source, Graph) else source
+    if not isinstance(sum_list, SumList):
         return extent_of_matrix(source)
-    used = int(np.count_nonzero(network.uses[: network.columns]))
-    return Extent(network.rows, network.columns, len(network.sources), used)
+    used = int(np.count_nonzero(sum_list.uses[: sum_list.columns]))
+    return Extent(sum_list.rows, sum_list.columns, len(sum_list.sources), used)
 
 
-def network_of(graph: Graph) -> Network:
+def sum_list_of(graph: Graph) -> SumList:
     """The graph in canonical array form."""
     form = graph._form
-    return form if isinstance(form, Network) else Draft(from_networkx(form)).finish(inline=False)
+    return form if isinstance(form, SumList) else Draft(from_networkx(form)).finish(inline=False)
 
 
 def digraph_of(graph: Graph) -> DiGraph:
     """The networkx form for reading only; unlike `graph.nx`, the graph keeps its fast arrays."""
-    return to_networkx(graph._form) if isinstance(graph._form, Network) else graph._form
+    return to_networkx(graph._form) if isinstance(graph._form, SumList) else graph._form

@@ -1,12 +1,12 @@
-"""Edits a network as a loose list of terms, then puts it back into canonical form."""
+"""Edits a sum list as a loose list of terms, then puts it back into canonical form."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from cse_compiler.arrays import Array, is_power_of_two, number_pairs, ranges, starts_of
-from cse_compiler.errors import CompileError
-from cse_compiler.ir.network import NO_TABLE, Network
+from cse_compiler.base.arrays import Array, is_power_of_two, number_pairs, ranges, starts_of
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.sum_list import NO_TABLE, SumList
 
 
 class Draft:
@@ -15,7 +15,7 @@ class Draft:
     Sum s is read as signal columns + s. Rows must not be read.
     """
 
-    def __init__(self, base: Network, keep: Array | None = None) -> None:
+    def __init__(self, base: SumList, keep: Array | None = None) -> None:
         """Start from the terms of `base` that the mask `keep` selects, or from all, with their tables."""
         chosen = slice(None) if keep is None else keep
         self._base, self.columns = base, base.columns
@@ -26,7 +26,7 @@ class Draft:
         self._tables = base.tables if keep is None else None
 
     @classmethod
-    def empty(cls, base: Network) -> "Draft":
+    def empty(cls, base: SumList) -> "Draft":
         return cls(base, np.zeros(len(base.sources), bool))
 
     def new_sums(self, count: int) -> Array:
@@ -39,7 +39,7 @@ class Draft:
         self.weights = np.concatenate([self.weights, weights.astype(self.weights.dtype)])
         self._tables = None
 
-    def finish(self, inline: bool = True) -> Network:
+    def finish(self, inline: bool = True) -> SumList:
         """Fold aliases and repeated terms, drop dead sums, and order the rest.
 
         With `inline`, a sum that is read once, with weight ±1, joins its reader.

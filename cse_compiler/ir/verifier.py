@@ -9,9 +9,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from cse_compiler.arrays import DType
-from cse_compiler.errors import CompileError
-from cse_compiler.limits import check_shape
+from cse_compiler.base.arrays import DType
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import check_shape
 
 DiGraph = Any  # networkx ships no types
 
@@ -56,7 +56,7 @@ def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
     _warn_of_unknown_attributes(digraph)
     try:
         return (rows, columns), list(nx.topological_sort(digraph))
-    except nx.NetworkXUnfeasible:
+    except nx.SumListXUnfeasible:
         raise CompileError(
             f"invalid graph: it has a cycle through node {nx.find_cycle(digraph)[0][0]!r}"
         ) from None

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from types import ModuleType
 
-from cse_compiler.errors import CompileError, option
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.tensor import Tensor

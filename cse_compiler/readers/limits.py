@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 

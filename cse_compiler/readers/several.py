@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array, narrowest
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array, narrowest
+from cse_compiler.base.errors import CompileError
 
 NO_MATRIX = "no matrix"  # in the problem of whatever is no layer at all, such as a bias
 

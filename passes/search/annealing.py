@@ -23,7 +23,7 @@ from cse_compiler.passes.search.editing import (
 )
 from cse_compiler.passes.search.native import inner, native_unless_tiny, random_below
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 
 _SHORT = 4  # longer sums are too dear to unfold in one move
 _CYCLE_CHECK_STEPS = 200

@@ -10,8 +10,8 @@ import numpy as np
 from cse_compiler.passes.search.native import inner, random_state
 from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
-from cse_compiler.arrays import Array, owners_of, ranges, ranks_within, starts_of
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array, owners_of, ranges, ranks_within, starts_of
+from cse_compiler.base.errors import CompileError
 
 FREE, SHARED, ROW, FIXED = range(4)  # FIXED: an input or a product
 MARK = 255

@@ -13,7 +13,7 @@ from cse_compiler.passes.search.caching import FolderCache
 from cse_compiler.passes.search.uncompiled import run_uncompiled
 from numba.extending import register_jitable
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # The loops allocate nothing. Without reference counts, passing arrays is free.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from cse_compiler.passes.search.native import inner, native, random_below
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 
 
 class Columns(NamedTuple):
@@ -15,7 +15,7 @@ class Columns(NamedTuple):
     length: Array
     row: Array
     value: Array  # the number of the (column, weight) product
-    term: Array  # the entry's position in the network
+    term: Array  # the entry's position in the sum_list
     at_row: Array  # scratch: for each row, the marked column's entry, or -1
     times: Array  # scratch: for each value, a count; zero between calls
     chosen: Array  # scratch: for each value, the CSE that it is forming, or -1

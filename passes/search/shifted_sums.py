@@ -1,11 +1,11 @@
-"""A network in which every term is ±(signal << shift), the form that the multi-term searches read."""
+"""A sum list in which every term is ±(signal << shift), the form that the multi-term searches read."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.arrays import Array, is_power_of_two, number_pairs
-from cse_compiler.ir.network import Network
+from cse_compiler.base.arrays import Array, is_power_of_two, number_pairs
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
 
 MAX_SHIFT = 30
@@ -13,12 +13,12 @@ MAX_SHIFT = 30
 
 @dataclass(frozen=True)
 class ShiftedSums:
-    """Owners and signals share one numbering: inputs, the network's sums, products, then new sums.
+    """Owners and signals share one numbering: inputs, the sum list's sums, products, then new sums.
 
     A weight that is no shift becomes a product: a one-term sum with a factor, which searches leave alone.
     """
 
-    base: Network
+    base: SumList
     factors: Array  # of the products
     owners: Array
     signals: Array
@@ -34,21 +34,21 @@ class ShiftedSums:
         return self.first_product + len(self.factors)
 
     @classmethod
-    def split(cls, network: Network, shifts: bool) -> "ShiftedSums":
-        size = np.abs(network.weights)
+    def split(cls, sum_list: SumList, shifts: bool) -> "ShiftedSums":
+        size = np.abs(sum_list.weights)
         plain = is_power_of_two(size) & (size >= 1) & (size <= (1 << MAX_SHIFT if shifts else 1))
-        operands, factors, which = number_pairs(network.sources[~plain], size[~plain])
-        products = network.signals + network.rows + np.arange(len(factors))
-        signals = network.sources.astype(np.int64)
+        operands, factors, which = number_pairs(sum_list.sources[~plain], size[~plain])
+        products = sum_list.signals + sum_list.rows + np.arange(len(factors))
+        signals = sum_list.sources.astype(np.int64)
         signals[~plain] = products[which]
         unmarked = np.zeros(len(factors), np.int64)
         return cls(
-            network,
+            sum_list,
             factors,
-            np.concatenate([network.columns + network.owners, products]),
+            np.concatenate([sum_list.columns + sum_list.owners, products]),
             np.concatenate([signals, operands]),
             np.concatenate([np.where(plain, np.frexp(size)[1] - 1, 0), unmarked]),
-            np.concatenate([network.weights < 0, unmarked]),
+            np.concatenate([sum_list.weights < 0, unmarked]),
         )
 
     def added_to(self, draft: Draft, inputs: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -69,7 +69,7 @@ class ShiftedSums:
             np.concatenate([weights, np.ones(base.rows, weights.dtype)]),
         )
 
-    def join(self) -> Network:
+    def join(self) -> SumList:
         base, draft = self.base, Draft.empty(self.base)
         draft.add(*self.added_to(draft, np.arange(base.columns), base.shared + np.arange(base.rows)))
         return draft.finish()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 
 _NATIVE = (
     *("bool", "float16", "float32", "float64", "complex64"),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import gguf
 import numpy as np
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models import elements

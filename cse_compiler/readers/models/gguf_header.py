@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import gguf
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.models.pieces import Pieces
 
 _UINT32, _STRING, _ARRAY = 4, 8, 9

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_size
 from cse_compiler.readers.tensor import LazyTensor, Tensor, no_matrix, weights_only

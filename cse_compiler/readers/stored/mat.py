@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from cse_compiler.errors import CompileError
-from cse_compiler.limits import check_shape
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import check_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import need_extra
 from cse_compiler.readers.limits import check_claim

@@ -4,7 +4,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.limits import check_size
 
 _HEADER = 128

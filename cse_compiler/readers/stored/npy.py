@@ -5,8 +5,8 @@ from typing import IO
 
 from numpy.lib import format as npy
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.tensor import Tensor

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError, option
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.several import each_of

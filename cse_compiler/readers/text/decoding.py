@@ -7,8 +7,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 
 NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _INTEGER = re.compile(r"[-+]?\d+", re.ASCII)

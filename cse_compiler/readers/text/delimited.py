@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError, option
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.readers.file import File
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text.decoding import NOT_FINITE, NUMBER, parse_numbers
 from cse_compiler.readers.text.headers import count_header_lines, has_index_column
-from cse_compiler.readers.text.layout import (
+from cse_compiler.readers.text.dialect import (
     Line,
     TextOptions,
     find_decimal_mark,

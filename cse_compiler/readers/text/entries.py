@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
-from cse_compiler.limits import check_shape
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import check_shape
 
 Where = Callable[[int], str]
 

@@ -2,10 +2,10 @@
 
 import re
 
-from cse_compiler.errors import CompileError, option
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.text.decoding import ELISION, NUMBER, why_not_a_number
-from cse_compiler.readers.text.layout import SAMPLE, Line, is_numeric
+from cse_compiler.readers.text.dialect import SAMPLE, Line, is_numeric
 
 _INDEX_NAMES = ("", "unnamed: 0", "index", "idx", "id", "row", "#")
 

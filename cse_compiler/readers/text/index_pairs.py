@@ -2,8 +2,8 @@
 
 import re
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError, option
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text.decoding import ELISION, content_lines, parse_numbers, why_not_a_number

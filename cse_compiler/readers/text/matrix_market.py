@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError, unknown
-from cse_compiler.limits import check_count, check_shape
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.base.limits import check_count, check_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.tensor import Tensor

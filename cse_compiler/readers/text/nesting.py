@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.text.decoding import ELISION, why_not_a_number
 from cse_compiler.readers.text.entries import Where
 

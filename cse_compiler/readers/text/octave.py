@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.file import File
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor

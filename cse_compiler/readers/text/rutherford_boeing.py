@@ -7,8 +7,8 @@ import re
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text.decoding import parse_numbers

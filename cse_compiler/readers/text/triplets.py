@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError, option
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.text.entries import Where, assemble
-from cse_compiler.readers.text.layout import TextOptions
+from cse_compiler.readers.text.dialect import TextOptions
 
 Shape = tuple[int, int]
 

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 from onnx.external_data_helper import load_external_data_for_tensor
 
-from cse_compiler.arrays import Array, is_whole
+from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models.onnx.values import Constant, NotRead
 

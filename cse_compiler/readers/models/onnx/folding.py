@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 from onnx.reference import ReferenceEvaluator
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models.onnx.elements import cast, decoded, type_of
 from cse_compiler.readers.models.onnx.nodes import attributes_of, kind_of, title_of

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import onnx
 
-from cse_compiler.errors import CompileError
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.file import File
 from cse_compiler.readers.models.onnx.constants import Constants
 from cse_compiler.readers.models.onnx.folding import FOLDED

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 from cse_compiler.readers.models.onnx.constants import Constants
 from cse_compiler.readers.models.onnx.nbits import nbits_weights
 from cse_compiler.readers.models.onnx.nodes import FINN, MICROSOFT, attributes_of, input_of, kind_of

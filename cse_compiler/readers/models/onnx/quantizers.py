@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import onnx
 
-from cse_compiler.arrays import Array, narrowest
+from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.readers.models.onnx.elements import cast, integer_range, type_of
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, QONNX
 from cse_compiler.readers.models.onnx.values import Constant, NotRead

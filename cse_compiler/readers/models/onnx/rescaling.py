@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 from cse_compiler.readers.models.onnx.constants import Constants
 from cse_compiler.readers.models.onnx.nodes import input_of, kind_of
 from cse_compiler.readers.models.onnx.values import NotRead

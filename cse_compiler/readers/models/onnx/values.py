@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 
 
 class NotRead(Exception):

@@ -7,7 +7,7 @@ import json
 import math
 from dataclasses import dataclass
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models import elements
 from cse_compiler.readers.models.pieces import Pieces

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models.safetensors.header import Entry
 from cse_compiler.readers.tensor import LazyTensor, Tensor, as_rows, compact

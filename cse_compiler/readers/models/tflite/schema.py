@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import tflite
 
-from cse_compiler.arrays import Array
-from cse_compiler.errors import CompileError
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 
 _OPERATORS = {code: name for name, code in vars(tflite.BuiltinOperator).items() if name.isupper()}
 _TYPES = {code: name.lower() for name, code in vars(tflite.TensorType).items() if name.isupper()} | {

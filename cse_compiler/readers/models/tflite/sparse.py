@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tflite
 
-from cse_compiler.arrays import Array
+from cse_compiler.base.arrays import Array
 from cse_compiler.readers.models.tflite.schema import NotRead, vector, vector_field
 
 _INDEX_TYPES = {1: "<i4", 2: "<u2", 3: "u1"}

@@ -1,0 +1,63 @@
+"""How a kernel was made, and what kernels and object files both tell about that."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from cse_compiler.backends.job import Job
+
+from cse_compiler.base.arrays import DType
+from cse_compiler.ir.graph import Graph
+from cse_compiler.ir.sum_list import SumList
+
+
+@dataclass(frozen=True)
+class Plan:
+    sum_list: SumList
+    job: Job
+    backend: str
+    passes: str
+    explanation: str
+
+
+class Compiled:
+    _plan: Plan
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._plan.sum_list.rows, self._plan.sum_list.columns
+
+    @property
+    def dtype(self) -> DType:
+        return self._plan.job.x_dtype
+
+    @property
+    def out_dtype(self) -> DType:
+        return self._plan.job.y_dtype
+
+    @property
+    def backend(self) -> str:
+        return self._plan.backend
+
+    @property
+    def passes(self) -> str:
+        return self._plan.passes
+
+    @property
+    def target(self) -> str:
+        return self._plan.job.target.name
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The graph that really runs."""
+        return Graph(self._plan.sum_list)
+
+    def explain(self) -> str:
+        """Why this backend was chosen."""
+        return self._plan.explanation
+
+    def __repr__(self) -> str:
+        rows, columns = self.shape
+        types = f"{self.dtype} -> {self.out_dtype}"
+        return (
+            f"<{type(self).__name__} {rows}x{columns} {types}, backend {self.backend}, target {self.target}>"
+        )

@@ -1,0 +1,202 @@
+"""The graph as straight-line code."""
+
+from collections import Counter
+
+import numpy as np
+from cse_compiler.backends.codegen.program import Program, Tile
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.profile import Profile, weighted_share
+from cse_compiler.backends.shapes.base import Backend
+from cse_compiler.backends.shapes.unrolled.schedule import Step, segments
+
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.base.limits import Extent
+
+MAX_TERMS = 100_000
+
+
+class Unrolled(Backend):
+    name = "unrolled"
+
+    def refusal(self, extent: Extent, final: bool) -> str:
+        terms = extent.terms + extent.rows
+        return _too_big(terms) if final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
+
+    def compiles_quickly(self, profile: Profile, job: Job) -> bool:
+        """Within a few seconds. LLVM's schedulers spend most on loads and stores."""
+        terms, memory = len(profile.sum_list.sources), _loads(profile, job) + 3 * profile.rows
+        if job.batch >= job.vector_lanes > 1 and 4 * memory <= terms and profile.weighted < 0.5:
+            return terms <= 40_000  # here it runs twice as fast as `loop`, which is worth the wait
+        return terms + 2 * memory <= 13_000
+
+    def pipeline(self, profile: Profile, job: Job) -> str:
+        if profile.pair_repeats < 0.2:
+            return "none"
+        if not job.target.vector_bytes or job.smallest:
+            return "top-down"
+        return f"panels{{columns=8,rows={_block_rows(profile.flat, job)},uses=2}}"
+
+    def cycles(self, profile: Profile, job: Job) -> float:
+        if not job.target.vector_bytes:
+            return job.batch * (profile.terms(reach=2.4) * (1.8 + profile.weighted) + profile.rows)
+        lanes = _lanes(profile.flat, job)
+        tiles, vectors = job.tiles(lanes)
+        terms = profile.terms(reach=1)
+        loads = terms if profile.final and profile.sum_list.shared else _loads(profile, job)
+        wide = lanes * job.sum_dtype.itemsize >= 64
+        per_term = (0.65 + profile.weighted * (1.3 / vectors if job.is_float else 2)) * (1 if wide else 0.8)
+        tiles_worth = tiles * (0.75 if _streams(profile.flat, job) else 1)  # it alone prefetches
+        return (
+            tiles_worth * vectors * (terms * per_term + (0.9 if wide else 0.4) * (loads + 2 * profile.rows))
+        )
+
+    def build(self, sum_list: SumList, job: Job) -> Program:
+        if refusal := _too_big(len(sum_list.sources) + sum_list.rows):
+            raise CompileError(refusal)
+        sum_list, scales = sum_list.without_row_scales()
+        program = Program(job, _lanes(sum_list, job))
+        _Emitter(program, sum_list, None if scales is None else scales.tolist()).emit()
+        return program.finish()
+
+
+def _loads(profile: Profile, job: Job) -> float:
+    return min(profile.nonzeros, profile.columns * profile.rows / _block_rows(profile.flat, job))
+
+
+def _streams(sum_list: SumList, job: Job) -> bool:
+    """Whether x and y are too big for the cache, and too many rows for the hardware to prefetch."""
+    return job.batch >= 256 and job.batch * (sum_list.rows + sum_list.columns) * job.sum_dtype.itemsize > 500_000
+
+
+def _lanes(sum_list: SumList, job: Job) -> int:
+    """Two vectors share the load of a weight, but halve the rows that share the load of an input."""
+    small = len(sum_list.sources) <= 3000
+    return job.batch_lanes(2 if small and weighted_share(sum_list) > 0.5 else 1)
+
+
+def _block_rows(sum_list: SumList, job: Job) -> int:
+    most = job.target.registers * 3 // 4 // job.tiles(_lanes(sum_list, job))[1]
+    return -(-sum_list.rows // -(-sum_list.rows // most))
+
+
+def _too_big(terms: int) -> str:
+    if terms <= MAX_TERMS:
+        return ""
+    return (
+        f"this graph is too big to unroll: {terms:,} terms, over the limit of {MAX_TERMS:,}; use backend "
+        "'loop' or 'auto'"
+    )
+
+
+class _Emitter:
+    def __init__(self, program: Program, sum_list: SumList, scales: list[float] | None) -> None:
+        self.program, self.sum_list, self.scales = program, sum_list, scales
+        self.code = program.main
+        self.missing = sum_list.lengths.tolist()  # terms that each sum still lacks
+        self.unread = sum_list.uses.tolist() + [0] * sum_list.rows
+        self.live: dict[int, Value] = {}  # by signal, within one segment
+        self.saved: dict[int, int] = {}  # by signal: its scratch offset
+        self.free: list[int] = []
+        self.streams = program.lanes > 1 and _streams(sum_list, program.job)
+        self.prefetched: set[int] = set()
+        self.turn = 0
+
+    def emit(self) -> None:
+        sum_list, main = self.sum_list, self.program.main
+        for row in np.flatnonzero(sum_list.lengths[sum_list.shared :] == 0).tolist():
+            main.write_y(row, main.zero())
+        # LLVM's time grows faster than a function's length, and so do its spills, which fill a small stack.
+        emitted, most_steps = 0, 1000 if self.program.job.target.hosted else 48
+        for number, steps in enumerate(segments(sum_list, _block_rows(sum_list, self.program.job), most_steps)):
+            if emitted and emitted + len(steps) > most_steps // 4:
+                self._leave_function()
+                self.code, emitted = Tile(self.program, f"csec.part{number}"), 0
+            self._segment(steps)
+            emitted += len(steps)
+        self._leave_function()
+
+    def _leave_function(self) -> None:
+        if self.code is not self.program.main:
+            self.program.main.call_tile(self.code.finish())
+
+    def _segment(self, steps: list[Step]) -> None:
+        code, sum_list = self.code, self.sum_list
+        self.live = {}
+        one = code.opaque(1, code.dtype, code.lanes) if self.program.job.adds_by_fma else None
+        products: dict[tuple[int, float], Value] = {}
+        product_reads = Counter((step.signal, abs(step.weight)) for step in steps)
+        reads = Counter(step.signal for step in steps)
+        unfinished = set()
+        for owner, signal, weight in steps:
+            operand, result = self._read(signal), sum_list.columns + owner
+            self.unread[signal] -= 1
+            if not self.unread[signal] and signal in self.saved:
+                self.free.append(self.saved.pop(signal))
+            size = abs(weight)
+            if size != 1 and product_reads[signal, size] > 1 and one is None:
+                if (signal, size) not in products:
+                    products[signal, size] = operand * size
+                operand, weight = products[signal, size], 1 if weight > 0 else -1
+            started = self.missing[owner] < sum_list.lengths[owner]
+            self.live[result] = self._add(self._read(result) if started else None, operand, weight, one)
+            self.missing[owner] -= 1
+            unfinished.add(result)
+            if not self.missing[owner]:
+                unfinished.remove(result)
+                self._complete(owner, self.unread[result] > reads[result])
+        for result in sorted(unfinished):
+            self._save(result)
+
+    def _add(self, total: Value | None, operand: Value, weight: float, one: Value | None) -> Value:
+        if total is None:
+            return operand if weight == 1 else -operand if weight == -1 else operand * weight
+        if abs(weight) != 1:
+            return total.plus_product(operand, weight)
+        self.turn += 1
+        if one is not None and self.turn % 2:
+            return total.plus_product(
+                operand, one if weight == 1 else one.like(self.code.builder.fneg(one.raw))
+            )
+        return total + operand if weight == 1 else total - operand
+
+    def _complete(self, owner: int, needed_later: bool) -> None:
+        result, row = self.sum_list.columns + owner, owner - self.sum_list.shared
+        if row < 0:
+            if needed_later:
+                self._save(result)
+            return
+        scale = 1 if self.scales is None else self.scales[row]
+        self.code.write_y(row, self.live[result] if scale == 1 else self.live[result] * scale)
+        self._prefetch(self.code.y_at(row), for_writing=True)
+        if result in self.saved:
+            self.free.append(self.saved.pop(result))
+
+    def _read(self, signal: int) -> Value:
+        if signal not in self.live:
+            is_input = signal < self.sum_list.columns
+            self.live[signal] = (
+                self.code.read_x(signal) if is_input else self._home(signal).load(0, self.code.lanes)
+            )
+            if is_input and signal not in self.prefetched:
+                self.prefetched.add(signal)
+                self._prefetch(self.code.x_at(signal), for_writing=False)
+        return self.live[signal]
+
+    def _prefetch(self, row: Pointer, for_writing: bool) -> None:
+        """Ask for the lines that lie 128 bytes on. A prefetch past the array is no access."""
+        if self.streams:
+            for offset in range(0, self.code.lanes * row.dtype.itemsize, 64):
+                (row.view(np.uint8) + 128 + offset).prefetch(for_writing)
+
+    def _save(self, signal: int) -> None:
+        if signal not in self.saved:
+            code = self.code
+            self.saved[signal] = (
+                self.free.pop() if self.free else self.program.add_scratch(code.dtype, code.lanes)
+            )
+        self._home(signal)[0] = self.live[signal]
+
+    def _home(self, signal: int) -> Pointer:
+        return (self.code.scratch_base + self.saved[signal]).view(self.code.dtype)

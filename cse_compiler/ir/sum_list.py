@@ -1,0 +1,176 @@
+"""The adder graph as flat arrays, which is what passes search and backends read."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cse_compiler.base.arrays import Array, DType, number_pairs, owners_of, ranges, starts_of
+from cse_compiler.base.errors import CompileError
+
+NO_TABLE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class SumList:
+    """A list of sums: the shared ones, then one for each row of T.
+
+    A term is weight × signal. Signal j < columns is x[j]; signal columns + s is shared sum s.
+    A sum reads only earlier sums. Each distinct (signal, |weight| ≠ 1) stands for one `mul` node.
+    """
+
+    rows: int
+    columns: int
+    dtype: DType  # T's element type
+    starts: Array  # where each sum's terms begin, and where the last ends
+    sources: Array
+    weights: Array  # int64 or float64
+    tables: Array | None = None  # for each term, the lookup table that serves it, or NO_TABLE
+
+    @classmethod
+    def zero(cls, rows: int, columns: int, dtype: DType, weight_type: DTypeLike) -> "SumList":
+        """The all-zero matrix, as a base for a `Draft` that is built from nothing."""
+        return cls(
+            rows,
+            columns,
+            dtype,
+            np.zeros(rows + 1, np.int64),
+            np.zeros(0, np.int64),
+            np.zeros(0, weight_type),
+        )
+
+    @property
+    def shared(self) -> int:
+        return len(self.starts) - 1 - self.rows
+
+    @property
+    def signals(self) -> int:
+        return self.columns + self.shared
+
+    @property
+    def first_row_term(self) -> int:
+        return int(self.starts[self.shared])
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @property
+    def owners(self) -> Array:
+        """For each term, the sum that holds it."""
+        return owners_of(self.lengths)
+
+    @property
+    def adders(self) -> int:
+        return len(self.sources) - int(np.count_nonzero(self.lengths))
+
+    @cached_property
+    def uses(self) -> Array:
+        """For each signal, the number of terms that read it."""
+        return np.bincount(self.sources, minlength=self.signals)
+
+    @cached_property
+    def layers(self) -> list[Array]:
+        """The shared sums in batches, each reading only inputs and earlier batches."""
+        end = self.first_row_term
+        return dependency_layers(self.shared, self.sources[:end] - self.columns, self.owners[:end])
+
+    @property
+    def sum_layers(self) -> list[Array]:
+        """`layers`, and then the rows."""
+        return [*self.layers, np.arange(self.shared, self.shared + self.rows)]
+
+    def products(self) -> tuple[Array, Array, Array]:
+        """Each `mul` node's operand and constant; and for each term whose weight is not ±1, its node."""
+        scaled = np.abs(self.weights) != 1
+        return number_pairs(self.sources[scaled], np.abs(self.weights[scaled]))
+
+    def terms_of(self, sums: Array) -> Array:
+        return ranges(self.starts[sums], self.lengths[sums])
+
+    def reduce(self, operation: np.ufunc, sums: Array, per_term: Array, empty: float = 0) -> Array:
+        """Fold `per_term`, which is aligned with `terms_of(sums)`, into one value for each sum."""
+        lengths = self.lengths[sums]
+        folded = np.full(len(sums), empty, per_term.dtype)
+        folded[lengths > 0] = operation.reduceat(per_term, starts_of(lengths)[:-1][lengths > 0])
+        return folded
+
+    def column_spans(self) -> tuple[Array, Array]:
+        """For each signal, the first and the last column that it depends on."""
+        low, high = np.arange(self.signals), np.arange(self.signals)
+        for sums in self.layers:
+            sources = self.sources[self.terms_of(sums)]
+            low[self.columns + sums] = self.reduce(np.minimum, sums, low[sources])
+            high[self.columns + sums] = self.reduce(np.maximum, sums, high[sources])
+        return low, high
+
+    def without_row_scales(self) -> tuple["SumList", Array | None]:
+        """Split off the factor of each row that is just a constant times a sum of its own."""
+        rows = np.flatnonzero(self.lengths[self.shared :] == 1)
+        terms = self.starts[self.shared + rows]
+        private = (self.sources[terms] >= self.columns) & (self.uses[self.sources[terms]] == 1)
+        if self.tables is not None:
+            private &= self.tables[terms] == NO_TABLE
+        rows, terms = rows[private], terms[private]
+        if not len(rows):
+            return self, None
+        scales = np.ones(self.rows, self.weights.dtype)
+        scales[rows] = self.weights[terms]
+        moved = self.sources[terms] - self.columns
+        row_sums = np.arange(self.shared, self.shared + self.rows)
+        row_sums[rows] = moved
+        return self.reordered(np.setdiff1d(np.arange(self.shared), moved), row_sums), scales
+
+    def with_row_scales(self, scales: Array | None) -> "SumList":
+        """The inverse of `without_row_scales`."""
+        if scales is None:
+            return self
+        scaled = np.flatnonzero((scales != 1) & (self.lengths[self.shared :] > 0))
+        extended = replace(
+            self,
+            rows=0,
+            starts=starts_of(np.concatenate([self.lengths, np.ones(len(scaled), np.int64)])),
+            sources=np.concatenate([self.sources, self.signals + scaled]),
+            weights=np.concatenate([self.weights, scales[scaled]]),
+            tables=None
+            if self.tables is None
+            else np.concatenate([self.tables, np.full(len(scaled), NO_TABLE)]),
+        )
+        rows = self.shared + np.arange(self.rows)
+        shared = np.concatenate([np.arange(self.shared), rows[scaled]])
+        rows[scaled] = self.shared + self.rows + np.arange(len(scaled))
+        return replace(extended.reordered(shared, rows), rows=self.rows)
+
+    def reordered(self, shared: Array, rows: Array) -> "SumList":
+        """The sum list with just these sums, in this order."""
+        order = np.concatenate([shared, rows])
+        terms = self.terms_of(order)
+        renamed = np.arange(self.signals)
+        renamed[self.columns + shared] = self.columns + np.arange(len(shared))
+        return replace(
+            self,
+            starts=starts_of(self.lengths[order]),
+            sources=renamed[self.sources[terms]],
+            weights=self.weights[terms],
+            tables=None if self.tables is None else self.tables[terms],
+        )
+
+
+def dependency_layers(count: int, operands: Array, users: Array) -> list[Array]:
+    """Sort `count` nodes into batches that depend only on earlier batches. Negative operands are free."""
+    inner = operands >= 0
+    operands, users = operands[inner], users[inner]
+    waiting = np.bincount(users, minlength=count)
+    fan_out = np.bincount(operands, minlength=count)
+    firsts, users = starts_of(fan_out), users[np.argsort(operands, kind="stable")]
+    layers = []
+    ready = np.flatnonzero(waiting == 0)
+    while len(ready):
+        layers.append(ready)
+        reached, times = np.unique(users[ranges(firsts[ready], fan_out[ready])], return_counts=True)
+        waiting[reached] -= times
+        ready = reached[waiting[reached] == 0]
+    if waiting.any():
+        raise CompileError("invalid graph: it has a cycle")
+    return layers
