@@ -11,7 +11,8 @@ test: .venv/has-test
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	bash .ci/typecheck
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # These two rewrite the figures in docs/.
 benchmark: .venv/has-benchmark

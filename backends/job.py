@@ -1,29 +1,38 @@
 """Everything that a backend is told besides the graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from cse_compiler.backends.targets import Target
 
+from cse_compiler.backends.costs import Costs
+from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import Array, DType, narrowest
+from cse_compiler.ir.ranges import Interval
 
 
 @dataclass(frozen=True)
 class Job:
     x_dtype: DType
-    sum_dtype: DType  # also the type of every partial sum, unless a backend proves that a narrower one does
+    sum_dtype: DType  # of every partial sum, unless the range analysis shows that a narrower one does
+    y_dtype: DType
     target: Target
     batch: int = 1
     smallest: bool = False  # prefer fewer bytes to speed
+    input_range: tuple[float, float] | None = None  # as the user gave it
+    costs: Costs = field(default_factory=Costs)
 
     @property
     def is_float(self) -> bool:
         return self.sum_dtype.kind == "f"
 
     @property
-    def largest_input(self) -> int:
+    def x_range(self) -> Interval:
         """For integer x."""
-        return max(np.iinfo(self.x_dtype).max, -np.iinfo(self.x_dtype).min)
+        return Interval(*map(int, self.input_range)) if self.input_range else Interval.of_type(self.x_dtype)
+
+    @property
+    def x_fits_a_byte(self) -> bool:
+        return not self.is_float and (self.x_range.fits(np.int8) or self.x_range.fits(np.uint8))
 
     @property
     def adds_by_fma(self) -> bool:
@@ -53,7 +62,7 @@ class Job:
             1 if min(lanes, self.vector_lanes) * self.sum_dtype.itemsize == 64 else 0.5
         )
 
-    def stored(self, weights: Array) -> Array:
+    def stored(self, weights: Array, dtype: DType | None = None) -> Array:
         """Weights in the type that a kernel keeps them in. Integers wrap, which exact results survive."""
-        typed = weights.astype(self.sum_dtype)
-        return typed if self.is_float and not self.smallest else narrowest(typed)
+        typed = weights.astype(self.sum_dtype if dtype is None else dtype)
+        return typed if typed.dtype.kind == "f" and not self.smallest else narrowest(typed)

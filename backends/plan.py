@@ -1,17 +1,18 @@
 """How a kernel was made, and what kernels and object files both tell about that."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 from cse_compiler.backends.job import Job
-
 from cse_compiler.base.arrays import DType
 from cse_compiler.ir.graph import Graph
+from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.sum_list import SumList
 
 
 @dataclass(frozen=True)
 class Plan:
+    """All that an emitter needs, and all that a saved kernel holds."""
+
     sum_list: SumList
     job: Job
     backend: str
@@ -21,6 +22,7 @@ class Plan:
 
 class Compiled:
     _plan: Plan
+    executed_adders: int  # additions for one vector. Regular code does more of them than its graph has.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,10 +48,14 @@ class Compiled:
     def target(self) -> str:
         return self._plan.job.target.name
 
-    @cached_property
+    @property
+    def input_range(self) -> tuple[float, float] | None:
+        return self._plan.job.input_range
+
+    @property
     def graph(self) -> Graph:
-        """The graph that really runs."""
-        return Graph(self._plan.sum_list)
+        """The graph that really runs. Each reading gives a copy of its own, free to edit."""
+        return Graph(replace(self._plan.sum_list, stage=OutputStage(self._plan.sum_list.stage.scale)))
 
     def explain(self) -> str:
         """Why this backend was chosen."""

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from cse_compiler.base.arrays import Array, number_pairs
-from cse_compiler.ir.evaluate import flat_with_scales
+from cse_compiler.base.limits import Extent
+from cse_compiler.ir.evaluate import unshared
 from cse_compiler.ir.graph import extent_of
 from cse_compiler.ir.sum_list import SumList
-from cse_compiler.base.limits import Extent
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +19,8 @@ class Profile:
 
     @cached_property
     def flat(self) -> SumList:
-        """The matrix without sharing and without its row scales."""
-        return flat_with_scales(self.sum_list)[0]
+        """The matrix without sharing; its row scales stay in the stage."""
+        return unshared(self.sum_list)
 
     @cached_property
     def extent(self) -> Extent:
@@ -67,8 +67,3 @@ class Profile:
 
 def weighted_share(sum_list: SumList) -> float:
     return int(np.count_nonzero(np.abs(sum_list.weights) != 1)) / max(1, len(sum_list.weights))
-
-
-def streaming_cycles(size: float) -> float:
-    """Cycles to read `size` bytes again and again, by the cache level that holds them."""
-    return size / (64 if size <= 28e3 else 30 if size <= 800e3 else 20 if size <= 16e6 else 10)

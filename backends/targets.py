@@ -6,9 +6,9 @@ from functools import cache
 
 import llvmlite.binding as llvm
 import numpy as np
-from cse_compiler.backends.codegen.machine import LLVMError, Machine, generate, generate_apart
-from cse_compiler.backends.triples import is_triple, normalized
 
+from cse_compiler.backends.machine import LLVMError, Machine, generate, generate_apart
+from cse_compiler.backends.triples import is_triple, normalized
 from cse_compiler.base.arrays import DType
 from cse_compiler.base.errors import CompileError, unknown
 

@@ -8,9 +8,9 @@ import statistics
 from pathlib import Path
 
 import numpy as np
-from cse_compiler.backends.targets import find_target
 
 import cse_compiler as cc
+from cse_compiler.backends.targets import find_target
 from cse_compiler.base.files import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 import cse_compiler as cc
 from benchmarks import common, paper_gem5
 from benchmarks.common import DENSITIES, publish, random_matrix, table, verdict
-from cse_compiler.compiler.checking import checked_product, random_input
 from cse_compiler.base.timing import time_in_turn
+from cse_compiler.compiler.checking import checked_product, random_input
 
 TABLE_1 = {"top-down": (2093, 3353, 4229), "bottom-up": (2072, 3537, 4536), "paper": (1923, 3326, 4492)}
 TABLE_2 = {0.25: (22.5, 23.4, 24.6), 0.5: (38.2, 39.4, 42.5), 0.75: (47.5, 48.8, 52.8)}

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse
-from cse_compiler.backends.targets import find_target
 
 import cse_compiler as cc
 from benchmarks import peers
-from cse_compiler.compiler.checking import random_input, result_range
+from cse_compiler.backends.targets import find_target
 from cse_compiler.base.timing import time_in_turn
+from cse_compiler.compiler.checking import random_input, result_range
 
 _ROUNDS, _STREAM_ROUNDS = 20_000, 20  # of the two probes of the machine's limits
 

@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import numpy as np
-from cse_compiler.backends.targets import find_target
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -14,6 +13,7 @@ import cse_compiler as cc
 from benchmarks import common, peers
 from benchmarks.common import DATA, DENSITIES, geometric_mean, random_matrix, symmetric, verdict
 from benchmarks.race import Result, absent, race
+from cse_compiler.backends.targets import find_target
 from cse_compiler.base.timing import time_in_turn
 
 PYTHON = list(peers.PYTHON_PEERS)

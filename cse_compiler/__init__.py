@@ -1,33 +1,28 @@
 """Compile a constant matrix T into fast, small native code for y = T @ x."""
 
 import importlib as _importlib
-import os as _os
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from cse_compiler.base.errors import CompileError
 
 __version__ = "0.1.0"
 
-# In a checkout, passes/ and backends/ lie beside this folder instead of inside it.
-if not _os.path.isdir(_os.path.join(__path__[0], "passes")):
-    __path__.append(_os.path.dirname(__path__[0]))
-
 # Names load on first use, so that `csec --help` and `load` pay for nothing that they do not need.
 _HOMES = {
-    "CompressedArrays": "compressed",
+    "CompressedArrays": "ir.compressed",
     "Graph": "ir.graph",
-    "Kernel": "kernel",
+    "Kernel": "compiler.kernel",
     "ObjectCode": "backends.objects.object_code",
     "Pass": "passes.base",
-    "compile": "driver",
-    "compress": "compressed",
-    "emit": "driver",
+    "compile": "compiler.driver",
+    "compress": "ir.compressed",
+    "emit": "compiler.driver",
     "list_tensors": "readers",
-    "load": "kernel_file",
+    "load": "compiler.kernel",
     "load_matrix": "readers",
     "lower": "ir.graph",
     "optimize": "passes.manager",
-    "quantize": "quantization",
+    "quantize": "compiler.quantization",
     "register_pass": "passes.base",
 }
 
@@ -52,14 +47,13 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from cse_compiler.backends.objects.object_code import ObjectCode
-    from cse_compiler.ir.compressed import CompressedArrays, compress
     from cse_compiler.compiler.driver import compile, emit
+    from cse_compiler.compiler.kernel import Kernel, load
+    from cse_compiler.compiler.quantization import quantize
+    from cse_compiler.ir.compressed import CompressedArrays, compress
     from cse_compiler.ir.graph import Graph, lower
-    from cse_compiler.compiler.kernel import Kernel
-    from cse_compiler.compiler.saved_kernel import load
     from cse_compiler.passes.base import Pass, register_pass
     from cse_compiler.passes.manager import optimize
-    from cse_compiler.compiler.quantization import quantize
     from cse_compiler.readers import list_tensors, load_matrix
 else:
 

@@ -6,9 +6,10 @@ import re
 from typing import ClassVar, TypeVar
 
 from cse_compiler.base.errors import CompileError, unknown
-from cse_compiler.ir.graph import Graph, sum_list_of
-from cse_compiler.ir.sum_list import SumList
 from cse_compiler.base.limits import Extent
+from cse_compiler.ir.graph import Graph, sum_list_of
+from cse_compiler.ir.row_scales import scales_in_stage, scales_in_sums
+from cse_compiler.ir.sum_list import SumList
 
 # Each lives in the module of its name and is imported on demand: most need numba, which is slow to load.
 _BUILT_IN = (
@@ -23,6 +24,9 @@ _BUILT_IN = (
     "group-columns",
     "panels",
     "flatten",
+    "lift-scales",
+    "share-products",
+    "pair-sums",
 )
 
 PRESETS = {
@@ -55,8 +59,11 @@ class Pass:
 class ArrayPass(Pass):
     """A pass that works on the array form."""
 
+    knows_stage: ClassVar[bool] = False  # gets row scales in the output stage; other passes get them as sums
+
     def run(self, graph: Graph, seed: int) -> Graph:
-        return Graph(self.rewrite(sum_list_of(graph), seed))
+        placed = scales_in_stage if self.knows_stage else scales_in_sums
+        return Graph(self.rewrite(placed(sum_list_of(graph)), seed))
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         raise NotImplementedError

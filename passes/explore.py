@@ -4,18 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.row_scales import scales_in_sums
+from cse_compiler.ir.stats import count_multiplies
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import register_pass
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.refine import Refine, refine, standard_steps, within_depth
 from cse_compiler.passes.row_differences import RowDifferences
 from cse_compiler.passes.shift_add import signed_digits
 from cse_compiler.passes.top_down import TopDown
-
-from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.sum_list import SumList
-from cse_compiler.ir.rewrite import Draft
-from cse_compiler.ir.stats import count_multiplies
 
 _NEAR = 1.12  # starts that cost more than this times the best are dropped unannealed
 _HEATS = (0.15, 0.15)  # shares of the steps for the rounds that thin out the starts
@@ -57,7 +58,7 @@ class Explore(Refine):
             side = flattened(_transposed(flat)) if transposed else flat
             forms = [side]
             if (scaled := FactorScales().rewrite(side, 0)) is not side:
-                forms.append(scaled)
+                forms.append(scales_in_sums(scaled))
             if self.cancel:
                 margin = side.adders // (8 * side.rows)
                 forms += [

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cse_compiler.passes.base import ArrayPass, register_pass
 
 from cse_compiler.base.arrays import Array, distinct
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.sum_list import SumList
+from cse_compiler.passes.base import ArrayPass, register_pass
 
 _LARGEST_CODE = 255
 _FEW_SIZES = 16  # with no more magnitudes than this, tables need no scales, so the graph may as well be exact
@@ -19,6 +19,7 @@ _SAMPLE = 6  # entries that a trial scale must pass before it is tried on the wh
 @dataclass(frozen=True)
 class FactorScales(ArrayPass):
     name = "factor-scales"
+    knows_stage = True
     rounded: bool = False  # accept a scale if scale × code rounds to the entry in T's float type
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
@@ -39,7 +40,7 @@ class FactorScales(ArrayPass):
         left = len(coded.products()[0])
         if left and left + np.count_nonzero(scales != 1) >= len(flat.products()[0]):
             return sum_list
-        return coded.with_row_scales(scales)
+        return coded.with_scale(scales)
 
 
 def _float_scales(flat: SumList, rounded: bool) -> Array:

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
-from cse_compiler.passes.base import ArrayPass, register_pass
-
-from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.evaluate import flattened, unshared
 from cse_compiler.ir.sum_list import SumList
+from cse_compiler.passes.base import ArrayPass, register_pass
 
 
 @register_pass
 @dataclass(frozen=True)
 class Flatten(ArrayPass):
     name = "flatten"
+    knows_stage = True
+    keep_scales: bool = False
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        return flattened(sum_list)
+        return unshared(sum_list) if self.keep_scales else flattened(sum_list)

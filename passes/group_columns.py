@@ -1,16 +1,22 @@
 """The paper's sharing taken to its end: within a group of columns, every sum that occurs is computed once.
 
 A row then reads one term for each group. That edge carries the group's number as its `table`.
+
+    y0 = x0 - x1 + x2 + x3         a = x0 - x1;  b = x2 + x3
+    y1 = x0 - x1      + x3   ->    y0 = a @0 + b @1
+    y2 =           x2 + x3         y1 = a @0 + x3 @1;  y2 = b @1
+
+To find equal sums, a row's entries in a group are read as the digits of one number, its code.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cse_compiler.passes.base import ArrayPass, register_pass
 
 from cse_compiler.base.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
-from cse_compiler.ir.evaluate import flat_with_scales
+from cse_compiler.ir.evaluate import unshared
 from cse_compiler.ir.sum_list import NO_TABLE, SumList
+from cse_compiler.passes.base import ArrayPass, register_pass
 
 _WORTHWHILE = 0.8  # uneven groups cost more to build, so they must save this much
 
@@ -19,6 +25,7 @@ _WORTHWHILE = 0.8  # uneven groups cost more to build, so they must save this mu
 @dataclass(frozen=True)
 class GroupColumns(ArrayPass):
     name = "group-columns"
+    knows_stage = True
     entries: int = 32  # the sums that one table holds, zero included
     width: int = 8  # the most columns in a group
 
@@ -27,7 +34,7 @@ class GroupColumns(ArrayPass):
         self.require("width", 1, 8)
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        flat, scales = flat_with_scales(sum_list)
+        flat = unshared(sum_list)
         columns, values, product_of_term = number_pairs(flat.sources, flat.weights)
         table_of, code_of = self.assign(columns, values)
 
@@ -46,7 +53,7 @@ class GroupColumns(ArrayPass):
 
         sources, weights = flat.sources[firsts], flat.weights[firsts]
         sources[several], weights[several] = flat.columns + pattern_of, 1
-        grouped = replace(
+        return replace(
             flat,
             starts=starts_of(
                 np.concatenate([sizes[example], np.bincount(rows[firsts], minlength=flat.rows)])
@@ -55,7 +62,6 @@ class GroupColumns(ArrayPass):
             weights=np.concatenate([flat.weights[held], weights]),
             tables=np.concatenate([np.full(len(held), NO_TABLE), tables[firsts]]),
         )
-        return grouped.with_row_scales(scales)
 
     def assign(self, columns: Array, values: Array) -> tuple[Array, Array]:
         """For each distinct product, sorted by column: its table, and what it adds to a row's code."""

@@ -1,14 +1,67 @@
-"""Runs a pipeline, with one hook between passes to verify, time and print."""
+"""Runs passes, with one hook between them to verify, time and print. Every rewrite goes through here."""
 
 import sys
 import time
 from collections.abc import Callable
-
-from cse_compiler.passes.base import ArrayPass, Pass
-from cse_compiler.passes.pipeline import parse_pipeline
+from dataclasses import dataclass, replace
 
 from cse_compiler.base.errors import CompileError, whole_number
 from cse_compiler.ir.graph import Graph, as_graph, extent_of
+from cse_compiler.passes.base import ArrayPass, Pass
+from cse_compiler.passes.pipeline import parse_pipeline
+
+AfterEach = Callable[[str, Graph, float], object]
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What happens after each pass; see `optimize`."""
+
+    verify: bool = False
+    print_after: bool = False
+    after_each: AfterEach | None = None
+
+
+@dataclass(frozen=True)
+class PassManager:
+    """A graph and the passes that made it. `run` returns a new manager, so a pipeline can branch."""
+
+    original: Graph
+    graph: Graph
+    seed: int
+    watch: Watch
+    ran: tuple[str, ...] = ()
+
+    @classmethod
+    def start(cls, graph: Graph, seed: int, watch: Watch) -> "PassManager":
+        return cls(graph, graph.copy(), whole_number("seed", seed, 0, 2**64 - 1), watch)
+
+    def run(self, pipeline: str, omit_idle: bool = False) -> "PassManager":
+        """With `omit_idle`, a pass that found nothing to do leaves no trace."""
+        manager = self
+        for step in parse_pipeline(pipeline):
+            began = time.perf_counter()
+            result = step.run(manager.graph.copy(), self.seed)
+            seconds = time.perf_counter() - began
+            if not isinstance(result, Graph):
+                raise CompileError(f"pass {step} returned {type(result).__name__}, not a Graph")
+            if not (omit_idle and result._form is manager.graph._form):
+                self._after(str(step), result, seconds)
+                manager = replace(manager, graph=result, ran=(*manager.ran, str(step)))
+        return manager
+
+    def _after(self, label: str, graph: Graph, seconds: float) -> None:
+        if self.watch.verify:
+            try:
+                graph.verify()
+            except CompileError as error:
+                raise CompileError(f"after pass {label}: {error}") from error
+            if not graph.equivalent_to(self.original):
+                raise CompileError(f"pass {label} changed the matrix that the graph computes")
+        if self.watch.print_after:
+            print(f"# after {label}\n{graph}", file=sys.stderr)
+        if self.watch.after_each is not None:
+            self.watch.after_each(label, graph.copy(), seconds)
 
 
 def optimize(
@@ -18,31 +71,18 @@ def optimize(
     *,
     verify: bool = False,
     print_after: bool = False,
-    after_each: Callable[[str, Graph, float], object] | None = None,
+    after_each: AfterEach | None = None,
 ) -> Graph:
     """Run `passes` on a graph or a matrix and return a new graph.
 
     After each pass, `verify` checks the schema and that the matrix is unchanged, `print_after` writes the
     graph to stderr, and `after_each` gets the pass as typed, its result and its seconds.
     """
-    pipeline = parse_pipeline("none" if passes is None else passes)
-    seed = whole_number("seed", seed, 0, 2**64 - 1)
-    check_extent(pipeline, graph)
-    original = as_graph(graph)
-    current = original.copy()
-    for step in pipeline:
-        began = time.perf_counter()
-        current = step.run(current.copy(), seed)
-        seconds = time.perf_counter() - began
-        if not isinstance(current, Graph):
-            raise CompileError(f"pass {step} returned {type(current).__name__}, not a Graph")
-        if verify:
-            _verify(str(step), current, original)
-        if print_after:
-            print(f"# after {step}\n{current}", file=sys.stderr)
-        if after_each is not None:
-            after_each(str(step), current, seconds)
-    return current
+    pipeline = "none" if passes is None else passes
+    check_extent(parse_pipeline(pipeline), graph)
+    return (
+        PassManager.start(as_graph(graph), seed, Watch(verify, print_after, after_each)).run(pipeline).graph
+    )
 
 
 def check_extent(pipeline: list[Pass], source: object) -> None:
@@ -50,12 +90,3 @@ def check_extent(pipeline: list[Pass], source: object) -> None:
         extent = extent_of(source)
         for step in built_in:
             step.check_extent(extent)
-
-
-def _verify(label: str, graph: Graph, original: Graph) -> None:
-    try:
-        graph.verify()
-    except CompileError as error:
-        raise CompileError(f"after pass {label}: {error}") from error
-    if not graph.equivalent_to(original):
-        raise CompileError(f"pass {label} changed the matrix that the graph computes")

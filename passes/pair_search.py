@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+
+from cse_compiler.base.arrays import Array, number_pairs, number_values, ranges, starts_of
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.native import progress, random_state
 from cse_compiler.passes.search.pairing import Columns, eliminate_pairs, improve_pairs, score_pairs
-
-from cse_compiler.base.arrays import Array, number_pairs, number_values, ranges, starts_of
-from cse_compiler.ir.sum_list import SumList
-from cse_compiler.ir.rewrite import Draft
 
 _ATTEMPTS_PER_SLICE = 5000
 _PRODUCTS_PER_CHECK = 256

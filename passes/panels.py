@@ -3,20 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from cse_compiler.base.arrays import starts_of
+from cse_compiler.ir.evaluate import unshared
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
-
-from cse_compiler.base.arrays import starts_of
-from cse_compiler.ir.evaluate import flat_with_scales
-from cse_compiler.ir.sum_list import SumList
-from cse_compiler.ir.rewrite import Draft
 
 
 @register_pass
 @dataclass(frozen=True)
 class Panels(ArrayPass):
     name = "panels"
+    knows_stage = True
     columns: int = 32  # in one panel
     rows: int = 0  # in one panel; 0 for all
     sums: int = 256  # the most shared sums in one panel
@@ -29,7 +30,7 @@ class Panels(ArrayPass):
         self.require("uses", 2)
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        flat, scales = flat_with_scales(sum_list)
+        flat = unshared(sum_list)
         owners = flat.owners
         panel_of = flat.sources // self.columns * flat.rows + owners // (self.rows or flat.rows)
         order = np.argsort(panel_of, kind="stable")
@@ -51,5 +52,4 @@ class Panels(ArrayPass):
             pieces.append(shared.added_to(draft, first + np.arange(width), rows))
         if pieces:
             draft.add(*map(np.concatenate, zip(*pieces, strict=True)))
-        shared_sum_list = draft.finish()
-        return shared_sum_list if scales is None else Draft(shared_sum_list.with_row_scales(scales)).finish()
+        return draft.finish()

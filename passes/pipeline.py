@@ -3,9 +3,8 @@
 import dataclasses
 import re
 
-from cse_compiler.passes.base import PRESETS, Pass, find_pass
-
 from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.passes.base import PRESETS, Pass, find_pass
 
 _STEP = re.compile(r"\s*([\w-]+)\s*(?:\{([^{}]*)\}\s*)?(,(?!\s*\Z)|\Z)")
 

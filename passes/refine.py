@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+
+from cse_compiler.base.arrays import is_power_of_two
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import Extent
+from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.stats import count_multiplies, depths
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search import editing
 from cse_compiler.passes.search.annealing import anneal
 from cse_compiler.passes.search.native import progress
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
-
-from cse_compiler.base.arrays import is_power_of_two
-from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.evaluate import flattened
-from cse_compiler.ir.sum_list import SumList
-from cse_compiler.ir.rewrite import Draft
-from cse_compiler.ir.stats import count_multiplies, depths
-from cse_compiler.base.limits import Extent
 
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from cse_compiler.passes.base import ArrayPass, register_pass
 
 from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.ir.evaluate import flat_sum_list, matrix_of
-from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.passes.base import ArrayPass, register_pass
 
 _COMPARISONS = 200_000_000  # bigger matrices are searched in blocks of rows
 _LEAST_BLOCK = 16

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+
+from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.top_down import TopDown
-
-from cse_compiler.ir.sum_list import SumList
-from cse_compiler.ir.rewrite import Draft
 
 
 @register_pass

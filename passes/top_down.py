@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search.greedy import top_down
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
-
-from cse_compiler.ir.sum_list import SumList
 
 
 @register_pass

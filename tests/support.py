@@ -9,9 +9,10 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import strategies as st
+
 from cse_compiler.backends.shapes import BACKENDS as _BACKENDS
 from cse_compiler.backends.targets import find_target
-from hypothesis import strategies as st
 
 ROOT = Path(__file__).resolve().parent.parent
 SAMPLES = ROOT / "tests" / "samples"

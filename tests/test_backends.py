@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from cse_compiler.backends.targets import find_target
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
@@ -21,6 +20,7 @@ from support import (
 )
 
 import cse_compiler as cc
+from cse_compiler.backends.targets import find_target
 
 every_backend = pytest.mark.parametrize("backend", [*BACKENDS, "auto"])
 RUNNABLE = [target.values[0] for target in TARGETS if not find_target(target.values[0]).missing_here()]

@@ -8,10 +8,10 @@ import subprocess
 
 import numpy as np
 import pytest
-from cse_compiler.backends.gem5.simulation import Measurement, read_stats
 from support import BACKENDS, DTYPES, needs, random_matrix, run
 
 import cse_compiler as cc
+from cse_compiler.gem5.simulation import Measurement, read_stats
 
 GEM5 = os.environ.get("GEM5")
 native = pytest.mark.skipif(

@@ -1,5 +1,6 @@
 """A wheel, used from another folder, read-only, and beside a user's own modules of the same names."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -54,4 +55,11 @@ def test_it_runs_with_nowhere_to_write_beside_a_users_own_modules(site, tmp_path
 def test_python_started_in_the_checkout_finds_all_three_folders(site):
     script = "import cse_compiler.backends as b, cse_compiler.passes as p; print(b.__file__, p.__file__)"
     found = run(sys.executable, "-S", "-c", script, cwd=ROOT, env=os.environ | {"PYTHONPATH": str(site)})
-    assert found.split() == [str(ROOT / name / "__init__.py") for name in ("backends", "passes")]
+    assert found.split() == [
+        str(ROOT / "cse_compiler" / name / "__init__.py") for name in ("backends", "passes")
+    ]
+
+
+@pytest.mark.parametrize("folder", ["tests", "benchmarks", "examples"])
+def test_other_folders_of_the_checkout_are_no_part_of_the_package(folder):
+    assert importlib.util.find_spec(f"cse_compiler.{folder}") is None

@@ -7,6 +7,7 @@ import pytest
 from support import random_matrix, run
 
 import cse_compiler as cc
+from cse_compiler.ir.graph import plain_sums_of
 from cse_compiler.ir.pictures.selection import beyond_any_search
 
 UNDER_A_CAP = """
@@ -51,4 +52,4 @@ def test_a_hopeless_picture_is_refused_before_the_search(csec, monkeypatch):
 def test_big_matrices_with_a_small_graph_get_their_search():
     row = random_matrix(1, 400)
     for matrix in np.ones((1000, 1000)), np.tri(500), row.T @ row:
-        assert not beyond_any_search(cc.lower(matrix), None)
+        assert not beyond_any_search(plain_sums_of(cc.lower(matrix)), None)

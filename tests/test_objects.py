@@ -7,11 +7,11 @@ import subprocess
 
 import numpy as np
 import pytest
-from cse_compiler.backends.objects.header import c_type
 from elftools.elf.elffile import ELFFile
 from support import BACKENDS, TARGETS, assert_product, needs, random_input, random_matrix, run
 
 import cse_compiler as cc
+from cse_compiler.backends.objects.header import c_type
 
 on_x86_linux = pytest.mark.skipif(
     (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="links x86-64 ELF"

@@ -11,13 +11,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from cse_compiler.passes import pair_search
-from cse_compiler.passes.pipeline import parse_pipeline
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import INTEGER_SETS, evaluate_exactly, matrices, random_matrix
 
 import cse_compiler as cc
+from cse_compiler.passes import pair_search
+from cse_compiler.passes.pipeline import parse_pipeline
 
 PASSES = [
     "pair-search{iterations=5,attempts=20}",

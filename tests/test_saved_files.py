@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from support import BACKENDS, SAMPLES, assert_product, evaluate_exactly, random_input, random_matrix, run
 
 import cse_compiler as cc
-from cse_compiler.compiler.saved_kernel import _checksum, from_bytes, to_bytes
+from cse_compiler.compiler.kernel import from_bytes
+from cse_compiler.compiler.saved_kernel import _checksum
 
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 MATRIX = cc.load_matrix(SAMPLES / "matrix.csv")
@@ -42,6 +43,10 @@ print(kernel(range(6)).tolist(), kernel.graph.to_matrix().tolist(), "numba" in s
 """
     product = (MATRIX @ np.arange(6)).tolist()
     assert run(sys.executable, "-c", script, path) == f"{product} {MATRIX.tolist()} False\n"
+
+
+def to_bytes(kernel):
+    return kernel.__reduce__()[1][0]
 
 
 def unpack(content):
@@ -122,7 +127,10 @@ def changed(draw, array):
 @pytest.fixture(scope="module")
 def kernel_files():
     old = [path.read_bytes() for path in sorted(SAMPLES.glob("*.csek"))]
-    return old + [to_bytes(cc.compile(MATRIX, "int8", "top-down", backend)) for backend in BACKENDS]
+    return old + [
+        to_bytes(cc.compile(MATRIX * [[1], [3], [1], [6], [1]], "int8", "factor-scales,top-down", backend))
+        for backend in BACKENDS
+    ]
 
 
 @settings(max_examples=10 * settings.default.max_examples)

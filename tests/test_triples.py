@@ -6,14 +6,14 @@ import subprocess
 
 import numpy as np
 import pytest
-from cse_compiler.backends.objects.header import c_type
-from cse_compiler.backends.targets import find_target
-from cse_compiler.backends.triples import normalized
 from elftools.elf.elffile import ELFFile
 from support import assert_product, needs, random_input, random_matrix, run
 from test_objects import ARM, BARE, RISCV, assert_all_right, driver, emit_all, emulate
 
 import cse_compiler as cc
+from cse_compiler.backends.objects.header import c_type
+from cse_compiler.backends.targets import find_target
+from cse_compiler.backends.triples import normalized
 
 MATRIX = random_matrix(7, 9, 0.6, (-1, 1, 1, 5))
 

@@ -5,11 +5,11 @@ import subprocess
 import sys
 
 import pytest
-from cse_compiler.passes.search import native
-from cse_compiler.passes.search.uncompiled import run_uncompiled
 from support import random_matrix
 
 import cse_compiler as cc
+from cse_compiler.passes.search import native
+from cse_compiler.passes.search.uncompiled import run_uncompiled
 
 
 @pytest.mark.parametrize(

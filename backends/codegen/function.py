@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
+from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
 from cse_compiler.base.arrays import DType
 
 _Held = TypeVar("_Held", Value, Pointer)

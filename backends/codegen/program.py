@@ -6,23 +6,29 @@ A tile is `lanes` vectors side by side, so entry j of vector b is x[j * x_stride
 With one lane the vector is contiguous and the strides are ignored.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.job import Job
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.stage import apply_stage
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+from cse_compiler.base.arrays import Array, DType, round_up
+from cse_compiler.ir.sum_list import SumList
 
 TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
 
 
 class Program:
-    def __init__(self, job: Job, lanes: int = 1) -> None:
-        self.job = job
+    def __init__(self, sum_list: SumList, job: Job, lanes: int = 1) -> None:
+        self.job, self.stage = job, sum_list.stage
+        self.executed_adders = sum_list.adders  # for one vector; an emitter that does more says so
+        self.stage_offsets: dict[str, tuple[int, DType]] = {}
         self.lanes = lanes
         self.module = ir.Module("kernel")
         self.module.triple = job.target.triple
@@ -54,7 +60,7 @@ class Program:
 
 
 class Tile(Function):
-    """A function with the tile signature. Its values have the kernel's output type and one lane a vector."""
+    """A function with the tile signature. Its values have the type of the sums and one lane a vector."""
 
     def __init__(self, program: Program, name: str) -> None:
         job = program.job
@@ -62,7 +68,7 @@ class Tile(Function):
         if name != TILE:
             self.raw.linkage = "internal"
         self.program, self.lanes, self.dtype = program, program.lanes, job.sum_dtype
-        self.x, self.y = self.pointer_argument(0, job.x_dtype), self.pointer_argument(1, job.sum_dtype)
+        self.x, self.y = self.pointer_argument(0, job.x_dtype), self.pointer_argument(1, job.y_dtype)
         self.data, self.scratch_base = self.pointer_argument(2), self.pointer_argument(3)
 
     def constants(self, array: Array) -> Pointer:
@@ -87,8 +93,28 @@ class Tile(Function):
     def read_x(self, column: Value | int) -> Value:
         return self.x_at(column).load(0, self.lanes).to(self.dtype)
 
-    def write_y(self, row: Value | int, value: Value) -> None:
-        self.y_at(row)[0] = value
+    def store(self, row: Value | int, total: Value) -> None:
+        """The one way into y, through the output stage. In a tile of one vector, lanes are further rows."""
+        rows = total.lanes if self.lanes == 1 else 1
+        parameter = partial(self._stage_parameter, row, rows)
+        self.y_at(row)[0] = apply_stage(self.program.stage, total, parameter)
+
+    def row_totals(self, rows: int, in_place: bool = True) -> Callable[[Value | int], Pointer]:
+        """Where each row's sum can grow until it is stored: in y itself, if that has the same type."""
+        if in_place and self.y.dtype == self.dtype:
+            return self.y_at
+        totals = self.scratch(self.dtype, rows * self.lanes)
+        return lambda row: totals + self.index(row) * self.lanes
+
+    def store_totals(self, totals: Pointer, rows: int, step: int) -> None:
+        """Store all rows of one vector, `step` at a time."""
+        if totals is self.y and not self.program.stage.arrays:
+            return
+        whole = rows - rows % step
+        for start, stop, count in (0, whole, step), (whole, rows, rows - whole):
+            if start < stop:
+                with self.loop(start, stop, count) as row:
+                    self.store(row, totals.load(row, count))
 
     def copy_x(self, into: Pointer, first: Value | int, count: Value | int) -> None:
         """Copy `count` entries of every vector, converted to the type of `into`."""
@@ -104,3 +130,15 @@ class Tile(Function):
 
     def call_tile(self, other: Any) -> None:
         self.builder.call(other, self.raw.args)
+
+    def _stage_parameter(self, row: Value | int, rows: int, name: str, values: Array, dtype: DType) -> Value:
+        program = self.program
+        if isinstance(row, int) and rows == 1:
+            return self.constant(values[row], dtype)
+        if name not in program.stage_offsets:
+            if np.all(values == values[0]):
+                return self.constant(values[0], dtype)
+            stored = program.job.stored(values, dtype)
+            program.stage_offsets[name] = program.add_constant(stored), stored.dtype
+        offset, stored_type = program.stage_offsets[name]
+        return (self.data + offset).view(stored_type).load(row, rows).to(dtype)

@@ -48,6 +48,8 @@ def constant(builder: Any, number: Any, dtype: DTypeLike, lanes: int = 1) -> "Va
     def scalar(item: Any) -> Any:
         if kind.kind == "f":
             return ir.Constant(llvm_type(kind), float(item))
+        if kind == BOOL:
+            return ir.Constant(llvm_type(kind), int(bool(item)))
         half = 1 << (8 * kind.itemsize - 1)
         return ir.Constant(llvm_type(kind), (int(item) + half) % (2 * half) - half)
 
@@ -102,8 +104,11 @@ class Value:
     def __xor__(self, other: "Operand") -> "Value":
         return self._binary("xor", other)
 
-    def __rshift__(self, bits: int) -> "Value":
+    def __rshift__(self, bits: "Value | int") -> "Value":
         return self._binary("lshr" if self.dtype.kind == "u" else "ashr", bits) if bits else self
+
+    def __lshift__(self, bits: "Value | int") -> "Value":
+        return self._binary("shl", bits) if bits else self
 
     def __neg__(self) -> "Value":
         return self.coerce(0) - self
@@ -132,6 +137,13 @@ class Value:
 
     def where(self, condition: "Value", otherwise: "Operand") -> "Value":
         return self.like(self.builder.select(condition.raw, self.raw, self.coerce(otherwise).raw))
+
+    def at_least(self, bound: "Operand") -> "Value":
+        """A NaN stays one, here and in `at_most`."""
+        return self.where(self >= bound, bound)
+
+    def at_most(self, bound: "Operand") -> "Value":
+        return self.where(self.compare("<=", bound), bound)
 
     def plus_product(self, first: "Value", second: "Operand") -> "Value":
         """self + first × second, fused where the target can."""

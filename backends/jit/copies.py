@@ -4,11 +4,12 @@ Both take (to, to_stride, from, from_stride, rows, columns), in elements. The sh
 """
 
 import numpy as np
+from llvmlite import ir
+
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.targets import find_target
-from llvmlite import ir
 
 _loaded: dict[int, LoadedCode] = {}
 

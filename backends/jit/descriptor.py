@@ -3,6 +3,7 @@
 from enum import IntEnum, auto
 
 import numpy as np
+
 from cse_compiler.backends.codegen.values import Pointer, Value
 
 VECTORS_PER_TRANSPOSE = 16  # a one-lane kernel takes a batch in slabs this wide
@@ -17,6 +18,8 @@ class Field(IntEnum):
     SCRATCH_BUSY = auto()
     FREE_GIL_FROM = auto()  # the batch from which a call is long enough to release the GIL
     DECLINE_FROM = auto()  # the batch from which Python splits the call among threads
+    OUTSIDE = auto()  # the range check of x, or 0
+    BOUNDS = auto()
     X = auto()  # the `Side` fields of x begin here, and those of y follow
 
 

@@ -9,13 +9,13 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type
 from cse_compiler.backends.jit.batches import Operand, run_batch
 from cse_compiler.backends.jit.descriptor import Field, Side, side_of
 from cse_compiler.backends.jit.loader import LoadedCode
-from llvmlite import ir
-
 from cse_compiler.base.arrays import Array
 
 Entry = Callable[[object, object], Array | None]
@@ -81,6 +81,7 @@ class _Emitter:
         dimensions, batch = self._check(x_object, x_side, _ALIGNED)
         self._decline_unless(batch < descriptor[Field.DECLINE_FROM])
         x, x_end = self._operand(x_object, x_side, dimensions, batch, checked=True)
+        self._check_range(x, batch)
 
         result = code.variable(out_object)
         has_out = out_object.address().differs(id(None))
@@ -133,6 +134,15 @@ class _Emitter:
         data = self._follow(array, _DATA).view(np.uint8)
         end = data + ((length - 1) * by_entry + (batch - 1) * by_vector + 1) * size
         return Operand(side, data, by_entry, by_vector), end
+
+    def _check_range(self, x: Operand, batch: Value) -> None:
+        routine, length = self.descriptor[Field.OUTSIDE], x.side[Side.LENGTH]
+        with self.code.when(routine.differs(0)):
+            by_vector = x.entry_stride.equals(1) & (batch.equals(1) | x.vector_stride.differs(1))
+            choices = (x.vector_stride, x.entry_stride), (batch, length), (length, batch)
+            lines = (first.where(by_vector, second) for first, second in choices)
+            outside = self.code.call_address(routine, self.descriptor[Field.BOUNDS], x.data, *lines)
+            self._decline_unless(outside.equals(0))
 
     def _new_array(self, side: dict[Side, Value], dimensions: Value, batch: Value) -> Pointer:
         code, shape = self.code, self.new_shape

@@ -3,7 +3,8 @@
 from typing import Any
 
 import llvmlite.binding as llvm
-from cse_compiler.backends.codegen.machine import target_machine
+
+from cse_compiler.backends.machine import target_machine
 from cse_compiler.backends.targets import find_target
 
 

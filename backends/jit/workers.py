@@ -15,11 +15,12 @@ from queue import SimpleQueue
 from threading import Thread
 
 import numpy as np
+from llvmlite import ir
+
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Value, call_named, llvm_type
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.targets import find_target
-from llvmlite import ir
 
 _SPINS = 300_000
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from llvmlite import ir
+
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
-from llvmlite import ir
-
 from cse_compiler.base.errors import CompileError
 
 _FRAME_ALLOWANCE = 256  # of the stack limit, for saved registers and spills

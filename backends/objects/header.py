@@ -4,7 +4,6 @@ import re
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.objects.exports import Exports
-
 from cse_compiler.base.arrays import DType
 from cse_compiler.base.errors import CompileError
 
@@ -61,6 +60,17 @@ def _type_check(name: str, job: Job) -> str:
     return f"\ntypedef char {name}_types_match_the_object[{widths} ? 1 : -1];\n"
 
 
+def _input_range(macro: str, job: Job) -> str:
+    if job.input_range is None:
+        return ""
+    low, high = job.input_range
+    return f"""
+/* Every entry of x must lie in this range, or y is wrong. Nothing checks that. */
+#define {macro}_INPUT_MIN ({low})
+#define {macro}_INPUT_MAX ({high})
+"""
+
+
 def header_text(name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports) -> str:
     macro, (rows, columns) = name.upper(), shape
     arguments = f"const {c_type(job.x_dtype)} *x, {c_type(job.y_dtype)} *y"
@@ -80,7 +90,7 @@ void {name}_batch({arguments}, size_t batch, void *scratch);
 #define {macro}_ROWS {rows}
 #define {macro}_COLUMNS {columns}
 #define {macro}_SCRATCH_BYTES {exports.scratch_bytes}
-{_type_check(name, job)}
+{_input_range(macro, job)}{_type_check(name, job)}
 #ifdef __cplusplus
 extern "C" {{
 #endif

@@ -14,7 +14,6 @@ from cse_compiler.backends.objects.sections import (
     section_sizes,
 )
 from cse_compiler.backends.plan import Compiled, Plan
-
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike, SideFile, write_together
 
@@ -43,6 +42,7 @@ class ObjectCode(Compiled):
 
     def __init__(self, name: str, plan: Plan, program: Program) -> None:
         self.name, self._plan = name, plan
+        self.executed_adders = program.executed_adders
         self._exports = add_exports(program, name, self.shape)
 
     @property
@@ -92,7 +92,10 @@ class ObjectCode(Compiled):
     def _generate(self, kind: str) -> bytes:
         job, target = self._plan.job, self._plan.job.target
         if target.name == "cortex-m4":
-            if job.y_dtype.name != "float32":  # LLVM would still move doubles through the FPU's registers
+            if "float32" not in (
+                job.sum_dtype.name,
+                job.y_dtype.name,
+            ):  # LLVM would still move doubles through the FPU's registers
                 target = replace(target, flags="-fpregs")
             return for_either_float_abi(target.generate(self.llvm_ir, kind), kind)
         code = target.generate(self.llvm_ir, kind)

@@ -1,15 +1,14 @@
-"""The backends: one shape of code to a file."""
+"""The backends: one shape of code to a folder, or to a file if it is small."""
 
 from cse_compiler.backends.shapes.base import Backend
-from cse_compiler.backends.shapes.baseline import Baseline, Expanded
-from cse_compiler.backends.shapes.csr import Csr
-from cse_compiler.backends.shapes.dense import Dense
-from cse_compiler.backends.shapes.loop import Loop
-from cse_compiler.backends.shapes.paper_loop import PaperLoop
-from cse_compiler.backends.shapes.table import Table
-from cse_compiler.backends.shapes.unrolled import Unrolled
+from cse_compiler.backends.shapes.csr import CSR
+from cse_compiler.backends.shapes.dense import DENSE
+from cse_compiler.backends.shapes.loop import LOOP
+from cse_compiler.backends.shapes.table import TABLE
+from cse_compiler.backends.shapes.unrolled import UNROLLED
+from cse_compiler.backends.shapes.yardsticks.baseline import BASELINE, EXPANDED
+from cse_compiler.backends.shapes.yardsticks.paper_loop import PAPER_LOOP
 
 BACKENDS: dict[str, Backend] = {
-    backend.name: backend
-    for backend in (Table(), Loop(), Unrolled(), Dense(), Csr(), PaperLoop(), Baseline(), Expanded())
+    backend.name: backend for backend in (TABLE, LOOP, UNROLLED, DENSE, CSR, PAPER_LOOP, BASELINE, EXPANDED)
 }

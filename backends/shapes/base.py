@@ -1,53 +1,46 @@
-"""What every backend provides."""
+"""What a backend is: a choice of passes, a cost model and an emitter, each a plain function."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
-
-from cse_compiler.ir.sum_list import SumList
 from cse_compiler.base.limits import Extent
+from cse_compiler.ir.sum_list import SumList
+
+_MAX_DENSE_ENTRIES = 2**28
 
 
+@dataclass(frozen=True)
 class Backend:
-    name: ClassVar[str]
-    yardstick: ClassVar[bool] = False  # there to be measured against: `auto` never picks it
-    takes_scales: ClassVar[bool] = True  # gains from row scales being factored out
-
-    def refusal(self, extent: Extent, final: bool) -> str:
-        """Why it cannot take this matrix, and the way out; or nothing. If `final`, no pass follows."""
-        return ""
-
-    def compiles_quickly(self, profile: Profile, job: Job) -> bool:
-        """`auto` passes over a backend that would keep the user waiting."""
-        return True
-
-    def pipeline(self, profile: Profile, job: Job) -> str:
-        """The passes that suit it, when the user names none."""
-        return "none"
-
-    def keeps(self, sum_list: SumList, job: Job) -> bool:
-        """Whether it runs this graph's shared sums as they are."""
-        return True
-
-    def adapt(self, sum_list: SumList, job: Job) -> tuple[SumList, str]:
-        """The graph that will really run, and the pass that made it so, if one was needed."""
-        return sum_list, ""
-
-    def cycles(self, profile: Profile, job: Job) -> float:
-        """Estimated cycles of one call on the job's batch."""
-        raise NotImplementedError
-
-    def build(self, sum_list: SumList, job: Job) -> Program:
-        raise NotImplementedError
+    name: str
+    # The pipeline that gives the graph the form which `emit` needs. It may search unless `profile.final`.
+    passes: Callable[[Profile, Job], str]
+    emit: Callable[[SumList, Job], Program]
+    # Estimated cycles of one call on the job's batch. A yardstick has none, and `auto` never picks it.
+    cycles: Callable[[Profile, Job], float] | None = None
+    # Why it cannot take a matrix, and the way out; or nothing. The flag says that no search follows.
+    refusal: Callable[[Extent, bool], str] = lambda extent, final: ""
+    # `auto` passes over a backend that would keep the user waiting, or not run a given graph's shared sums.
+    compiles_quickly: Callable[[Profile, Job], bool] = lambda profile, job: True
+    keeps: Callable[[SumList, Job], bool] = lambda sum_list, job: True
+    takes_scales: bool = True  # gains from row scales being factored out
 
 
 def dense_refusal(name: str, entries: int) -> str:
-    limit = 2**28
-    if entries <= limit:
+    if entries <= _MAX_DENSE_ENTRIES:
         return ""
     return (
-        f"backend {name!r} stores every entry, and {entries:,} is over its limit of {limit:,}; use "
-        "'loop' or 'csr'"
+        f"backend {name!r} stores every entry, and {entries:,} is over its limit of {_MAX_DENSE_ENTRIES:,}; "
+        "use 'loop' or 'csr'"
     )
+
+
+def flattening(profile: Profile, job: Job) -> str:
+    """The passes of a backend that runs T's own entries."""
+    return "none" if profile.sum_list.is_flat and profile.sum_list.stage.scale is None else "flatten"
+
+
+def shares_nothing(sum_list: SumList, job: Job) -> bool:
+    return not sum_list.shared

@@ -10,6 +10,7 @@ from cse_compiler.base.errors import CompileError
 
 MAX_SIDE = 2**26
 MAX_NONZEROS = 2**29
+MAX_THREADS = 1024
 
 # About the least that compiling and one call take, so that little is refused which would have fitted.
 _BYTES_PER_NONZERO = 48

@@ -7,8 +7,8 @@ import warnings
 import click
 
 from cse_compiler import __version__
-from cse_compiler.cli import bench, compile, compress, gem5, opt, quantize, run, show, tensors
 from cse_compiler.base.errors import CompileError, at_command_line
+from cse_compiler.cli import bench, compile, compress, gem5, opt, quantize, run, show, tensors
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
+from cse_compiler.base.errors import CompileError
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.base.errors import CompileError
 
 _DENSE_ENTRIES = 2**28
 _QUICK_TO_UNROLL = 30_000
@@ -15,6 +15,7 @@ _QUICK_TO_UNROLL = 30_000
 @click.command()
 @options.matrix_file
 @options.dtype
+@options.input_range
 @options.passes("what suits each backend")
 @options.target
 @options.batch
@@ -29,14 +30,17 @@ def bench(as_json: bool, **rest: Any) -> None:
     from threadpoolctl import threadpool_limits
 
     import cse_compiler as cc
-    from cse_compiler.compiler.checking import checked_product, random_input
-    from cse_compiler.cli.source import Source
     from cse_compiler.base.timing import Call, time_in_turn
+    from cse_compiler.cli.source import Source
+    from cse_compiler.compiler.checking import checked_product, random_input, reference_matrix
 
-    words = {name: rest.pop(name) for name in ("dtype", "passes", "target", "batch", "threads", "seed")}
+    words = {
+        name: rest.pop(name)
+        for name in ("dtype", "input_range", "passes", "target", "batch", "threads", "seed")
+    }
     source = Source(**rest).load()
     chosen = cc.compile(source, **words)  # also pays the imports, which are no backend's own cost
-    matrix, x = chosen.graph.to_sparse(), random_input(chosen, words["batch"], words["seed"])
+    matrix, x = reference_matrix(source), random_input(chosen, words["batch"], words["seed"])
     calls: dict[str, Call] = {}
     rows: dict[str, dict[str, Any]] = {}
     for name in dict.fromkeys(

@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from cse_compiler.base.errors import CompileError
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.base.errors import CompileError
 
 if TYPE_CHECKING:
     from cse_compiler import ObjectCode
     from cse_compiler.cli.source import Source
 
-_WORDS = ("dtype", "out_dtype", "passes", "backend", "target", "batch", "smallest", "seed")
+_WORDS = (*options.KERNEL_WORDS, "smallest", "seed")
 
 
 @click.command("compile")

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.base.errors import CompileError, unknown
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
 _SCALING_BADLY = ("top-down", "bottom-up", "unrolled", "dense")
@@ -50,9 +50,9 @@ def gem5(
 ) -> None:
     """Write, and with --gem5 run, a gem5 comparison of methods."""
     from cse_compiler import emit, lower
-    from cse_compiler.backends.gem5 import simulation
-    from cse_compiler.backends.gem5.experiment import METHODS, System, write_experiment
     from cse_compiler.cli.source import Source
+    from cse_compiler.gem5 import simulation
+    from cse_compiler.gem5.experiment import METHODS, System, write_experiment
 
     system = System(**{name: rest.pop(name) for name in ("cpu", "clock", "l1", "l2", "l1i")})
     if simulator and not Path(simulator).is_file():
@@ -82,7 +82,12 @@ def gem5(
     elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
         simulation.check_natively(folder, list(kernels))
     rows: list[dict[str, Any]] = [
-        {"method": name, "adders": code.graph.stats().adders, "bytes": code.nbytes}
+        {
+            "method": name,
+            "adders": code.graph.stats().adders,
+            "executed_adders": code.executed_adders,
+            "bytes": code.nbytes,
+        }
         for name, code in kernels.items()
     ]
     version = None

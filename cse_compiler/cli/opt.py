@@ -3,9 +3,9 @@ from typing import Any
 
 import click
 
+from cse_compiler.base.files import write_atomically
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
-from cse_compiler.base.files import write_atomically
 
 
 @click.command()
@@ -13,8 +13,7 @@ from cse_compiler.base.files import write_atomically
 @options.passes("fast")
 @options.seed
 @options.output("Write the graph as text; '-' for stdout.")
-@click.option("--verify", is_flag=True, help="After each pass, check the graph and that it still computes T.")
-@click.option("--print-after", is_flag=True, help="Print the graph to stderr after each pass.")
+@options.watch
 @options.as_json
 def opt(
     passes: str | None,

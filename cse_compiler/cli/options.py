@@ -76,7 +76,38 @@ def passes(default: str) -> Decorator:
     return click.option("--passes", metavar="PIPELINE", help=text)
 
 
-kernel = _together(dtype, out_dtype, passes("what suits the backend"), backend, target, batch)
+def _two_numbers(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+    try:
+        low, high = map(float, text.split(":")) if text is not None else (None, None)
+    except ValueError:
+        raise click.BadParameter(f"write the least and the most value as in 0:15, not {text!r}") from None
+    return None if text is None else (low, high)
+
+
+input_range = click.option(
+    "--input-range", metavar="LOW:HIGH", callback=_two_numbers, help="The least and the most that x holds."
+)
+watch = _together(
+    click.option(
+        "--verify", is_flag=True, help="After each pass, check the graph and that it still computes T."
+    ),
+    click.option("--print-after", is_flag=True, help="Print the graph to stderr after each pass."),
+)
+# These reach a verb under the names in KERNEL_WORDS, which are those of `compile` and `emit`.
+KERNEL_WORDS = (
+    "dtype",
+    "out_dtype",
+    "input_range",
+    "passes",
+    "backend",
+    "target",
+    "batch",
+    "verify",
+    "print_after",
+)
+kernel = _together(
+    dtype, out_dtype, input_range, passes("what suits the backend"), backend, target, batch, watch
+)
 
 
 def output(text: str, required: bool = False) -> Decorator:

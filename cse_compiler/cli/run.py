@@ -2,10 +2,10 @@ from typing import Any
 
 import click
 
+from cse_compiler.base.errors import CompileError
 from cse_compiler.cli import options
 from cse_compiler.cli.paths import INPUT, OUTPUT
 from cse_compiler.cli.printing import as_csv, report, write_array
-from cse_compiler.base.errors import CompileError
 
 
 @click.command()
@@ -28,23 +28,21 @@ def run(
     MATRIX may also be a saved kernel.
     """
     import cse_compiler as cc
-    from cse_compiler.compiler.checking import checked_product, random_input
     from cse_compiler.cli.source import Source
+    from cse_compiler.compiler.checking import checked_product, random_input, reference_matrix
 
-    words = {
-        name: rest.pop(name)
-        for name in ("dtype", "out_dtype", "passes", "backend", "target", "batch", "threads", "seed", "tune")
-    }
+    words = {name: rest.pop(name) for name in (*options.KERNEL_WORDS, "threads", "seed", "tune")}
     x_path = x_path or x_option
     if rest["path"].lower().endswith(".csek"):
         _refuse_compile_flags([*words, *rest])
         kernel = cc.load(rest["path"])
+        source = kernel.graph  # all that the file knows of T
     else:
-        kernel = cc.compile(Source(**rest).load(), **words)
+        source = Source(**rest).load()
+        kernel = cc.compile(source, **words)
     if x_path is None:
-        y = checked_product(
-            kernel, kernel.graph.to_sparse(), random_input(kernel, words["batch"], words["seed"])
-        )
+        x = random_input(kernel, words["batch"], words["seed"])
+        y = checked_product(kernel, reference_matrix(source), x)
     else:
         y = kernel(_read_x(x_path, kernel.shape[1], rest["decimal"]))
     if save:
@@ -58,6 +56,7 @@ def run(
         "backend": kernel.backend,
         "passes": kernel.passes,
         "adders": kernel.graph.stats().adders,
+        "executed_adders": kernel.executed_adders,
         "bytes": kernel.nbytes,
         "checked": None if x_path else True,
     }

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cse_compiler.cli import options
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
+from cse_compiler.cli import options
 
 if TYPE_CHECKING:
     from cse_compiler import Graph
@@ -88,10 +88,13 @@ def _parse_rows(text: str, count: int) -> list[int]:
 
 def _require_hope(graph: "Graph", rows: list[int] | None) -> None:
     """Refuse before the search what no search would make small enough."""
+    from cse_compiler.ir.graph import plain_sums_of
     from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS, beyond_any_search, rows_that_fit
 
-    if beyond_any_search(graph, rows):
-        raise _too_big("far more than", rows_that_fit(graph, MAX_DRAWN_TERMS // 2))  # pairs double the edges
+    if beyond_any_search(plain_sums_of(graph), rows):
+        raise _too_big(
+            "far more than", rows_that_fit(plain_sums_of(graph), MAX_DRAWN_TERMS // 2)
+        )  # pairs double the edges
 
 
 def _too_big(size: str, fitting: range) -> CompileError:
@@ -105,25 +108,25 @@ def _too_big(size: str, fitting: range) -> CompileError:
 
 
 def _require_drawable(graph: "Graph", rows: list[int] | None) -> None:
-    from cse_compiler.ir.graph import sum_list_of
+    from cse_compiler.ir.graph import plain_sums_of
     from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS, rows_that_fit, terms_for
 
-    if (terms := terms_for(sum_list_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
-        raise _too_big(f"{terms:,} edges, over", rows_that_fit(graph))
+    if (terms := terms_for(plain_sums_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
+        raise _too_big(f"{terms:,} edges, over", rows_that_fit(plain_sums_of(graph)))
 
 
 def _render(kind: str, graph: "Graph", rows: list[int] | None, title: str) -> str | bytes:
-    from cse_compiler.ir.graph import digraph_of
-    from cse_compiler.ir.text import format_part
-    from cse_compiler.show import pictures
+    from cse_compiler.ir.graph import digraph_of, plain_sums_of
+    from cse_compiler.ir.pictures import formats as pictures
     from cse_compiler.ir.pictures.selection import part_for
+    from cse_compiler.ir.text import format_part
 
     if kind in ("svg", "png"):
         _require_drawable(graph, rows)
         return (pictures.to_svg if kind == "svg" else pictures.to_png)(
-            part_for(graph, rows or range(graph.shape[0])), title
+            part_for(plain_sums_of(graph), rows or range(graph.shape[0])), title
         )
-    digraph = digraph_of(graph) if rows is None else part_for(graph, rows)
+    digraph = digraph_of(graph) if rows is None else part_for(plain_sums_of(graph), rows)
     if kind == "text":
         return format_part(digraph, graph.shape)
     return (pictures.to_dot if kind == "dot" else pictures.to_graphml)(digraph, title)

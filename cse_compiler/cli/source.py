@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cse_compiler.base.arrays import distinct
 from cse_compiler.backends.profile import Profile
+from cse_compiler.base.arrays import distinct
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.graph import Graph, lower, sum_list_of
 from cse_compiler.ir.matrix import check_entries
@@ -18,11 +18,11 @@ from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.manager import check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
 from cse_compiler.readers import naming, pick
+from cse_compiler.readers.dialect import TextOptions, parse_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.saved_graphs import read_graph
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.dialect import TextOptions, parse_shape
 
 _SAMPLED_ENTRIES = 2**18
 

@@ -2,19 +2,31 @@
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, DType
 from cse_compiler.backends.plan import Compiled
+from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.kernel import Kernel
-from cse_compiler.ir.matrix import Sparse
+from cse_compiler.ir.graph import Graph, plain_sums_of
+from cse_compiler.ir.matrix import Sparse, as_matrix
+from cse_compiler.ir.ranges import masses
+
+
+def reference_matrix(source: object) -> Sparse:
+    """What the user gave, which no pass has touched."""
+    return source.to_sparse() if isinstance(source, Graph) else as_matrix(source).csr
 
 
 def random_input(kernel: Compiled, batch: int, seed: int) -> Array:
     random, dtype = np.random.default_rng(seed), kernel.dtype
     shape = (kernel.shape[1], batch) if batch > 1 else (kernel.shape[1],)
     if dtype.kind == "f":
-        return random.standard_normal(shape).astype(dtype)
-    return random.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, endpoint=True).astype(dtype)
+        x = (
+            random.uniform(*kernel.input_range, shape)
+            if kernel.input_range
+            else random.standard_normal(shape)
+        )
+        return x.astype(dtype)
+    return random.integers(*kernel._plan.job.x_range, shape, endpoint=True).astype(dtype)
 
 
 def result_range(matrix: Sparse, x: Array, y_dtype: DType, cancels: bool = False) -> tuple[Array, Array]:
@@ -41,11 +53,6 @@ def checked_product(kernel: Kernel, matrix: Sparse, x: Array) -> Array:
 
 def _cancels(kernel: Kernel, matrix: Sparse) -> bool:
     """Whether some row adds up more than its entries come to."""
-    sum_list = kernel._plan.sum_list
-    mass = np.ones(sum_list.signals + sum_list.rows)
-    for sums in sum_list.sum_layers:
-        terms = sum_list.terms_of(sums)
-        mass[sum_list.columns + sums] = sum_list.reduce(
-            np.add, sums, np.abs(sum_list.weights[terms]) * mass[sum_list.sources[terms]]
-        )
-    return not np.allclose(mass[sum_list.signals :], abs(matrix.astype(np.float64)).sum(axis=1), atol=0)
+    sum_list = plain_sums_of(kernel.graph)
+    row_masses = masses(sum_list)[sum_list.signals :]
+    return not np.allclose(row_masses, abs(matrix.astype(np.float64)).sum(axis=1), atol=0)

@@ -29,10 +29,12 @@ class Ranking:
 
 
 def rank(profile: Profile, job: Job) -> Ranking:
-    reasons = {
-        name: _objection(backend, profile, job) for name, backend in BACKENDS.items() if not backend.yardstick
-    }
-    costs = {name: BACKENDS[name].cycles(profile, job) for name, reason in reasons.items() if not reason}
+    costs, reasons = {}, {}
+    for name, backend in BACKENDS.items():
+        if backend.cycles is not None:
+            reasons[name] = _objection(backend, profile, job)
+            if not reasons[name]:
+                costs[name] = backend.cycles(profile, job)
     return Ranking({}, {name: reason for name, reason in reasons.items() if reason}).remeasured(costs)
 
 

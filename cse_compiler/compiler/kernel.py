@@ -1,25 +1,29 @@
 """The compiled function that users call."""
 
+import os
 from functools import cached_property, partial
+from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, round_up
 from cse_compiler.backends.jit.executable import NEVER, Binary, Executable
 from cse_compiler.backends.jit.workers import run_together
 from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.plan import Compiled, Plan
+from cse_compiler.base.arrays import Array, round_up
 from cse_compiler.base.errors import CompileError, advice
-from cse_compiler.base.files import PathLike
+from cse_compiler.base.files import PathLike, write_atomically
+from cse_compiler.base.markup import html_table
 from cse_compiler.compiler.number_rules import INPUT_TYPES, convert_input
-
-MAX_THREADS = 1024
+from cse_compiler.compiler.pipeline import program_of
+from cse_compiler.compiler.saved_kernel import packed, unpacked
 
 # In terms × vectors: a call this long repays releasing the GIL, or waking another thread.
 _LONG_CALL = 100_000
 _WORK_PER_THREAD = 4_000_000
-_OWN_TYPES = {dtype: dtype for dtype in map(np.dtype, (*INPUT_TYPES, "int64"))}
+_OWN_TYPES = {dtype: dtype for dtype in map(np.dtype, (*INPUT_TYPES, "uint16", "int64"))}
 
 
 class Kernel(Compiled):
@@ -27,9 +31,11 @@ class Kernel(Compiled):
 
     __array_ufunc__ = None  # so that `array @ kernel` is a TypeError, not a loop over objects
 
-    def __init__(self, plan: Plan, binary: Binary, threads: int) -> None:
+    def __init__(self, plan: Plan, threads: int) -> None:
+        binary = Binary.of(program_of(plan))
         self._plan, self._binary, self._threads = plan, binary, threads
-        self._executable = Executable(binary, self.shape, self.dtype, self.out_dtype)
+        self._executable = Executable(binary, self.shape, plan.job)
+        self.executed_adders = binary.executed_adders
         work = len(plan.sum_list.sources) + sum(self.shape)
         self._least_share = round_up(-(-_WORK_PER_THREAD // work), binary.lanes)
         long_batch = -(-_LONG_CALL // work)
@@ -61,19 +67,23 @@ class Kernel(Compiled):
         return self._plan.job.target.generate(self.llvm_ir, "assembly", jit=True).decode()
 
     def save(self, path: PathLike) -> None:
-        from cse_compiler.compiler.saved_kernel import save
-
-        save(self, path)
+        write_atomically(path, packed(self._plan, self._threads))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from cse_compiler.compiler.saved_kernel import from_bytes, to_bytes
-
-        return from_bytes, (to_bytes(self),)
+        return from_bytes, (packed(self._plan, self._threads),)
 
     def _repr_html_(self) -> str:
-        from cse_compiler.ir.pictures.notebook import kernel_html
-
-        return kernel_html(self)
+        facts = {
+            "shape": "{}×{}".format(*self.shape),
+            "types": f"{self.dtype} → {self.out_dtype}",
+            "backend": self.backend,
+            "target": self.target,
+            "passes": self.passes,
+            "adders": self._plan.sum_list.adders,
+            "executed adders": self.executed_adders,
+            "bytes": self.nbytes,
+        }
+        return html_table(list(facts), [list(facts.values())]) + f"<pre>{escape(self.explain())}</pre>"
 
     def _call_with_care(self, given: object, out: Array | None) -> Array:
         """Everything that the native entry point declines: conversions, errors, overlaps and threads."""
@@ -89,6 +99,7 @@ class Kernel(Compiled):
                 f"x has shape {x.shape}, but T is {rows}x{columns} and needs ({columns},) or "
                 f"({columns}, B){hint}"
             )
+        self._check_range(x)
         shape = (rows, *x.shape[1:])
         if out is not None:
             self._check_out(out, shape)
@@ -104,6 +115,14 @@ class Kernel(Compiled):
         if not in_place:
             out[...] = y
         return out
+
+    def _check_range(self, x: Array) -> None:
+        if self.input_range is not None:
+            low, high = np.array(self.input_range, x.dtype)
+            if (outside := ~((low <= x) & (x <= high))).any():
+                raise CompileError(
+                    f"x holds {x[outside].flat[0]}, outside this kernel's input range, {low} to {high}"
+                )
 
     def _check_out(self, out: object, shape: tuple[int, ...]) -> None:
         if not isinstance(out, np.ndarray):
@@ -130,6 +149,21 @@ class Kernel(Compiled):
     def _run_share(self, number: int, x: Array, y: Array) -> None:
         if self._share_entries[number](x, y) is None:
             raise RuntimeError("the native entry point declined arrays that were prepared for it")
+
+
+def load(path: PathLike) -> Kernel:
+    """Open a saved kernel. Its data is verified and then compiled; no code in the file ever runs."""
+    try:
+        return from_bytes(Path(path).read_bytes())
+    except OSError as error:
+        raise CompileError(f"cannot read {os.fspath(path)}: {error.strerror or error}") from error
+    except CompileError as error:
+        raise CompileError(f"{os.fspath(path)}: {error}") from error
+
+
+def from_bytes(content: bytes) -> Kernel:
+    """Pickles name this function, so it must stay here."""
+    return Kernel(*unpacked(content))
 
 
 def _plain(array: Array) -> Array:

@@ -1,21 +1,66 @@
 """Which types a kernel works in, and which inputs may be converted to them."""
 
+import numbers
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cse_compiler.base.arrays import Array, DType, is_whole, starts_of
+from cse_compiler.base.arrays import Array, DType, is_whole
 from cse_compiler.base.errors import CompileError, advice, option, unknown
-from cse_compiler.ir.evaluate import flattened, same_matrix
-from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.evaluate import computes, flat_sum_list
 from cse_compiler.ir.matrix import Matrix, exact_array
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.ranges import Interval, row_ranges
+from cse_compiler.ir.sum_list import SumList
 
 INPUT_TYPES = ("float32", "float64", "int8", "uint8", "int16", "int32")
 
 
-def kernel_types(matrix: Matrix, dtype: DTypeLike | None, out_dtype: DTypeLike | None) -> tuple[DType, DType]:
-    """The types of x and y."""
-    values = matrix.csr.data
+def kernel_types(
+    matrix: Matrix,
+    stage: OutputStage,
+    dtype: DTypeLike | None,
+    out_dtype: DTypeLike | None,
+    input_range: object,
+) -> tuple[DType, DType, DType]:
+    """The types of x, of the sums and of y."""
     x_dtype = _default_input(matrix) if dtype is None else _named("dtype", dtype, INPUT_TYPES)
+    sum_dtype = _sum_type(matrix, stage, x_dtype, out_dtype, checked_input_range(input_range, x_dtype))
+    return x_dtype, sum_dtype, sum_dtype if stage.dtype is None else stage.dtype
+
+
+def checked_input_range(given: Any, x_dtype: DType) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    label = advice("input_range", "--input-range")
+    ends = (
+        list(given)
+        if isinstance(given, tuple | list) or (np.ndim(given) == 1 and not isinstance(given, range))
+        else []
+    )
+    if len(ends) != 2 or not all(isinstance(end, numbers.Real) for end in ends) or not ends[0] <= ends[1]:
+        example = advice("(0, 15)", "0:15")
+        raise CompileError(
+            f"{label} must be the least and the most value of x, as in {example}; not {given!r}"
+        )
+    limits: Any = np.finfo(x_dtype) if x_dtype.kind == "f" else np.iinfo(x_dtype)
+    inside = float(limits.min) <= ends[0] and ends[1] <= float(limits.max)
+    if not inside or (x_dtype.kind != "f" and any(end % 1 for end in ends)):
+        raise CompileError(f"{label} is {ends[0]} to {ends[1]}, which x's type {x_dtype} cannot hold")
+    low, high = (int(end) if end % 1 == 0 and abs(end) < 2**53 else float(end) for end in ends)
+    return low, high
+
+
+def _sum_type(
+    matrix: Matrix,
+    stage: OutputStage,
+    x_dtype: DType,
+    out_dtype: DTypeLike | None,
+    input_range: tuple[float, float] | None,
+) -> DType:
+    values = matrix.csr.data
     if x_dtype.kind == "f":
         if out_dtype is not None:
             _named(f"{advice('out_dtype', '--out-dtype')} for {x_dtype} input", out_dtype, (x_dtype.name,))
@@ -23,7 +68,7 @@ def kernel_types(matrix: Matrix, dtype: DTypeLike | None, out_dtype: DTypeLike |
             raise CompileError(
                 f"T has entries outside the range of {x_dtype}; use {option('dtype', 'float64')}"
             )
-        return x_dtype, x_dtype
+        return x_dtype
     if not is_whole(values):
         raise CompileError(
             f"dtype {x_dtype} needs a T of integers; use a float dtype, or quantize T to integer codes"
@@ -31,29 +76,31 @@ def kernel_types(matrix: Matrix, dtype: DTypeLike | None, out_dtype: DTypeLike |
     label = f"{advice('out_dtype', '--out-dtype')} for integer input"
     wanted = None if out_dtype is None else _named(label, out_dtype, ("int32", "int64"))
     if wanted == np.int32:
-        return x_dtype, np.dtype(np.int32)
-    low, high = _output_range(matrix, x_dtype)
-    for y_dtype in [wanted] if wanted is not None else map(np.dtype, ("int32", "int64")):
-        if np.iinfo(y_dtype).min <= low and high <= np.iinfo(y_dtype).max:
-            return x_dtype, y_dtype
+        return np.dtype(np.int32)
+    x_range = Interval(*map(int, input_range)) if input_range else Interval.of_type(x_dtype)
+    reach = row_ranges(replace(flat_sum_list(matrix), stage=stage), x_range).hull()
+    for candidate in [wanted] if wanted is not None else map(np.dtype, ("int32", "int64")):
+        if reach.fits(candidate):
+            return candidate
     raise CompileError(
-        f"with {x_dtype} input, y can reach {max(high, -low):.3g}, which overflows int64; "
+        f"with {x_dtype} input, y can reach {reach.magnitude:.3g}, which overflows int64; "
         f"use a narrower dtype, {option('dtype', 'float64')}, or {option('out_dtype', 'int32')} to wrap"
     )
 
 
-def hides_rounding(matrix_dtype: DType, y_dtype: DType) -> bool:
+def hides_rounding(matrix_dtype: DType, sum_dtype: DType) -> bool:
     """Whether a product that only rounds to T's entry is as good as the entry, in a kernel of this type."""
-    return y_dtype.kind == "f" and matrix_dtype.itemsize >= y_dtype.itemsize
+    return matrix_dtype.kind == sum_dtype.kind == "f" and matrix_dtype.itemsize >= sum_dtype.itemsize
 
 
-def runs_faithfully(sum_list: SumList, y_dtype: DType) -> bool:
+def holds_factors(sum_list: SumList, matrix: Matrix, sum_dtype: DType) -> bool:
     """Whether a kernel of this type gives T·x from the graph's factors. T's own entries are known to fit."""
-    if not (representable(sum_list.weights, y_dtype) if y_dtype.kind == "f" else is_whole(sum_list.weights)):
-        return False
-    if sum_list.dtype.kind != "f" or hides_rounding(sum_list.dtype, y_dtype):
-        return True
-    return same_matrix(sum_list, flattened(sum_list))
+    scale = sum_list.stage.scale
+    for factors in [sum_list.weights] if scale is None else [sum_list.weights, scale]:
+        if not (representable(factors, sum_dtype) if sum_dtype.kind == "f" else is_whole(factors)):
+            return False
+    may_round = matrix.dtype.kind == "f" and not hides_rounding(matrix.dtype, sum_dtype)
+    return not may_round or computes(sum_list, matrix, rounded=False)
 
 
 def representable(values: Array, dtype: DType) -> bool:
@@ -102,16 +149,3 @@ def _default_input(matrix: Matrix) -> DType:
     sizes = np.abs(matrix.csr.data)
     odd_parts = sizes // (sizes & -sizes)
     return np.dtype(np.float32 if odd_parts.max(initial=0) < 2**24 else np.float64)
-
-
-def _output_range(matrix: Matrix, x_dtype: DType) -> tuple[int, int]:
-    values, starts = matrix.csr.data.astype(np.int64), matrix.csr.indptr
-
-    def row_sums(sizes: Array) -> Array:  # in halves, so that nothing overflows
-        high, low = (np.diff(starts_of(half)[starts]) for half in (sizes >> 32, sizes & 0xFFFFFFFF))
-        sums: Array = (high.astype(object) << 32) + low.astype(object)
-        return sums
-
-    positive, negative = row_sums(np.maximum(values, 0)), row_sums(np.maximum(-values, 0))
-    least, most = int(np.iinfo(x_dtype).min), int(np.iinfo(x_dtype).max)
-    return (positive * least - negative * most).min(), (positive * most - negative * least).max()

@@ -1,32 +1,26 @@
-"""Saved kernels: a zip of the graph and the options, from which the code is built again (docs/formats.md).
-
-Pickles name `from_bytes` in this module, so both names must stay.
-"""
+"""Saved kernels: a zip of the graph and the options, from which the code is built again (docs/formats.md)."""
 
 import hashlib
 import io
 import json
-import os
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, narrowest
-from cse_compiler.backends.jit.executable import Binary
-from cse_compiler.backends.job import Job
 from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.backends.targets import NAMED, Target, find_target
+from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.base.errors import CompileError, unknown, whole_number
-from cse_compiler.base.files import PathLike, write_atomically
-from cse_compiler.ir.evaluate import flattened, matrix_of
-from cse_compiler.ir.graph import extent_of
+from cse_compiler.base.limits import MAX_THREADS
+from cse_compiler.compiler.options import Options
+from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.sum_list_check import checked_sum_list
-from cse_compiler.compiler.kernel import MAX_THREADS, Kernel
-from cse_compiler.compiler.number_rules import kernel_types, runs_faithfully
 from cse_compiler.readers.limits import as_damage, check_size
 from cse_compiler.readers.stored.npy import read_npy
 
@@ -36,41 +30,30 @@ _GRAPH_ARRAYS = ("starts", "sources", "weights", "tables")
 _MANIFEST = "manifest.json"
 
 
-def save(kernel: Kernel, path: PathLike) -> None:
-    write_atomically(path, to_bytes(kernel))
-
-
-def load(path: PathLike) -> Kernel:
-    """Open a saved kernel. Its data is verified and then compiled; no code in the file ever runs."""
-    try:
-        return from_bytes(Path(path).read_bytes())
-    except OSError as error:
-        raise CompileError(f"cannot read {os.fspath(path)}: {error.strerror or error}") from error
-    except CompileError as error:
-        raise CompileError(f"{os.fspath(path)}: {error}") from error
-
-
-def to_bytes(kernel: Kernel) -> bytes:
-    plan = kernel._plan
+def packed(plan: Plan, threads: int) -> bytes:
     job, sum_list = plan.job, plan.sum_list
     manifest = {
         "format": _FORMAT,
         "version": VERSION,
-        "shape": kernel.shape,
+        "shape": (sum_list.rows, sum_list.columns),
         "matrix_dtype": sum_list.dtype.name,
         "weight_dtype": sum_list.weights.dtype.name,
         "dtype": job.x_dtype.name,
         "out_dtype": job.y_dtype.name,
+        "input_range": job.input_range,
         "batch": job.batch,
-        "threads": kernel._threads,
+        "threads": threads,
         "backend": plan.backend,
         "passes": plan.passes,
         "explanation": plan.explanation,
         "target": job.target.name,
     }
     members = {}
-    for name in _GRAPH_ARRAYS:
-        if (array := getattr(sum_list, name)) is not None:
+    assert sum_list.stage.is_linear, "`compile` makes no other kernel"
+    for name, array in (
+        {name: getattr(sum_list, name) for name in _GRAPH_ARRAYS} | sum_list.stage.arrays
+    ).items():
+        if array is not None:
             np.save(buffer := io.BytesIO(), narrowest(array))
             members[f"graph/{name}.npy"] = buffer.getvalue()
     manifest["checksum"] = _checksum(manifest, members)
@@ -81,12 +64,12 @@ def to_bytes(kernel: Kernel) -> bytes:
     return buffer.getvalue()
 
 
-def from_bytes(content: bytes) -> Kernel:
+def unpacked(content: bytes) -> tuple[Plan, int]:
+    """The plan for this machine, and the threads."""
     with as_damage("saved kernel"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        manifest, members = _unpacked(archive)
-        plan = _plan(manifest, _sum_list(manifest, members))
+        manifest, members = _verified(archive)
         threads = whole_number("threads", manifest["threads"], 1, MAX_THREADS)
-    return Kernel(plan, Binary.of(BACKENDS[plan.backend].build(plan.sum_list, plan.job)), threads)
+        return _plan(manifest, _sum_list(manifest, members)), threads
 
 
 def _checksum(manifest: dict[str, Any], members: dict[str, bytes]) -> str:
@@ -95,7 +78,7 @@ def _checksum(manifest: dict[str, Any], members: dict[str, bytes]) -> str:
     return hashlib.sha256(json.dumps([manifest, digests], sort_keys=True).encode()).hexdigest()
 
 
-def _unpacked(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes]]:
+def _verified(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The manifest and the graph. The machine code in a file of version 1 is not even read."""
     check_size(sum(member.file_size for member in archive.infolist()))
     manifest = json.loads(archive.read(_MANIFEST))
@@ -127,14 +110,15 @@ def _plan(manifest: dict[str, Any], sum_list: SumList) -> Plan:
         raise TypeError("a text field holds no text")
     if name not in BACKENDS:
         raise unknown("backend", name, BACKENDS)
-    backend, matrix = BACKENDS[name], matrix_of(sum_list)
-    types = kernel_types(matrix, manifest["dtype"], manifest["out_dtype"])
-    job = Job(*types, _runnable(manifest["target"]), whole_number("batch", manifest["batch"], 1))
-    if not runs_faithfully(sum_list, job.y_dtype):
-        sum_list, passes = flattened(sum_list), f"{passes},flatten"
-    if refusal := backend.refusal(extent_of(sum_list), final=True):
-        raise CompileError(refusal)
-    return Plan(backend.adapt(sum_list, job)[0], job, name, passes, explanation)
+    options = Options(
+        target=_runnable(manifest["target"]),
+        dtype=manifest["dtype"],
+        out_dtype=manifest["out_dtype"],
+        input_range=manifest.get("input_range"),
+        backend=name,
+        batch=manifest["batch"],
+    )
+    return replace(Prepared.of(Graph(sum_list), options).plan(name, explanation), passes=passes)
 
 
 def _runnable(name: str) -> Target:

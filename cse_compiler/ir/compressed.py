@@ -18,13 +18,13 @@ from cse_compiler.base.arrays import (
 )
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike, write_atomically
-from cse_compiler.ir.graph import Graph, as_graph, sum_list_of
+from cse_compiler.base.limits import check_shape
+from cse_compiler.ir.graph import Graph, as_graph, plain_sums_of
+from cse_compiler.ir.matrix import Sparse
+from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.sum_list_check import exactly
-from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.verifier import real_dtype
-from cse_compiler.base.limits import check_shape
-from cse_compiler.ir.matrix import Sparse
 
 VERSION = 1
 _NAMES = ("weights", "wp", "cse", "cp", "singles", "sp")
@@ -176,7 +176,7 @@ def _is_consistent(arrays: CompressedArrays) -> bool:
 
 def compress(graph: object) -> CompressedArrays:
     """Store a graph, or a matrix as it is, without loss."""
-    sum_list = _two_term_sums(sum_list_of(as_graph(graph)))
+    sum_list = two_term_sums(plain_sums_of(as_graph(graph)))
     columns, records, first_row = sum_list.columns, sum_list.shared, sum_list.first_row_term
     sources, weights, owners = sum_list.sources, sum_list.weights, sum_list.owners
     is_product = (sources < columns) | (np.abs(weights) != 1)
@@ -216,8 +216,10 @@ def csr_bytes(matrix: Sparse) -> int:
     return sum(narrowest(array).nbytes for array in (matrix.data, matrix.indices, matrix.indptr[1:]))
 
 
-def _two_term_sums(sum_list: SumList) -> SumList:
+def two_term_sums(sum_list: SumList) -> SumList:
     """A record holds two operands, so a longer shared sum becomes a tree of records."""
+    if np.any(sum_list.lengths[: sum_list.shared] == 1):  # a product or an alias needs no record
+        sum_list = Draft(sum_list).finish(inline=False)
     while np.any(sum_list.lengths[: sum_list.shared] > 2):
         owners = sum_list.owners
         rank, length = ranks_within(owners), sum_list.lengths[owners]

@@ -7,6 +7,7 @@ import numpy as np
 
 from cse_compiler.base.arrays import is_whole, starts_of
 from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.row_scales import scales_in_sums
 from cse_compiler.ir.sum_list import NO_TABLE, SumList
 from cse_compiler.ir.verifier import DiGraph, declared_dtype, verify
 
@@ -15,6 +16,7 @@ _Operand = tuple[int, dict[str, int]]  # a node, and the attributes of the edge 
 
 def to_networkx(sum_list: SumList) -> DiGraph:
     """Nodes are numbered in dependency order, and node j < columns is x[j]."""
+    sum_list = scales_in_sums(sum_list)
     digraph = nx.DiGraph(shape=(sum_list.rows, sum_list.columns), dtype=sum_list.dtype.name)
     digraph.add_nodes_from((column, {"op": "input", "index": column}) for column in range(sum_list.columns))
     starts, sources, weights = sum_list.starts.tolist(), sum_list.sources.tolist(), sum_list.weights.tolist()

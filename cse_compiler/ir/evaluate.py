@@ -1,17 +1,16 @@
 """Recovers, exactly, the matrix that a sum list computes."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import scipy.sparse
 
-from cse_compiler.base.arrays import Array, number_values
 from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.matrix import Matrix, Sparse
-
-# Products of two residues fit int64.
-_PRIMES = (2_147_483_629, 2_147_483_587, 2_147_483_579)
+from cse_compiler.ir.proof import same_matrix
+from cse_compiler.ir.row_scales import scales_in_sums
+from cse_compiler.ir.sum_list import SumList
 
 
 def flat_sum_list(matrix: Matrix) -> SumList:
@@ -19,21 +18,18 @@ def flat_sum_list(matrix: Matrix) -> SumList:
     csr = matrix.csr
     rows, columns = csr.shape
     return SumList(
-        rows, columns, matrix.dtype, csr.indptr.astype(np.int64), csr.indices.astype(np.int64), csr.data
+        rows,
+        columns,
+        matrix.dtype,
+        csr.indptr.astype(np.int64),
+        csr.indices.astype(np.int64, copy=False),
+        csr.data,
     )
 
 
 def matrix_of(sum_list: SumList) -> Matrix:
     """Each entry is the exact sum over all paths, rounded once to the sum list's element type."""
-    if not sum_list.shared and _is_sorted(sum_list):
-        csr = _terms(sum_list)
-    else:
-        csr = _multiply_out(sum_list)
-        # Machine arithmetic is nearly always exact here; residues tell when it was not.
-        if not (
-            np.isfinite(csr.data).all() and same_matrix(sum_list, flat_sum_list(Matrix(csr, sum_list.dtype)))
-        ):
-            csr = _multiply_out_exactly(sum_list)
+    csr = _exact_entries(sum_list)
     dtype = sum_list.dtype
     with np.errstate(over="ignore"):
         typed = csr.data.astype(dtype)
@@ -50,19 +46,51 @@ def flattened(sum_list: SumList) -> SumList:
     return flat_sum_list(matrix_of(sum_list))
 
 
-def flat_with_scales(sum_list: SumList) -> tuple[SumList, Array | None]:
-    """Undo all sharing, but keep row scales apart."""
-    unscaled, scales = sum_list.without_row_scales()
-    if scales is None:
-        return flattened(sum_list), None
-    if not unscaled.shared and _is_sorted(unscaled):
-        return unscaled, scales
-    flat = flattened(unscaled)
-    return (flat, scales) if same_matrix(flat, unscaled) else (flattened(sum_list), None)
+def unshared(sum_list: SumList) -> SumList:
+    """Undo all sharing, but keep the stage's scale."""
+    if sum_list.is_flat:
+        return sum_list
+    if (scale := sum_list.stage.scale) is not None:
+        unscaled = sum_list.with_scale(None)
+        if same_matrix(flat := flattened(unscaled), unscaled):
+            return flat.with_scale(scale)
+    return flattened(sum_list)
 
 
-def _is_sorted(sum_list: SumList) -> bool:
-    return bool(np.all((np.diff(sum_list.sources) > 0) | (np.diff(sum_list.owners) > 0)))
+def computes(sum_list: SumList, matrix: Matrix, rounded: bool) -> bool:
+    """Whether the graph's matrix is this one: exactly, or with `rounded`, once rounded to T's type."""
+    flat, scale = flat_sum_list(matrix), sum_list.stage.scale
+    if scale is not None and sum_list.rows == flat.rows and scale.dtype == flat.weights.dtype:
+        # The usual case is quick: T is scale × codes, and the sums compute the codes.
+        per_term = np.repeat(scale, flat.lengths)
+        with np.errstate(all="ignore"):
+            if scale.dtype.kind == "f":
+                codes = np.where(per_term == 1, flat.weights, np.rint(flat.weights / per_term))
+                fitting = rounded and np.array_equal((codes * per_term).astype(matrix.dtype), flat.weights)
+            else:
+                codes, rest = np.divmod(flat.weights, per_term)
+                fitting = not rest.any()
+        if fitting and same_matrix(sum_list.with_scale(None), replace(flat, weights=codes)):
+            return True
+    return same_matrix(sum_list, flat) or (rounded and same_matrix(flattened(sum_list), flat))
+
+
+def _exact_entries(sum_list: SumList) -> Sparse:
+    """In int64, or rounded once to float64."""
+    unscaled, scale = sum_list.with_scale(None), sum_list.stage.scale
+    if scale is not None and scale.dtype.kind != "f":
+        unscaled, scale = scales_in_sums(sum_list), None
+    csr = _terms(unscaled) if unscaled.is_flat else _multiply_out(unscaled)
+    # Machine arithmetic is nearly always exact here; the proof tells when it was not.
+    if unscaled.is_flat or (
+        np.isfinite(csr.data).all() and same_matrix(unscaled, flat_sum_list(Matrix(csr, sum_list.dtype)))
+    ):
+        if scale is not None:
+            with np.errstate(over="ignore"):
+                csr.data *= np.repeat(scale, np.diff(csr.indptr))
+        if np.isfinite(csr.data).all():
+            return csr
+    return _multiply_out_exactly(scales_in_sums(sum_list))
 
 
 def _terms(sum_list: SumList) -> Sparse:
@@ -99,33 +127,3 @@ def _multiply_out_exactly(sum_list: SumList) -> Sparse:
         raise CompileError("the graph computes a matrix entry beyond 64 bits") from error
     at = [index for index, row in enumerate(rows) for _ in row], [column for row in rows for column in row]
     return scipy.sparse.csr_array((values, at), shape=(sum_list.rows, sum_list.columns))
-
-
-def same_matrix(first: SumList, second: SumList) -> bool:
-    """Exactly, with no rounding: both are evaluated at a random point, modulo each of three primes."""
-    random = np.random.default_rng(0)
-    for prime in _PRIMES:
-        point = random.integers(prime, size=first.columns)
-        if not np.array_equal(_evaluate(first, point, prime), _evaluate(second, point, prime)):
-            return False
-    return True
-
-
-def _evaluate(sum_list: SumList, point: Array, prime: int) -> Array:
-    weights = _residues(sum_list.weights, prime)
-    values = np.concatenate([point, np.zeros(sum_list.shared + sum_list.rows, np.int64)])
-    for sums in sum_list.sum_layers:
-        terms = sum_list.terms_of(sums)
-        products = weights[terms] * values[sum_list.sources[terms]] % prime
-        values[sum_list.columns + sums] = sum_list.reduce(np.add, sums, products) % prime
-    return values[sum_list.signals :]
-
-
-def _residues(weights: Array, prime: int) -> Array:
-    if weights.dtype.kind != "f":
-        return weights % prime
-    fractions, exponents = np.frexp(weights)
-    distinct, which = number_values(exponents)
-    powers = np.array([pow(2, exponent - 53, prime) for exponent in distinct.tolist()], np.int64)
-    residues: Array = np.ldexp(fractions, 53).astype(np.int64) % prime * powers[which] % prime
-    return residues

@@ -4,15 +4,17 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import Extent
 from cse_compiler.ir.convert import from_networkx, to_networkx
 from cse_compiler.ir.evaluate import flat_sum_list, matrix_of
-from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.matrix import Matrix, Sparse, as_matrix, extent_of_matrix
+from cse_compiler.ir.pictures.notebook import graph_html
 from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.row_scales import scales_in_sums
 from cse_compiler.ir.stats import Stats, product_constants, stats_of
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.text import format_graph, parse_graph
 from cse_compiler.ir.verifier import DiGraph, verify
-from cse_compiler.base.limits import Extent
-from cse_compiler.ir.matrix import Matrix, Sparse, as_matrix, extent_of_matrix
 
 _MAX_DENSE_ENTRIES = 2**31
 
@@ -48,7 +50,8 @@ class Graph:
         return Graph(self._form if isinstance(self._form, SumList) else self._form.copy())
 
     def stats(self) -> Stats:
-        sum_list = self._node_for_node()
+        given = self._node_for_node()
+        sum_list = scales_in_sums(given)
         if isinstance(self._form, SumList):
             constants = product_constants(sum_list)
         else:
@@ -56,7 +59,7 @@ class Graph:
             constants = np.array(
                 [node["value"] for node in nodes if node["op"] == "mul"], sum_list.weights.dtype
             )
-        return stats_of(sum_list, constants, matrix_of(sum_list).csr.nnz)
+        return stats_of(sum_list, constants, matrix_of(given).csr.nnz)
 
     def to_matrix(self) -> Array:
         """The matrix that the graph computes, as a dense array of T's type."""
@@ -97,9 +100,7 @@ class Graph:
         return f"<Graph {sum_list.rows}x{sum_list.columns}, {sum_list.adders} adders>"
 
     def _repr_html_(self) -> str:
-        from cse_compiler.ir.pictures.notebook import graph_html
-
-        return graph_html(self)
+        return graph_html(plain_sums_of(self), self.stats())
 
     def _node_for_node(self) -> SumList:
         return self._form if isinstance(self._form, SumList) else from_networkx(self._form)
@@ -130,6 +131,11 @@ def sum_list_of(graph: Graph) -> SumList:
     """The graph in canonical array form."""
     form = graph._form
     return form if isinstance(form, SumList) else Draft(from_networkx(form)).finish(inline=False)
+
+
+def plain_sums_of(graph: Graph) -> SumList:
+    """The same with the row scales as sums, as the networkx form has them."""
+    return scales_in_sums(sum_list_of(graph))
 
 
 def digraph_of(graph: Graph) -> DiGraph:

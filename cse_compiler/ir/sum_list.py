@@ -1,13 +1,15 @@
 """The adder graph as flat arrays, which is what passes search and backends read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import DTypeLike
 
 from cse_compiler.base.arrays import Array, DType, number_pairs, owners_of, ranges, starts_of
 from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.output_stage import OutputStage
 
 NO_TABLE = -1
 
@@ -18,6 +20,12 @@ class SumList:
 
     A term is weight × signal. Signal j < columns is x[j]; signal columns + s is shared sum s.
     A sum reads only earlier sums. Each distinct (signal, |weight| ≠ 1) stands for one `mul` node.
+
+    T = [[1, 1, 3], [-1, -1, 0]] with the shared sum x0 + x1, which is signal 3:
+
+        starts   0     2     4  5
+        sources  0  1  3  2  3
+        weights  1  1  1  3  -1
     """
 
     rows: int
@@ -27,6 +35,7 @@ class SumList:
     sources: Array
     weights: Array  # int64 or float64
     tables: Array | None = None  # for each term, the lookup table that serves it, or NO_TABLE
+    stage: OutputStage = field(default_factory=OutputStage)
 
     @classmethod
     def zero(cls, rows: int, columns: int, dtype: DType, weight_type: DTypeLike) -> "SumList":
@@ -60,6 +69,13 @@ class SumList:
     def owners(self) -> Array:
         """For each term, the sum that holds it."""
         return owners_of(self.lengths)
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether the terms are just the rows of a CSR matrix, each sorted by column."""
+        rising = np.append(self.sources[1:] > self.sources[:-1], True)
+        rising[self.starts[1:] - 1] = True
+        return not self.shared and bool(rising.all())
 
     @property
     def adders(self) -> int:
@@ -105,42 +121,23 @@ class SumList:
             high[self.columns + sums] = self.reduce(np.maximum, sums, high[sources])
         return low, high
 
-    def without_row_scales(self) -> tuple["SumList", Array | None]:
-        """Split off the factor of each row that is just a constant times a sum of its own."""
-        rows = np.flatnonzero(self.lengths[self.shared :] == 1)
-        terms = self.starts[self.shared + rows]
-        private = (self.sources[terms] >= self.columns) & (self.uses[self.sources[terms]] == 1)
-        if self.tables is not None:
-            private &= self.tables[terms] == NO_TABLE
-        rows, terms = rows[private], terms[private]
-        if not len(rows):
-            return self, None
-        scales = np.ones(self.rows, self.weights.dtype)
-        scales[rows] = self.weights[terms]
-        moved = self.sources[terms] - self.columns
-        row_sums = np.arange(self.shared, self.shared + self.rows)
-        row_sums[rows] = moved
-        return self.reordered(np.setdiff1d(np.arange(self.shared), moved), row_sums), scales
+    def with_scale(self, scale: Array | None) -> "SumList":
+        return replace(self, stage=self.stage.with_scale(scale))
 
-    def with_row_scales(self, scales: Array | None) -> "SumList":
-        """The inverse of `without_row_scales`."""
-        if scales is None:
-            return self
-        scaled = np.flatnonzero((scales != 1) & (self.lengths[self.shared :] > 0))
-        extended = replace(
-            self,
-            rows=0,
-            starts=starts_of(np.concatenate([self.lengths, np.ones(len(scaled), np.int64)])),
-            sources=np.concatenate([self.sources, self.signals + scaled]),
-            weights=np.concatenate([self.weights, scales[scaled]]),
-            tables=None
-            if self.tables is None
-            else np.concatenate([self.tables, np.full(len(scaled), NO_TABLE)]),
-        )
-        rows = self.shared + np.arange(self.rows)
-        shared = np.concatenate([np.arange(self.shared), rows[scaled]])
-        rows[scaled] = self.shared + self.rows + np.arange(len(scaled))
-        return replace(extended.reordered(shared, rows), rows=self.rows)
+    def evaluate(self, x: Array, weights: Array) -> Array:
+        """Every signal and then every row, before the stage, in the type of x and with these weights."""
+        values = np.concatenate([x, np.zeros(self.shared + self.rows, x.dtype)])
+        for sums in self.sum_layers if x.dtype == object else self.layers:
+            terms = self.terms_of(sums)
+            values[self.columns + sums] = self.reduce(
+                np.add, sums, weights[terms] * values[self.sources[terms]]
+            )
+        if x.dtype != object:  # most terms are the rows', and SciPy is far quicker at them
+            first = self.first_row_term
+            parts = weights[first:], self.sources[first:], self.starts[self.shared :] - first
+            rows = scipy.sparse.csr_array(parts, shape=(self.rows, self.signals))
+            values[self.signals :] = rows @ values[: self.signals]
+        return values
 
     def reordered(self, shared: Array, rows: Array) -> "SumList":
         """The sum list with just these sums, in this order."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array, number_pairs
 from cse_compiler.base.errors import CompileError, whole_number
+from cse_compiler.base.limits import check_memory, check_shape
 from cse_compiler.ir.sum_list import NO_TABLE, SumList
 from cse_compiler.ir.verifier import real_dtype
-from cse_compiler.base.limits import check_memory, check_shape
 
 
 def checked_sum_list(
@@ -19,6 +19,7 @@ def checked_sum_list(
     sources: Array,
     weights: Array,
     tables: Array | None = None,
+    scale: Array | None = None,
 ) -> SumList:
     _require(isinstance(shape, list | tuple) and len(shape) == 2, "its shape is not (rows, columns)")
     rows, columns = (whole_number("a side of T", side, 1) for side in shape)
@@ -40,6 +41,11 @@ def checked_sum_list(
     if tables is not None:
         fits = len(tables) == len(sources) and np.all((tables >= NO_TABLE) & (tables < 2**31))
         _require(fits, "its table numbers do not fit its terms")
+    if scale is not None:
+        sum_list = sum_list.with_scale(scale := exactly(scale, weight_dtype))
+        _require(
+            len(scale) == rows and np.all(np.isfinite(scale) & (np.abs(scale) > 0)), "a row lacks a scale"
+        )
     owners = sum_list.owners
     _require(
         np.all((sources >= 0) & (sources < columns + np.minimum(owners, sum_list.shared))),

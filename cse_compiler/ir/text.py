@@ -7,8 +7,8 @@ from collections.abc import Hashable
 import networkx as nx
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.verifier import DiGraph, declared_dtype, verify
 from cse_compiler.base.limits import check_shape
+from cse_compiler.ir.verifier import DiGraph, declared_dtype, verify
 
 VERSION = 1
 

@@ -10,10 +10,10 @@ from typing import Any
 from cse_compiler.base.errors import CompileError, advice, option
 from cse_compiler.base.files import PathLike
 from cse_compiler.ir.matrix import check_entries
+from cse_compiler.readers.dialect import TextOptions, parse_shape
 from cse_compiler.readers.file import File
 from cse_compiler.readers.formats import read_tensors
 from cse_compiler.readers.tensor import NO_MATRIX, Tensor
-from cse_compiler.readers.text.dialect import TextOptions, parse_shape
 
 _NAMES_SHOWN = 6
 

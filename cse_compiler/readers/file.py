@@ -10,9 +10,9 @@ from functools import cached_property
 from pathlib import Path
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import decode
+from cse_compiler.readers.dialect import TextOptions
 from cse_compiler.readers.limits import check_size
-from cse_compiler.readers.text.decoding import decode
-from cse_compiler.readers.text.dialect import TextOptions
 
 _HEAD = 1 << 16
 _GZIP = b"\x1f\x8b"

@@ -1,1 +1,1 @@
-"""Pictures and reports of a graph."""
+"""The HTML report."""

@@ -6,12 +6,12 @@ from html import escape
 from importlib import resources
 
 from cse_compiler.backends.plan import Compiled
+from cse_compiler.base.markup import html_table, printable
 from cse_compiler.ir.compressed import compress, csr_bytes, dense_bytes
-from cse_compiler.ir.graph import Graph
-from cse_compiler.ir.pictures.placement import printable
-from cse_compiler.report.matrix_picture import matrix_png
-from cse_compiler.ir.pictures.notebook import drawing, html_table
+from cse_compiler.ir.graph import Graph, plain_sums_of
+from cse_compiler.ir.pictures.notebook import drawing
 from cse_compiler.ir.pictures.selection import rows_that_fit
+from cse_compiler.report.matrix_picture import matrix_png
 
 _PICTURE_SIDE = 360
 
@@ -69,7 +69,7 @@ with passes <code>{escape(choice.passes)}</code>:</p>
 </div>
 <h2>Graph</h2>
 <p>Green sums are shared, and red dashed edges negate. <span id="status" role="status"></span></p>
-{drawing(graph, rows_that_fit(graph) if rows is None else rows)}
+{drawing(plain_sums_of(graph), rows_that_fit(plain_sums_of(graph)) if rows is None else rows)}
 <script>{(here / "report.js").read_text()}</script>
 </body>
 </html>

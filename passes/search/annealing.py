@@ -2,9 +2,15 @@
 
 A move rewrites one term by an identity that the graph already holds, which costs an adder or two. Then it
 shares every pair that the new terms repeat. Most accepted moves cost nothing, and drift across a plateau.
+
+    s = a + b;  y0 = s + c;  y1 = s + d;  y2 = b + c + e;  y3 = s + f        6 adders
+    unfold s in y0:          y0 = a + b + c                                  7
+    y0 and y2 hold b + c:    t = b + c;  y0 = a + t;  y2 = t + e             6, and another graph
 """
 
 import numpy as np
+
+from cse_compiler.base.arrays import Array
 from cse_compiler.passes.search.editing import (
     FIXED,
     FREE,
@@ -22,8 +28,6 @@ from cse_compiler.passes.search.editing import (
     user_at,
 )
 from cse_compiler.passes.search.native import inner, native_unless_tiny, random_below
-
-from cse_compiler.base.arrays import Array
 
 _SHORT = 4  # longer sums are too dear to unfold in one move
 _CYCLE_CHECK_STEPS = 200

@@ -2,16 +2,20 @@
 
 A term is (signal << 8) | (shift << 1) | negated; a user entry is the same with the owner's number.
 Lists have fixed room. An edit that does not fit sets `failed`, and the caller rolls back.
+
+If sum 9 holds -(x5 << 2), its term list has 5·256 + 2·2 + 1 = 1285, and the user list of x5 has
+9·256 + 5 = 2309. The low byte, `term & MARK`, is the same in both. So `term ^ 1` negates, `term + 2`
+doubles, and `term >> 8` is the other end of the edge. Both lists lie in `pool`, and every edit changes both.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from cse_compiler.passes.search.native import inner, random_state
-from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
 from cse_compiler.base.arrays import Array, owners_of, ranges, ranks_within, starts_of
 from cse_compiler.base.errors import CompileError
+from cse_compiler.passes.search.native import inner, random_state
+from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
 FREE, SHARED, ROW, FIXED = range(4)  # FIXED: an input or a product
 MARK = 255

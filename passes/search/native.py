@@ -9,11 +9,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from cse_compiler.passes.search.caching import FolderCache
-from cse_compiler.passes.search.uncompiled import run_uncompiled
 from numba.extending import register_jitable
 
 from cse_compiler.base.arrays import Array
+from cse_compiler.passes.search.caching import FolderCache
+from cse_compiler.passes.search.uncompiled import run_uncompiled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # The loops allocate nothing. Without reference counts, passing arrays is free.

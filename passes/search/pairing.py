@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from cse_compiler.passes.search.native import inner, native, random_below
 
 from cse_compiler.base.arrays import Array
+from cse_compiler.passes.search.native import inner, native, random_below
 
 
 class Columns(NamedTuple):

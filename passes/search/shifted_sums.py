@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cse_compiler.base.arrays import Array, is_power_of_two, number_pairs
-from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.rewrite import Draft
+from cse_compiler.ir.sum_list import SumList
 
 MAX_SHIFT = 30
 

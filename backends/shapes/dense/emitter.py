@@ -3,24 +3,41 @@
 from collections.abc import Callable
 
 import numpy as np
-from cse_compiler.backends.codegen.function import Variable
-from cse_compiler.backends.codegen.program import Tile
-from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.shapes.dense.products import Product
 
+from cse_compiler.backends.codegen.function import Variable
+from cse_compiler.backends.codegen.program import Program, Tile
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.dense.cost import best_lanes, runs_along_rows
+from cse_compiler.backends.shapes.dense.products import Product, product_for
 from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.ir.sum_list import SumList
 
 _TOTALS = 8  # independent sums that hide the latency of a multiply-add
 
 _Steps = tuple[int, int, Pointer, int]  # the first step, the end, where their inputs are, and inputs a step
 
 
-class DenseEmitter:
-    def __init__(self, code: Tile, matrix: Array, scales: Array | None, has_zeros: bool) -> None:
+def emit(flat: SumList, job: Job) -> Program:
+    program = Program(flat, job, best_lanes(flat, job))
+    program.executed_adders = flat.rows * (flat.columns - 1)
+    matrix = np.zeros((flat.rows, flat.columns), job.sum_dtype)
+    matrix[flat.owners, flat.sources] = flat.weights.astype(job.sum_dtype)
+    emitter = _Emitter(program.main, matrix, has_zeros=len(flat.sources) < matrix.size)
+    if program.lanes > 1:
+        emitter.across_batch()
+    elif runs_along_rows(flat, job):
+        emitter.along_rows(product_for(flat.weights, job))
+    else:
+        emitter.down_columns(product_for(flat.weights, job))
+    return program.finish()
+
+
+class _Emitter:
+    def __init__(self, code: Tile, matrix: Array, has_zeros: bool) -> None:
         self.code, self.matrix, self.job = code, matrix, code.program.job
         self.rows, self.columns = matrix.shape
         self.must_mask = has_zeros and self.job.is_float
-        self.scales = None if scales is None else code.constants(scales.astype(code.dtype))
         self.offsets: Pointer | None = None
 
     def across_batch(self) -> None:
@@ -65,9 +82,7 @@ class DenseEmitter:
             for number, total in enumerate(self._safely(sweep)):
                 while total.lanes > lanes:
                     total = total.shuffle(range(0, total.lanes, 2)) + total.shuffle(range(1, total.lanes, 2))
-                code.write_y(
-                    row + number, total if self.scales is None else total * self.scales[row + number]
-                )
+                code.store(row + number, total)
 
         padded = np.pad(self.matrix, ((0, 0), (0, -self.columns % depth)))
         self._in_blocks(padded.reshape(self.rows, -1, depth), most, block)
@@ -151,15 +166,17 @@ class DenseEmitter:
         code, steps = self.code, -(-self.columns // stride)
         padding = (0, -self.rows % row_step), (0, -self.columns % stride)
         matrix = np.pad(self.matrix.astype(product.stored), padding)
-        in_place = self.columns // stride if product.x_dtype == code.x.dtype else 0
-        inputs = [(0, in_place, code.x, stride)] if in_place else []
+        made_unsigned = product.depth == 4 and self.job.x_range.low < 0  # for VNNI: add 128, and undo it
+        usable = product.x_dtype.itemsize == code.x.dtype.itemsize and not made_unsigned
+        in_place = self.columns // stride if usable else 0
+        inputs = [(0, in_place, code.x.view(product.x_dtype), stride)] if in_place else []
         if in_place == steps:
             return inputs, matrix
         size = (steps - in_place) * stride
         copy = code.scratch(product.x_dtype, round_up(size, 64))
         copy[size - stride] = code.constant(0, product.x_dtype, stride)
         code.copy_x(copy, in_place * stride, self.columns - in_place * stride)
-        if product.depth == 4 and code.x.dtype.kind == "i":  # VNNI wants unsigned x: add 128, and undo it
+        if made_unsigned:
             with code.loop(0, size, 64) as at:
                 copy[at] = copy.load(at, 64) ^ 128
             self.offsets = code.constants((-128 * self.matrix.sum(axis=1, dtype=np.int64)).astype(np.int32))
@@ -192,4 +209,4 @@ class DenseEmitter:
     def _write(self, row: Value, total: Value) -> None:
         if self.offsets is not None:
             total += self.offsets.load(row, total.lanes)
-        self.code.y[row] = total if self.scales is None else total * self.scales.load(row, total.lanes)
+        self.code.store(row, total)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+
 from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.job import Job
-
 from cse_compiler.base.arrays import Array, DType, is_whole, narrowest
 
 
@@ -36,9 +36,9 @@ def product_for(weights: Array, job: Job) -> Product:
     stored = np.dtype(
         np.int8 if weights.min(initial=0) >= -128 and weights.max(initial=0) <= 127 else np.int16
     )
-    if small and job.sum_dtype == np.int32 and job.x_dtype.itemsize <= 2 and target.has_avx2:
+    if small and job.sum_dtype == np.int32 and job.x_range.fits(np.int16) and target.has_avx2:
         bits = 8 * target.vector_bytes
-        if stored.itemsize == job.x_dtype.itemsize == 1 and target.features & {"avx512vnni", "avxvnni"}:
+        if stored.itemsize == 1 and job.x_fits_a_byte and target.features & {"avx512vnni", "avxvnni"}:
             return Product(stored, np.dtype(np.uint8), 4, f"llvm.x86.avx512.vpdpbusd.{bits}")
         name = "llvm.x86.avx512.pmaddw.d.512" if target.has_avx512 else "llvm.x86.avx2.pmadd.wd"
         return Product(stored, np.dtype(np.int16), 2, name)

@@ -1,10 +1,16 @@
 """Lays a graph out as the arrays that the `loop` backend walks (docs/formats.md).
 
-Values live in numbered slots; slot 0 is zero. Columns are taken in stages that reuse the same slots. In a
-stage, sums with alike numbers of terms form blocks, and equal blocks form runs, so branches are predictable.
+Values live in numbered slots; slot 0 is zero. Columns are taken in phases that reuse the same slots. In a
+phase, sums with alike numbers of terms form blocks, and equal blocks form runs, so branches are predictable.
+
+With x0 to x2 in slots 1 to 3, the block of y0 = x0 + x1 - x2 and y1 = x1 - x0 has two plus steps and one
+minus step. Slot 0 fills the gap, and the last step names the rows:
+
+    items    1 2 | 2 0 | 3 1 | 0 1
+             plus  plus  minus rows
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,48 +25,45 @@ class Schedule:
     block: int  # sums in a block
     slots: int = 0
     first_input_slot: int = 1
-    stages: list[tuple[int, int, int]] = field(default_factory=list)  # first column, columns, runs
+    phases: list[tuple[int, int, int]] = field(default_factory=list)  # first column, columns, runs
     runs: list[Array] = field(default_factory=list)  # rows of: blocks, plus, minus, weighted, writes y
     items: list[Array] = field(default_factory=list)  # for each block: operand slots, then destinations
     is_row: list[Array] = field(default_factory=list)  # which items are rows of y instead of slots
     weights: list[Array] = field(default_factory=list)
-    scales: list[Array] = field(default_factory=list)  # of the rows, in the order that they are written
 
 
-def schedule(sum_list: SumList, block: int, budget: int, product_uses: int) -> Schedule:
-    """A stage should stay within `budget` slots. Products read `product_uses` times get a slot."""
-    sum_list, scales = sum_list.without_row_scales()
-    sum_list = _with_product_sums(sum_list, product_uses)
+def schedule_of(sum_list: SumList, block: int, budget: int) -> Schedule:
+    """A phase should stay within `budget` slots."""
     columns, first_row_term = sum_list.columns, sum_list.first_row_term
-    cuts, stage_of = _stages(sum_list, budget)
+    cuts, phase_of = _phases(sum_list, budget)
     rows = sum_list.owners[first_row_term:] - sum_list.shared
-    term_stage = stage_of[sum_list.sources[first_row_term:]]
-    # A visit is one row in one stage. Empty rows get one in the first stage, to write their zero.
+    term_phase = phase_of[sum_list.sources[first_row_term:]]
+    # A visit is one row in one phase. Empty rows get one in the first phase, to write their zero.
     empty = np.flatnonzero(sum_list.lengths[sum_list.shared :] == 0)
-    visit_stage, visit_row, visit_of = number_pairs(
-        np.concatenate([term_stage, 0 * empty]), np.concatenate([rows, empty])
+    visit_phase, visit_row, visit_of = number_pairs(
+        np.concatenate([term_phase, 0 * empty]), np.concatenate([rows, empty])
     )
     visit_of = visit_of[: len(rows)]
-    first_stage, last_stage = np.full(sum_list.rows, len(cuts)), np.zeros(sum_list.rows, np.int64)
-    np.minimum.at(first_stage, visit_row, visit_stage)
-    np.maximum.at(last_stage, visit_row, visit_stage)
-    carried = first_stage < last_stage
+    first_phase, last_phase = np.full(sum_list.rows, len(cuts)), np.zeros(sum_list.rows, np.int64)
+    np.minimum.at(first_phase, visit_row, visit_phase)
+    np.maximum.at(last_phase, visit_row, visit_phase)
+    carried = first_phase < last_phase
     carry_slot = np.cumsum(carried)
 
     result = Schedule(block, first_input_slot=1 + int(carried.sum()))
     layer_of = np.zeros(sum_list.shared, np.int64)
     for number, layer in enumerate(sum_list.layers):
         layer_of[layer] = number
-    sum_order = np.lexsort((layer_of, stage_of[columns:]))
-    sum_starts = np.searchsorted(stage_of[columns:][sum_order], np.arange(len(cuts)))
-    visit_starts = np.searchsorted(visit_stage, np.arange(len(cuts)))
+    sum_order = np.lexsort((layer_of, phase_of[columns:]))
+    sum_starts = np.searchsorted(phase_of[columns:][sum_order], np.arange(len(cuts)))
+    visit_starts = np.searchsorted(visit_phase, np.arange(len(cuts)))
     term_order = np.argsort(visit_of, kind="stable")
     term_starts = starts_of(np.bincount(visit_of, minlength=len(visit_row)))
     slot_of = np.zeros(sum_list.signals, np.int64)
 
-    for stage in range(len(cuts) - 1):
-        first, width = int(cuts[stage]), int(cuts[stage + 1] - cuts[stage])
-        sums = sum_order[sum_starts[stage] : sum_starts[stage + 1]]
+    for phase in range(len(cuts) - 1):
+        first, width = int(cuts[phase]), int(cuts[phase + 1] - cuts[phase])
+        sums = sum_order[sum_starts[phase] : sum_starts[phase + 1]]
         slot_of[first : first + width] = result.first_input_slot + np.arange(width)
         slot_of[columns + sums] = result.first_input_slot + width + np.arange(len(sums))
         result.slots = max(result.slots, result.first_input_slot + width + len(sums))
@@ -69,16 +72,16 @@ def schedule(sum_list: SumList, block: int, budget: int, product_uses: int) -> S
             terms = sum_list.terms_of(layer)
             owners, operands = owners_of(sum_list.lengths[layer]), slot_of[sum_list.sources[terms]]
             runs += _add_blocks(
-                result, slot_of[columns + layer], owners, operands, sum_list.weights[terms], False, None
+                result, slot_of[columns + layer], owners, operands, sum_list.weights[terms], False
             )
 
-        visits = np.arange(visit_starts[stage], visit_starts[stage + 1])
+        visits = np.arange(visit_starts[phase], visit_starts[phase + 1])
         for final in False, True:
-            chosen = visits[(last_stage[visit_row[visits]] == stage) == final]
+            chosen = visits[(last_phase[visit_row[visits]] == phase) == final]
             row, lengths = visit_row[chosen], term_starts[chosen + 1] - term_starts[chosen]
             terms = first_row_term + term_order[ranges(term_starts[chosen], lengths)]
             resumed = np.flatnonzero(
-                first_stage[row] < stage
+                first_phase[row] < phase
             )  # these add their total so far as one more term
             runs += _add_blocks(
                 result,
@@ -87,39 +90,13 @@ def schedule(sum_list: SumList, block: int, budget: int, product_uses: int) -> S
                 np.concatenate([carry_slot[row[resumed]], slot_of[sum_list.sources[terms]]]),
                 np.concatenate([np.ones(len(resumed), sum_list.weights.dtype), sum_list.weights[terms]]),
                 final,
-                scales,
             )
-        result.stages.append((first, width, runs))
+        result.phases.append((first, width, runs))
     return result
 
 
-def _with_product_sums(sum_list: SumList, least_uses: int) -> SumList:
-    """Give each popular product a one-term sum, placed just after its operand."""
-    scaled = np.flatnonzero(np.abs(sum_list.weights) != 1)
-    operands, factors, which = sum_list.products()
-    popular = np.bincount(which, minlength=len(factors)) >= least_uses
-    if not popular.any():
-        return sum_list
-    count, sums = int(popular.sum()), sum_list.shared + sum_list.rows
-    readers, product = scaled[popular[which]], (np.cumsum(popular) - 1)[which[popular[which]]]
-    sources, weights = sum_list.sources.copy(), sum_list.weights.copy()
-    sources[readers], weights[readers] = sum_list.columns + sums + product, np.sign(weights[readers])
-    extended = replace(
-        sum_list,
-        rows=0,
-        starts=starts_of(np.concatenate([sum_list.lengths, np.ones(count, np.int64)])),
-        sources=np.concatenate([sources, operands[popular]]),
-        weights=np.concatenate([weights, factors[popular]]),
-        tables=None,
-    )
-    shared = np.concatenate([np.arange(sum_list.shared), sums + np.arange(count)])
-    position = np.concatenate([sum_list.columns + np.arange(sum_list.shared), operands[popular]])
-    ordered = extended.reordered(shared[np.argsort(position, kind="stable")], np.arange(sum_list.shared, sums))
-    return replace(ordered, rows=sum_list.rows)
-
-
-def _stages(sum_list: SumList, budget: int) -> tuple[Array, Array]:
-    """Cut the columns where no shared sum straddles. Returns the cuts, and each signal's stage."""
+def _phases(sum_list: SumList, budget: int) -> tuple[Array, Array]:
+    """Cut the columns where no shared sum straddles. Returns the cuts, and each signal's phase."""
     columns = sum_list.columns
     low, high = sum_list.column_spans()
     straddling = np.bincount(low + 1, minlength=columns + 1) - np.bincount(high + 1, minlength=columns + 1)
@@ -141,7 +118,6 @@ def _add_blocks(
     operands: Array,
     weights: Array,
     final: bool,
-    scales: Array | None,
 ) -> int:
     """Append independent sums, and return the number of runs that they make."""
     if not len(destinations):
@@ -180,8 +156,6 @@ def _add_blocks(
     result.items.append(items.ravel())
     result.is_row.append(is_row.ravel())
     result.weights.append(factors[ranges(step_starts[:, WEIGHTED], shapes[:, WEIGHTED])].ravel())
-    if final and scales is not None:
-        result.scales.append(scales[destinations[members]].ravel())
     return len(sizes)
 
 

@@ -1,38 +1,47 @@
 """Emits the `table` backend: build some tables, sweep all rows with them, and repeat."""
 
-from dataclasses import replace
-
 import numpy as np
+
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.table.lookups import fitting_lookup
+from cse_compiler.backends.shapes.table.lookups.base import Lookup, weighted_sum
 from cse_compiler.backends.shapes.table.tables import TableSet
-from cse_compiler.backends.shapes.table.lookups.base import Lookup
-
 from cse_compiler.base.arrays import Array, narrowest, round_up
+from cse_compiler.ir.sum_list import SumList
 
 
-def largest_entry(table_set: TableSet) -> float:
-    """The most that a table's entry can be, as a multiple of the largest input."""
-    return float(np.abs(table_set.recipes.astype(np.float64)).sum(axis=1).max())
+def emit(sum_list: SumList, job: Job) -> Program:
+    program = Program(sum_list, job)
+    if len(sum_list.sources):
+        fitting = fitting_lookup(sum_list, job)
+        assert fitting is not None, "the backend's passes group every graph"
+        _Emitter(program, *fitting).emit()
+    else:
+        with program.main.loop(0, sum_list.rows) as row:
+            program.main.store(row, program.main.zero())
+    return program.finish()
 
 
-class TableEmitter:
-    def __init__(self, program: Program, table_set: TableSet, lookup: Lookup, centre: int = 0) -> None:
-        """`centre` is taken off every 8-bit input."""
-        self.centre = centre
+class _Emitter:
+    def __init__(self, program: Program, given: TableSet, lookup: Lookup) -> None:
         self.code = code = program.main
-        self.table_set = table_set = replace(table_set, recipes=table_set.recipes[..., : lookup.entries])
+        self.table_set = table_set = lookup.encode(given)
         self.lookup, self.job = lookup, program.job
         self.tables, self.rows = table_set.codes.shape
         self.width: int = table_set.columns.shape[1]
         self.padded_rows = round_up(self.rows, lookup.lanes)
         self.at_once, self.sweeps_to_widen = min(lookup.at_once, self.tables), 1
-        self.totals = self.partials = (
-            code.y if lookup.lanes == 1 else code.scratch(code.dtype, self.padded_rows)
-        )
+        self.totals = self.partials = code.row_totals(self.padded_rows, in_place=lookup.lanes == 1)(0)
         self.x = code.x
         if lookup.dtype != code.dtype:
             self._narrow()
+        first = lookup.first_totals(self.job, given, sweeps=-(-self.tables // self.at_once))
+        padding = 0, self.padded_rows - self.rows
+        self.first = None if first is None else code.constants(np.pad(first, padding).astype(code.dtype))
+        # Every row fetches from every table, also where it adds zero, and every entry is built.
+        program.executed_adders = self.tables * (self.rows + given.used * (given.columns.shape[1] - 1))
         self.memory = code.scratch(lookup.dtype, self.at_once * lookup.entries if lookup.lanes == 1 else 0)
         recipes = table_set.recipes.astype(lookup.dtype)
         self.recipes = code.constants(self.job.stored(recipes) if lookup.lanes == 1 else recipes)
@@ -47,9 +56,10 @@ class TableEmitter:
 
     def _narrow(self) -> None:
         """Sums stay in 16 bits for as many sweeps as surely fit, and are widened then."""
-        code, largest = self.code, largest_entry(self.table_set) * (self.centre or self.job.largest_input)
+        code, centre = self.code, self.lookup.centre(self.job)
+        largest = max(1, self.lookup.largest_entry(self.job, self.table_set.recipes))
         self.at_once = min(self.at_once, self.lookup.safe_sums(largest))
-        self.sweeps_to_widen = int(np.iinfo(self.lookup.dtype).max // (largest * self.at_once))
+        self.sweeps_to_widen = np.iinfo(self.lookup.dtype).max // (largest * self.at_once)
         if self.sweeps_to_widen > 1:
             self.partials = code.scratch(self.lookup.dtype, self.padded_rows)
         # With each input in both halves of 32 bits, a broadcast is a plain load.
@@ -57,12 +67,14 @@ class TableEmitter:
         self.x = code.scratch(np.int32, round_up(columns, 8))
         code.copy_x(self.x, 0, columns)
         with code.loop(0, columns, 8) as column:
-            self.x[column] = (self.x.load(column, 8) - self.centre & 0xFFFF) * 0x10001
+            self.x[column] = (self.x.load(column, 8) - centre & 0xFFFF) * 0x10001
 
     def emit(self) -> None:
         code, lanes = self.code, self.lookup.lanes
         with code.loop(0, self.padded_rows, lanes) as row:
-            self.totals[row] = self._first_totals(row)
+            self.totals[row] = (
+                code.constant(0, code.dtype, lanes) if self.first is None else self.first.load(row, lanes)
+            )
             if self.partials is not self.totals:
                 self.partials[row] = code.constant(0, self.partials.dtype, lanes)
         sweeps, rest = divmod(self.tables, self.at_once)
@@ -77,11 +89,7 @@ class TableEmitter:
         if rest:
             self._sweep(rest)
             self._widen()
-        if self.table_set.scales is not None or lanes > 1:
-            self._write_rows()
-
-    def _first_totals(self, row: Value) -> Value:
-        return self.code.constant(0, self.code.dtype, self.lookup.lanes)
+        code.store_totals(self.totals, self.rows, lanes)
 
     def _widen(self) -> None:
         code, lanes = self.code, self.lookup.lanes
@@ -91,16 +99,6 @@ class TableEmitter:
                     code.dtype
                 )
                 self.partials[row] = code.constant(0, self.partials.dtype, lanes)
-
-    def _write_rows(self) -> None:
-        code, scales = self.code, self.table_set.scales
-        factors = None if scales is None else code.constants(scales.astype(code.dtype))
-        whole = self.rows - self.rows % self.lookup.lanes
-        for start, stop, step in (0, whole, self.lookup.lanes), (whole, self.rows, self.rows - whole):
-            if start < stop:
-                with code.loop(start, stop, step) as row:
-                    total = self.totals.load(row, step)
-                    code.y[row] = total if factors is None else total * factors.load(row, step)
 
     def _packed_codes(self) -> Array:
         """In the order of reading: sweep, vector of rows, word, lane."""
@@ -154,32 +152,19 @@ class TableEmitter:
             self.width * self.lookup.entries
         )
 
-    def _input(self, column: Value, lanes: int = 0) -> Value:
+    def _input(self, column: Value) -> Value:
         if self.x is self.code.x:
             return self.code.read_x(column)
-        return self.x[column].splat((lanes or self.lookup.entries) // 2).view(self.lookup.dtype)
-
-    def _entries(self, inputs: list[Value], factors: list[Value]) -> Value:
-        """A zero factor must leave its input out, since 0 × inf is NaN. AVX-512 masks that for free."""
-        total: Value | None = None
-        for value, factor in zip(inputs, factors, strict=True):
-            if self.job.is_float and not self.job.target.has_avx512:
-                value = value.splat(factor.lanes).where(factor.differs(0), 0)
-            grown = factor * value if total is None else total.plus_product(factor, value)
-            if self.job.is_float and self.job.target.has_avx512:
-                grown = grown.where(factor.differs(0), 0 if total is None else total)
-            total = grown
-        assert total is not None
-        return total
+        return self.x[column].splat(self.lookup.recipe_entries // 2).view(self.lookup.dtype)
 
     def _build_in_registers(self, count: int) -> list[list[Value]]:
-        entries, slots = self.lookup.entries, range(self.width)
         tables = []
         for number in range(count):
             recipe = self._recipe(number)
-            inputs = [self._input(self.columns.value[number * self.width + slot]) for slot in slots]
-            factors = [recipe.load(slot * entries, entries) for slot in slots]
-            tables.append(self.lookup.prepare(self._entries(inputs, factors)))
+            inputs = [
+                self._input(self.columns.value[number * self.width + slot]) for slot in range(self.width)
+            ]
+            tables.append(self.lookup.build(self.job, inputs, recipe, is_first=number == 0))
         return tables
 
     def _build_in_memory(self, count: int) -> list[list[Value]]:
@@ -190,5 +175,5 @@ class TableEmitter:
             inputs = [self._input((self.columns.value + number * self.width)[slot]) for slot in slots]
             with code.loop(0, self.table_set.used, step) as entry:
                 factors = [(recipe + entry).load(slot * entries, step).to(code.dtype) for slot in slots]
-                self.memory[number * entries + entry] = self._entries(inputs, factors)
+                self.memory[number * entries + entry] = weighted_sum(self.job, inputs, factors)
         return []

@@ -10,19 +10,32 @@ from cse_compiler.ir.sum_list import NO_TABLE, SumList
 
 @dataclass(frozen=True)
 class TableSet:
-    """Entry e of table t is the sum over slots s of recipes[recipe_of[t], s, e] × x[columns[t, s]]."""
+    """Entry e of table t is the sum over slots s of recipes[recipe_of[t], s, e] × x[columns[t, s]].
+
+    An entry's number has one digit for each slot: 0 leaves the column out, and the others pick its weight.
+    For the rows x4 - x5 and -x5, with the weights −1 and 1 in both slots:
+
+        entry      0   1   2   3   4   5   6   7   8
+        slot 0     0  -1   1   0  -1   1   0  -1   1     x4
+        slot 1     0   0   0  -1  -1  -1   1   1   1     x5
+
+    The two lines are the table's recipe, and the rows have the codes 2 + 3 = 5 and 3.
+    """
 
     columns: Array
     recipes: Array
     recipe_of: Array
     codes: Array  # [table, row]: the entry that the row adds
-    scales: Array | None
     used: int  # entries of the fullest table
+
+    def pick(self, by_entry: Array) -> Array:
+        """From a value for each [recipe, entry], the one for each [table, row]."""
+        picked: Array = by_entry[self.recipe_of[:, None], self.codes]
+        return picked
 
 
 def tables_of(sum_list: SumList, entries: int) -> TableSet | None:
     """None if the graph is not grouped into tables of at most `entries` sums."""
-    sum_list, scales = sum_list.without_row_scales()
     first, columns = sum_list.first_row_term, sum_list.columns
     if sum_list.tables is None or np.any(sum_list.tables[first:] == NO_TABLE) or len(sum_list.layers) > 1:
         return None
@@ -85,5 +98,5 @@ def tables_of(sum_list: SumList, entries: int) -> TableSet | None:
     slot_columns = np.zeros(radix.shape, np.int64)
     slot_columns[slot_table, position] = slot_column
     return TableSet(
-        slot_columns, recipes[np.unique(recipe_of, return_index=True)[1]], recipe_of, codes, scales, int(used)
+        slot_columns, recipes[np.unique(recipe_of, return_index=True)[1]], recipe_of, codes, int(used)
     )

@@ -1,115 +1,45 @@
-"""The graph as straight-line code."""
+"""Emits the `unrolled` backend."""
 
 from collections import Counter
 
 import numpy as np
+
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.profile import Profile, weighted_share
-from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.unrolled.schedule import Step, segments
-
-from cse_compiler.base.errors import CompileError
+from cse_compiler.backends.shapes.unrolled.tuning import block_rows, streams, tile_lanes
 from cse_compiler.ir.sum_list import SumList
-from cse_compiler.base.limits import Extent
-
-MAX_TERMS = 100_000
 
 
-class Unrolled(Backend):
-    name = "unrolled"
-
-    def refusal(self, extent: Extent, final: bool) -> str:
-        terms = extent.terms + extent.rows
-        return _too_big(terms) if final or terms > 2 * MAX_TERMS else ""  # passes seldom halve them
-
-    def compiles_quickly(self, profile: Profile, job: Job) -> bool:
-        """Within a few seconds. LLVM's schedulers spend most on loads and stores."""
-        terms, memory = len(profile.sum_list.sources), _loads(profile, job) + 3 * profile.rows
-        if job.batch >= job.vector_lanes > 1 and 4 * memory <= terms and profile.weighted < 0.5:
-            return terms <= 40_000  # here it runs twice as fast as `loop`, which is worth the wait
-        return terms + 2 * memory <= 13_000
-
-    def pipeline(self, profile: Profile, job: Job) -> str:
-        if profile.pair_repeats < 0.2:
-            return "none"
-        if not job.target.vector_bytes or job.smallest:
-            return "top-down"
-        return f"panels{{columns=8,rows={_block_rows(profile.flat, job)},uses=2}}"
-
-    def cycles(self, profile: Profile, job: Job) -> float:
-        if not job.target.vector_bytes:
-            return job.batch * (profile.terms(reach=2.4) * (1.8 + profile.weighted) + profile.rows)
-        lanes = _lanes(profile.flat, job)
-        tiles, vectors = job.tiles(lanes)
-        terms = profile.terms(reach=1)
-        loads = terms if profile.final and profile.sum_list.shared else _loads(profile, job)
-        wide = lanes * job.sum_dtype.itemsize >= 64
-        per_term = (0.65 + profile.weighted * (1.3 / vectors if job.is_float else 2)) * (1 if wide else 0.8)
-        tiles_worth = tiles * (0.75 if _streams(profile.flat, job) else 1)  # it alone prefetches
-        return (
-            tiles_worth * vectors * (terms * per_term + (0.9 if wide else 0.4) * (loads + 2 * profile.rows))
-        )
-
-    def build(self, sum_list: SumList, job: Job) -> Program:
-        if refusal := _too_big(len(sum_list.sources) + sum_list.rows):
-            raise CompileError(refusal)
-        sum_list, scales = sum_list.without_row_scales()
-        program = Program(job, _lanes(sum_list, job))
-        _Emitter(program, sum_list, None if scales is None else scales.tolist()).emit()
-        return program.finish()
-
-
-def _loads(profile: Profile, job: Job) -> float:
-    return min(profile.nonzeros, profile.columns * profile.rows / _block_rows(profile.flat, job))
-
-
-def _streams(sum_list: SumList, job: Job) -> bool:
-    """Whether x and y are too big for the cache, and too many rows for the hardware to prefetch."""
-    return job.batch >= 256 and job.batch * (sum_list.rows + sum_list.columns) * job.sum_dtype.itemsize > 500_000
-
-
-def _lanes(sum_list: SumList, job: Job) -> int:
-    """Two vectors share the load of a weight, but halve the rows that share the load of an input."""
-    small = len(sum_list.sources) <= 3000
-    return job.batch_lanes(2 if small and weighted_share(sum_list) > 0.5 else 1)
-
-
-def _block_rows(sum_list: SumList, job: Job) -> int:
-    most = job.target.registers * 3 // 4 // job.tiles(_lanes(sum_list, job))[1]
-    return -(-sum_list.rows // -(-sum_list.rows // most))
-
-
-def _too_big(terms: int) -> str:
-    if terms <= MAX_TERMS:
-        return ""
-    return (
-        f"this graph is too big to unroll: {terms:,} terms, over the limit of {MAX_TERMS:,}; use backend "
-        "'loop' or 'auto'"
-    )
+def emit(sum_list: SumList, job: Job) -> Program:
+    program = Program(sum_list, job, tile_lanes(sum_list, job))
+    _Emitter(program, sum_list).emit()
+    return program.finish()
 
 
 class _Emitter:
-    def __init__(self, program: Program, sum_list: SumList, scales: list[float] | None) -> None:
-        self.program, self.sum_list, self.scales = program, sum_list, scales
+    def __init__(self, program: Program, sum_list: SumList) -> None:
+        self.program, self.sum_list = program, sum_list
         self.code = program.main
         self.missing = sum_list.lengths.tolist()  # terms that each sum still lacks
         self.unread = sum_list.uses.tolist() + [0] * sum_list.rows
         self.live: dict[int, Value] = {}  # by signal, within one segment
         self.saved: dict[int, int] = {}  # by signal: its scratch offset
         self.free: list[int] = []
-        self.streams = program.lanes > 1 and _streams(sum_list, program.job)
+        self.streams = program.lanes > 1 and streams(sum_list, program.job)
         self.prefetched: set[int] = set()
         self.turn = 0
 
     def emit(self) -> None:
         sum_list, main = self.sum_list, self.program.main
         for row in np.flatnonzero(sum_list.lengths[sum_list.shared :] == 0).tolist():
-            main.write_y(row, main.zero())
+            main.store(row, main.zero())
         # LLVM's time grows faster than a function's length, and so do its spills, which fill a small stack.
         emitted, most_steps = 0, 1000 if self.program.job.target.hosted else 48
-        for number, steps in enumerate(segments(sum_list, _block_rows(sum_list, self.program.job), most_steps)):
+        for number, steps in enumerate(
+            segments(sum_list, block_rows(sum_list, self.program.job), most_steps)
+        ):
             if emitted and emitted + len(steps) > most_steps // 4:
                 self._leave_function()
                 self.code, emitted = Tile(self.program, f"csec.part{number}"), 0
@@ -167,8 +97,7 @@ class _Emitter:
             if needed_later:
                 self._save(result)
             return
-        scale = 1 if self.scales is None else self.scales[row]
-        self.code.write_y(row, self.live[result] if scale == 1 else self.live[result] * scale)
+        self.code.store(row, self.live[result])
         self._prefetch(self.code.y_at(row), for_writing=True)
         if result in self.saved:
             self.free.append(self.saved.pop(result))

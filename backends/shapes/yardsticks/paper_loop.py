@@ -3,27 +3,25 @@
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.gather import sum_range, unroll_for
-
 from cse_compiler.ir.compressed import CompressedArrays, compress
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.sum_list import SumList
 
 
-class PaperLoop(Backend):
-    name = "paper-loop"
-    yardstick = True
-    takes_scales = False
+def emit(sum_list: SumList, job: Job) -> Program:
+    program = Program(sum_list, job, job.batch_lanes(1))
+    _Emitter(program, compress(Graph(sum_list.with_scale(None)))).emit()
+    return program.finish()
 
-    def pipeline(self, profile: Profile, job: Job) -> str:
-        return "paper"
 
-    def build(self, sum_list: SumList, job: Job) -> Program:
-        program = Program(job, job.batch_lanes(1))
-        _Emitter(program, compress(Graph(sum_list))).emit()
-        return program.finish()
+PAPER_LOOP = Backend(
+    "paper-loop",
+    passes=lambda profile, job: "pair-sums" if profile.final else "paper,pair-sums",
+    emit=emit,
+    takes_scales=False,
+)
 
 
 class _Emitter:
@@ -35,13 +33,15 @@ class _Emitter:
         count = len(arrays.weights) + (len(arrays.cp) + 1) * self.nested
         self.values = code.scratch(code.dtype, count * code.lanes)
         self.next_weight = code.variable(code.index(0))
+        self.total_of = code.row_totals(arrays.shape[0])
+        program.executed_adders = len(arrays.cse) - len(arrays.cp) + len(arrays.singles)
 
     def emit(self) -> None:
         code, (rows, columns) = self.code, self.arrays.shape
         with code.loop(0, columns) as column:
             self._multiply(column, code.read_x(column))
         with code.loop(0, rows) as row:
-            code.write_y(row, code.zero())
+            self.total_of(row)[0] = code.zero()
         if len(self.arrays.cp):
             self._scatter_cses()
         self._gather_singles()
@@ -81,7 +81,7 @@ class _Emitter:
             for step in dict.fromkeys([unroll, 1]):
                 with code.walk(cursor, end + (1 - step), step) as rows:
                     for item in map(rows.load, range(step)):
-                        row = code.y_at(self._unsigned(item))
+                        row = self.total_of(self._unsigned(item))
                         row[0] = row.load(0, code.lanes) + self._signed(item, total)
 
     def _gather_singles(self) -> None:
@@ -98,5 +98,5 @@ class _Emitter:
                 unroll,
                 lambda so_far, at, ahead: so_far + self._value((singles + at)[ahead]),
             )
-            code.write_y(row, code.y_at(row).load(0, code.lanes) + total)
+            code.store(row, self.total_of(row).load(0, code.lanes) + total)
             start.value = end

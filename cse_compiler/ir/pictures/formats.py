@@ -6,8 +6,16 @@ from html import escape
 import networkx as nx
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.markup import printable
+from cse_compiler.ir.pictures.placement import (
+    FILLS,
+    MINUS_COLOUR,
+    PLUS_COLOUR,
+    kind_of,
+    label_of,
+    place_nodes,
+)
 from cse_compiler.ir.verifier import DiGraph
-from cse_compiler.ir.pictures.placement import FILLS, MINUS_COLOUR, PLUS_COLOUR, kind_of, label_of, place_nodes, printable
 
 _TITLE_CHARACTER_WIDTH = 8
 _MAX_PNG_SIDE = 16_000
@@ -57,7 +65,8 @@ def to_png(digraph: DiGraph, title: str = "") -> bytes:
     placement = place_nodes(digraph)
     width = max(placement.width, _TITLE_CHARACTER_WIDTH * len(title) + 16)
     figure = Figure(
-        figsize=(width / 72, placement.height / 72), dpi=72 * min(1.5, _MAX_PNG_SIDE / max(width, placement.height))
+        figsize=(width / 72, placement.height / 72),
+        dpi=72 * min(1.5, _MAX_PNG_SIDE / max(width, placement.height)),
     )
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(placement.height, 0))
     axes.set_axis_off()

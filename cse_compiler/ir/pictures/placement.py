@@ -1,6 +1,5 @@
 """Places nodes in columns, from inputs on the left to outputs on the right."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -39,11 +38,6 @@ def label_of(attributes: dict[str, Any]) -> str:
 def kind_of(digraph: DiGraph, node: Hashable) -> str:
     op: str = digraph.nodes[node]["op"]
     return "shared" if op == "add" and len(digraph.succ[node]) > 1 else op
-
-
-def printable(text: str) -> str:
-    """Users' text without the characters that XML and terminals cannot carry."""
-    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "\ufffd", text)
 
 
 def place_nodes(digraph: DiGraph) -> Placement:

@@ -1,4 +1,4 @@
-"""Cuts a graph down to what feeds some of its rows."""
+"""Cuts a graph down to what feeds some of its rows. The row scales must be in its sums."""
 
 import zlib
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array, narrowest, number_values
 from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.graph import Graph, digraph_of, sum_list_of
+from cse_compiler.ir.convert import to_networkx
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.verifier import DiGraph
 
@@ -18,14 +18,13 @@ _DESCRIPTION_BYTES = 5 * MAX_DRAWN_TERMS
 _SAMPLED_TERMS = 2**20
 
 
-def part_for(graph: Graph, rows: Sequence[int]) -> DiGraph:
+def part_for(sum_list: SumList, rows: Sequence[int]) -> DiGraph:
     """The nodes that feed these rows. They keep their row and column numbers."""
-    sum_list = sum_list_of(graph)
     if outside := [row for row in rows if not 0 <= row < sum_list.rows]:
         raise CompileError(f"row {outside[0]} is out of range: the rows are 0 to {sum_list.rows - 1}")
     chosen = np.unique(rows)
     part = sum_list.reordered(np.flatnonzero(_feeding(sum_list, chosen)), sum_list.shared + chosen)
-    digraph = digraph_of(Graph(replace(part, rows=len(chosen))))
+    digraph = to_networkx(replace(part, rows=len(chosen)))
     digraph.remove_nodes_from([node for node in range(sum_list.columns) if not digraph.succ[node]])
     for attributes in digraph.nodes.values():
         if attributes["op"] == "output":
@@ -39,9 +38,8 @@ def terms_for(sum_list: SumList, rows: Sequence[int]) -> int:
     return int(shared.sum() + np.maximum(sum_list.lengths[sum_list.shared + np.asarray(rows, int)], 1).sum())
 
 
-def beyond_any_search(graph: Graph, rows: Sequence[int] | None) -> bool:
+def beyond_any_search(sum_list: SumList, rows: Sequence[int] | None) -> bool:
     """Whether these rows hold more information than any graph that can be drawn. zlib is the judge."""
-    sum_list = sum_list_of(graph)
     chosen = np.arange(sum_list.rows) if rows is None else np.asarray(rows)
     terms = sum_list.terms_of(sum_list.shared + chosen)[:_SAMPLED_TERMS]
     steps = np.diff(sum_list.sources[terms], prepend=0)
@@ -50,9 +48,8 @@ def beyond_any_search(graph: Graph, rows: Sequence[int] | None) -> bool:
     return len(zlib.compress(symbols.tobytes(), 4)) > _DESCRIPTION_BYTES
 
 
-def rows_that_fit(graph: Graph, limit: int = MAX_DRAWN_TERMS) -> range:
+def rows_that_fit(sum_list: SumList, limit: int = MAX_DRAWN_TERMS) -> range:
     """As many of the first rows as can be drawn; perhaps none."""
-    sum_list = sum_list_of(graph)
     low, high = 0, min(sum_list.rows, limit)
     while low < high:
         middle = (low + high + 1) // 2

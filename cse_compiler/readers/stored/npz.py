@@ -7,10 +7,10 @@ from typing import Any
 import scipy.sparse
 
 from cse_compiler.base.arrays import Array
-from cse_compiler.ir.compressed import from_saved
 from cse_compiler.base.errors import CompileError, advice
-from cse_compiler.ir.graph import Graph
 from cse_compiler.base.limits import check_shape
+from cse_compiler.ir.compressed import from_saved
+from cse_compiler.ir.graph import Graph
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import as_damage, check_size
 from cse_compiler.readers.stored.npy import read_npy

@@ -10,13 +10,13 @@ from typing import Any
 import openpyxl
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import plain
+from cse_compiler.readers.dialect import Line, TextOptions
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_size
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import plain
 from cse_compiler.readers.text.delimited import matrix_of_lines
-from cse_compiler.readers.text.dialect import Line, TextOptions
 
 _Rows = list[tuple[Any, ...]]
 

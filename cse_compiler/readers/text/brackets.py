@@ -7,11 +7,11 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import parse_fractions, why_not_a_number
 from cse_compiler.readers.file import File
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text import delimited
-from cse_compiler.readers.text.decoding import parse_fractions, why_not_a_number
 from cse_compiler.readers.text.nesting import Nest, blank_out, flatten, line_at, parse_nest
 from cse_compiler.readers.text.titles import check_title
 from cse_compiler.readers.text.triplets import as_asked

@@ -8,11 +8,11 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.readers.decoding import parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import parse_numbers
 from cse_compiler.readers.text.nesting import Nest, blank_out, flatten, parse_nest
 
 _DECLARATION = re.compile(

@@ -5,18 +5,18 @@ from typing import Any
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, option
-from cse_compiler.readers.file import File
-from cse_compiler.readers.notes import note
-from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import NOT_FINITE, NUMBER, parse_numbers
-from cse_compiler.readers.text.headers import count_header_lines, has_index_column
-from cse_compiler.readers.text.dialect import (
+from cse_compiler.readers.decoding import NOT_FINITE, NUMBER, parse_numbers
+from cse_compiler.readers.dialect import (
     Line,
     TextOptions,
     find_decimal_mark,
     find_delimiter,
     split,
 )
+from cse_compiler.readers.file import File
+from cse_compiler.readers.notes import note
+from cse_compiler.readers.tensor import Tensor
+from cse_compiler.readers.text.headers import count_header_lines, has_index_column
 from cse_compiler.readers.text.titles import check_label, check_title, stated_size
 from cse_compiler.readers.text.triplets import as_asked
 

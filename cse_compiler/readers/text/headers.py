@@ -3,9 +3,9 @@
 import re
 
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.readers.decoding import ELISION, NUMBER, why_not_a_number
+from cse_compiler.readers.dialect import SAMPLE, Line, is_numeric
 from cse_compiler.readers.notes import note
-from cse_compiler.readers.text.decoding import ELISION, NUMBER, why_not_a_number
-from cse_compiler.readers.text.dialect import SAMPLE, Line, is_numeric
 
 _INDEX_NAMES = ("", "unnamed: 0", "index", "idx", "id", "row", "#")
 

@@ -4,9 +4,9 @@ import re
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.readers.decoding import ELISION, content_lines, parse_numbers, why_not_a_number
 from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import ELISION, content_lines, parse_numbers, why_not_a_number
 from cse_compiler.readers.text.entries import assemble, on_lines
 from cse_compiler.readers.text.matlab_display import FACTOR, parse_scaled
 from cse_compiler.readers.text.titles import check_title

@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import parse_fractions
+from cse_compiler.readers.dialect import TextOptions
 from cse_compiler.readers.file import File
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor
 from cse_compiler.readers.text import brackets
-from cse_compiler.readers.text.decoding import parse_fractions
-from cse_compiler.readers.text.dialect import TextOptions
 from cse_compiler.readers.text.nesting import Nest, flatten
 from cse_compiler.readers.text.triplets import as_asked
 

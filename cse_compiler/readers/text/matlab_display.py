@@ -8,12 +8,12 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import NOT_FINITE, NUMBER, content_lines, parse_fractions
+from cse_compiler.readers.dialect import Line
 from cse_compiler.readers.file import File
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import NOT_FINITE, NUMBER, content_lines, parse_fractions
 from cse_compiler.readers.text.entries import Where
-from cse_compiler.readers.text.dialect import Line
 from cse_compiler.readers.text.titles import check_title, stated_size
 
 FACTOR = re.compile(r"([-+]?\d+\.?\d*(?:[eE][-+]?\d{1,3})?)\s*\*")

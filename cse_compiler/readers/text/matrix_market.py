@@ -12,10 +12,10 @@ import numpy as np
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.base.limits import check_count, check_shape
+from cse_compiler.readers.decoding import parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import parse_numbers
 from cse_compiler.readers.text.entries import assemble, on_lines
 
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.readers.text.decoding import ELISION, why_not_a_number
+from cse_compiler.readers.decoding import ELISION, why_not_a_number
 from cse_compiler.readers.text.entries import Where
 
 Nest = list[Any]  # of cells as text, and of other nests

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import content_lines, parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.several import each_of
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import content_lines, parse_numbers
 from cse_compiler.readers.text.entries import assemble
 
 

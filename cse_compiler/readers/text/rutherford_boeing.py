@@ -9,9 +9,9 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import parse_numbers
 from cse_compiler.readers.text.entries import assemble, on_lines, owners
 
 _MIRROR_SIGNS = {"U": 0, "R": 0, "S": 1, "H": 1, "Z": -1}

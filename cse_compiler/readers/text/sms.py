@@ -3,9 +3,9 @@
 import re
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import content_lines, parse_fractions, parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import content_lines, parse_fractions, parse_numbers
 from cse_compiler.readers.text.entries import assemble, on_lines
 
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.decoding import content_lines, parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.decoding import content_lines, parse_numbers
 from cse_compiler.readers.text.entries import assemble, owners
 
 

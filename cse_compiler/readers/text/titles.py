@@ -3,7 +3,7 @@
 import re
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.readers.text.decoding import ELISION, NUMBER, why_not_a_number
+from cse_compiler.readers.decoding import ELISION, NUMBER, why_not_a_number
 
 _AMOUNT = rf"\(?{NUMBER.pattern}(?:\s*(?:/|\^|\*\*)\s*(?:sqrt)?[({{]?[-+]?[\d.]+[)}}]?)?\)?"
 _FACTOR = re.compile(

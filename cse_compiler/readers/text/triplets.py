@@ -6,9 +6,9 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.readers.dialect import TextOptions
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.text.entries import Where, assemble
-from cse_compiler.readers.text.dialect import TextOptions
 
 Shape = tuple[int, int]
 

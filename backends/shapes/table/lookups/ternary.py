@@ -1,55 +1,74 @@
-"""`table` for ternary weights and 8-bit x on AVX-512 VBMI: four columns a table, and 64 rows a fetch.
+"""Ternary weights and 8-bit x on AVX-512 VBMI: four columns a table, and 64 rows a fetch.
 
 vpermi2b picks from 128 bytes, so an entry is fetched as two digits, 32·high + low. Entry
 a + 3b + 9c + 32d holds the sum for the digits a to d, where 1 stands for +1 and 2 for −1.
+The weights (1, 0, −1, −1) have the code 1 + 0 + 18 + 64.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from cse_compiler.backends.codegen.program import Program
-from cse_compiler.backends.codegen.values import Value
-from cse_compiler.backends.shapes.table.emitter import TableEmitter
+
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.table.lookups.base import BYTE, NARROW, Lookup, weighted_sum
+from cse_compiler.backends.shapes.table.lookups.bytewise import Digits
 from cse_compiler.backends.shapes.table.tables import TableSet
-from cse_compiler.backends.shapes.table.lookups.base import Lookup
+from cse_compiler.base.arrays import Array
 
 _STRIDES = np.array([1, 3, 9, 32])
 _LOW_BIAS = 96  # six low digits add up to 186; less this, they fit a signed byte
 
 
-class TernaryEmitter(TableEmitter):
-    def __init__(self, program: Program, table_set: TableSet, lookup: Lookup) -> None:
+class TernaryDigits(Digits):
+    widest = 4
+
+    @classmethod
+    def offered(cls, job: Job) -> list[Lookup]:
+        if not (job.x_fits_a_byte and job.target.has_avx512 and "avx512vbmi" in job.target.features):
+            return []
+        cost = job.costs.fetch_ternary_digits
+        return [cls(dtype=NARROW, entries=81, lanes=64, word=BYTE, bits=8, at_once=6, cost=cost)]
+
+    def centre(self, job: Job) -> int:
+        """Unsigned inputs would double an entry's range, so 128 comes off them, and back into the totals."""
+        return 0 if job.x_range.fits(np.int8) else 128
+
+    def fits(self, job: Job, recipes: Array) -> bool:
+        return recipes.shape[1] <= self.widest and bool(np.isin(recipes, (-1, 0, 1)).all())
+
+    def largest_entry(self, job: Job, recipes: Array) -> int:
+        return super().largest_entry(job, np.ones((1, self.widest, 1), np.int64) * [1, -1])
+
+    @property
+    def recipe_entries(self) -> int:
+        return 32
+
+    def encode(self, table_set: TableSet) -> TableSet:
         width = table_set.columns.shape[1]
         entries = (table_set.recipes.astype(np.int64) % 3 * _STRIDES[:width, None]).sum(axis=1)
-        at = table_set.recipe_of[:, None], table_set.codes
-        self.row_sums = table_set.recipes.sum(axis=1).astype(np.int8)[at].sum(axis=0, dtype=np.int64)
-        recipe = np.array([0, 1, -1])[np.arange(32) // _STRIDES[:, None] % 3]
-        recipe[3] = 1  # read only for the bound on an entry
-        uniform = replace(
+        return replace(
             table_set,
-            columns=np.pad(table_set.columns, ((0, 0), (0, 4 - width))),
-            recipes=recipe[None],
-            codes=entries.astype(np.uint8)[at],
+            columns=np.pad(table_set.columns, ((0, 0), (0, self.widest - width))),
+            recipes=np.array([0, 1, -1])[np.arange(32) // _STRIDES[None, :3, None] % 3],
+            codes=table_set.pick(entries.astype(np.uint8)),
         )
-        # Unsigned inputs would double an entry's range, so 128 comes off them, and back into the totals.
-        super().__init__(program, uniform, lookup, centre=128 * (program.job.x_dtype.kind == "u"))
 
-    def _first_totals(self, row: Value) -> Value:
-        sweeps = -(-self.tables // self.at_once)
-        totals = np.pad(self.centre * self.row_sums + _LOW_BIAS * sweeps, (0, self.padded_rows - self.rows))
-        return self.code.constants(totals.astype(self.code.dtype)).load(row, self.lookup.lanes)
+    def first_totals(self, job: Job, table_set: TableSet, sweeps: int) -> Array | None:
+        row_sums = table_set.pick(table_set.recipes.sum(axis=1).astype(np.int8)).sum(axis=0, dtype=np.int64)
+        totals: Array = self.centre(job) * row_sums + _LOW_BIAS * sweeps
+        return totals
 
-    def _build_in_registers(self, count: int) -> list[list[Value]]:
-        factors = [self.recipes.load(32 * slot, 32) for slot in range(3)]
-        tables = []
-        for number in range(count):
-            *inputs, last = (self._input(self.columns.value[4 * number + slot], 32) for slot in range(4))
-            middle = self._entries(inputs, factors)
-            thirds = [middle, middle + last, middle - last]
-            low = [half & 31 for half in _low_bytes(thirds)]
-            low = [half - _LOW_BIAS for half in low] if number == 0 else low
-            tables.append(low + _low_bytes([third >> 5 for third in thirds]))
-        return tables
+    def build(self, job: Job, inputs: list[Value], recipe: Pointer, is_first: bool) -> list[Value]:
+        middle = weighted_sum(job, inputs[:3], [recipe.load(32 * slot, 32) for slot in range(3)])
+        thirds = [middle, middle + inputs[3], middle - inputs[3]]
+        low = [half & 31 for half in _low_bytes(thirds)]
+        low = [half - _LOW_BIAS for half in low] if is_first else low
+        return low + _low_bytes([third >> 5 for third in thirds])
+
+    def fetch(self, table: list[Value], codes: Value) -> list[Value]:
+        name = "llvm.x86.avx512.vpermi2var.qi.512"
+        return [first.intrinsic(name, first, codes, second) for first, second in (table[:2], table[2:])]
 
 
 def _low_bytes(thirds: list[Value]) -> list[Value]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cse_compiler.base.errors import CompileError, option, whole_number
-from cse_compiler.readers.text.decoding import NOT_FINITE
+from cse_compiler.readers.decoding import NOT_FINITE
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

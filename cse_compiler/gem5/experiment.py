@@ -9,11 +9,10 @@ from string import Template
 
 from cse_compiler.backends.objects.header import c_type
 from cse_compiler.backends.objects.object_code import ObjectCode
-
 from cse_compiler.base.arrays import Array
-from cse_compiler.compiler.checking import random_input, result_range
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.base.files import PathLike, SideFile, write_together
+from cse_compiler.compiler.checking import random_input, result_range
 from cse_compiler.ir.matrix import Sparse
 
 # What the paper compares, and our own: the backend, and the passes if it does not choose them.

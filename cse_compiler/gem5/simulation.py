@@ -8,9 +8,8 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-from cse_compiler.backends.gem5.experiment import COMPILER_FLAGS
-
 from cse_compiler.base.errors import CompileError
+from cse_compiler.gem5.experiment import COMPILER_FLAGS
 
 
 @dataclass(frozen=True)

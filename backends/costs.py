@@ -1,0 +1,88 @@
+"""Every fitted constant of the cost models. `python -m benchmarks.fit_costs` fits those of a host.
+
+Most are cycles. Those that begin with `scalar` are for cores without vectors, and were fitted in gem5.
+Those that begin with `neon` are estimates.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Costs:
+    # Bytes that a cycle reads from each level of memory.
+    stream_l1: float = 64
+    stream_l2: float = 30
+    stream_l3: float = 20
+    stream_memory: float = 10
+
+    # How much a backend's own passes share; see Profile.terms.
+    reach_of_wide_panels: float = 2.4
+    reach_of_narrow_panels: float = 1
+
+    table_call: float = 40
+    table_row_vector: float = 4
+    table_transpose: float = 0.7
+    table_column: float = 1.5
+    table_vector_of_one_recipe: float = 0.9
+    table_vector_of_own_recipe: float = 1.8
+    fetch_ternary_digits: float = 3.0
+    fetch_digits: float = 1.9
+    fetch_permute_512: float = 1.7
+    fetch_permute_256: float = 1.05
+    fetch_memory: float = 1.3
+
+    loop_call: float = 60
+    loop_term: float = 1.1
+    loop_product: float = 0.5
+    loop_row: float = 2.5
+    loop_column: float = 0.25
+    loop_tile: float = 80
+    loop_tile_load: float = 1.7
+    loop_tile_weighted_load: float = 0.3
+    loop_tile_least_term: float = 1.3
+    loop_tile_row_or_column: float = 4
+
+    unrolled_term: float = 0.65
+    unrolled_float_product: float = 1.3
+    unrolled_integer_product: float = 2
+    unrolled_narrow_factor: float = 0.8
+    unrolled_prefetch_factor: float = 0.75
+    unrolled_wide_access: float = 0.9
+    unrolled_narrow_access: float = 0.4
+
+    dense_call: float = 30
+    dense_issue_512: float = 1.1
+    dense_issue_narrower: float = 0.6
+    dense_plain_factor: float = 1.1
+    dense_converting_factor: float = 1.9
+    dense_int32_factor: float = 1.5
+    dense_int64_factor: float = 3
+    dense_transpose: float = 1.5
+    dense_tile_row: float = 2
+    dense_tile_column: float = 0.5
+    dense_tile_packing: float = 1.5
+
+    csr_term: float = 1.6
+    csr_row: float = 7
+    csr_row_vector: float = 2
+    csr_tile_term: float = 1
+    csr_near_load: float = 1.2
+    csr_far_load: float = 1.9
+
+    neon_fetch_narrow: float = 3
+    neon_fetch_full: float = 6
+
+    scalar_fetch: float = 4.5
+    scalar_table_factor: float = 7
+    scalar_loop_term: float = 3
+    scalar_loop_product: float = 3
+    scalar_loop_row: float = 8
+    scalar_loop_column: float = 5
+    scalar_unrolled_term: float = 1.8
+    scalar_dense_entry: float = 3.5
+    scalar_csr_term: float = 5
+
+    def streaming(self, size: float) -> float:
+        """Cycles to read `size` bytes again and again, by the cache level that holds them."""
+        levels = (28e3, self.stream_l1), (800e3, self.stream_l2), (16e6, self.stream_l3)
+        return size / next((rate for room, rate in levels if size <= room), self.stream_memory)

@@ -1,0 +1,1 @@
+"""Backends that are there to be measured against."""

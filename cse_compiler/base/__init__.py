@@ -1,0 +1,1 @@
+"""What every layer uses: errors, limits, files, timing and numpy idioms."""

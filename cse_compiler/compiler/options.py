@@ -1,0 +1,30 @@
+"""The options of `compile` and `emit`, as the user gave them."""
+
+from dataclasses import dataclass, field
+
+from numpy.typing import DTypeLike
+
+from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.targets import Target
+from cse_compiler.base.errors import unknown, whole_number
+from cse_compiler.passes.manager import Watch
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    target: Target
+    dtype: DTypeLike | None = None
+    out_dtype: DTypeLike | None = None
+    input_range: tuple[float, float] | None = None
+    passes: str | None = None
+    backend: str = "auto"
+    batch: int = 1
+    seed: int = 0
+    smallest: bool = False
+    watch: Watch = field(default_factory=Watch)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.backend, str) or self.backend not in ("auto", *BACKENDS):
+            raise unknown("backend", self.backend, ["auto", *BACKENDS])
+        whole_number("batch", self.batch, 1)
+        whole_number("seed", self.seed, 0, 2**64 - 1)

@@ -1,0 +1,48 @@
+"""What happens to each row's sum on its way into y."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from cse_compiler.base.arrays import Array, DType
+
+
+@dataclass(frozen=True, eq=False)
+class OutputStage:
+    """Each array has an entry for every row. Steps that are None are left out; the rest run in this order.
+
+    For a sum of 100, bias 28, multiplier 2**30, shift −1, offset −5 and a clamp to −128..20:
+    100 + 28 = 128; 128 × 2**30 × 2**(−1 − 31) = 32; 32 − 5 = 27; y = 20.
+
+    Only `scale` is linear, and so part of T. It is all that passes see and change.
+    """
+
+    scale: Array | None = None
+    bias: Array | None = None
+    multiplier: Array | None = None  # requantization of an int32: v × multiplier × 2**(shift − 31), rounded
+    shift: Array | None = None
+    thresholds: Array | None = None  # [row, k]: v becomes the number of its thresholds that are at most v
+    step: Array | None = None  # v × step + offset: the levels between thresholds, or a zero point
+    offset: Array | None = None
+    low: Array | None = None
+    high: Array | None = None
+    dtype: DType | None = None  # of y; None for that of the sums
+    # As gemmlowp does: the product to a whole number, halves up; then the shift, halves away from zero.
+    # Otherwise just once, halves up.
+    rounds_twice: bool = True
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The steps that are present."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    @property
+    def is_linear(self) -> bool:
+        return self.dtype is None and self.arrays.keys() <= {"scale"}
+
+    def with_scale(self, scale: Array | None) -> "OutputStage":
+        return replace(self, scale=scale)
+
+    def __str__(self) -> str:
+        return ", ".join([*self.arrays, *([] if self.dtype is None else [f"to {self.dtype}"])]) or "nothing"

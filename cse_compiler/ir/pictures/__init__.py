@@ -1,0 +1,1 @@
+"""Graphs as SVG, PNG, DOT and GraphML."""
