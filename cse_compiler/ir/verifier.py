@@ -56,7 +56,7 @@ def verify(digraph: DiGraph) -> tuple[tuple[int, int], list[Hashable]]:
     _warn_of_unknown_attributes(digraph)
     try:
         return (rows, columns), list(nx.topological_sort(digraph))
-    except nx.SumListXUnfeasible:
+    except nx.NetworkXUnfeasible:
         raise CompileError(
             f"invalid graph: it has a cycle through node {nx.find_cycle(digraph)[0][0]!r}"
         ) from None
