@@ -127,16 +127,15 @@ def changed(draw, array):
 @pytest.fixture(scope="module")
 def kernel_files():
     old = [path.read_bytes() for path in sorted(SAMPLES.glob("*.csek"))]
-    return old + [
-        to_bytes(cc.compile(MATRIX * [[1], [3], [1], [6], [1]], "int8", "factor-scales,top-down", backend))
-        for backend in BACKENDS
-    ]
+    scaled = MATRIX * [[1], [3], [1], [6], [1]]
+    files = old + [to_bytes(cc.compile(scaled, "int8", "factor-scales,top-down", one)) for one in BACKENDS]
+    return lambda number: files[number % len(files)]  # hypothesis would print a list whole
 
 
 @settings(max_examples=10 * settings.default.max_examples)
 @given(data=st.data())
 def test_a_changed_kernel_is_refused_or_computes_its_graph(kernel_files, data):
-    manifest, members = unpack(kernel_files[data.draw(st.integers(0, len(kernel_files) - 1))])
+    manifest, members = unpack(kernel_files(data.draw(st.integers(0, 99))))
     name = data.draw(st.sampled_from([*manifest, *[name for name in members if "/" in name] * 4]))
     if not data.draw(st.integers(0, 9)):
         manifest.pop(name, None), members.pop(name, None)
@@ -150,10 +149,11 @@ def test_a_changed_kernel_is_refused_or_computes_its_graph(kernel_files, data):
     except cc.CompileError:
         return
     rows, columns = kernel.shape
+    entry = kernel.input_range[0] if kernel.input_range else 1
     padded = np.full(rows + 128, 77, kernel.out_dtype)
-    y = kernel(np.ones(columns, kernel.dtype), out=padded[64:-64])
+    y = kernel(np.full(columns, entry, kernel.dtype), out=padded[64:-64])
     assert np.all(padded[:64] == 77) and np.all(padded[-64:] == 77)
-    expected = [sum(row) for row in evaluate_exactly(kernel.graph)]
+    expected = [entry * sum(row) for row in evaluate_exactly(kernel.graph)]
     if kernel.out_dtype.kind == "f":
         assert np.allclose(y, np.array(expected, float))
     else:
