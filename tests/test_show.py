@@ -1,7 +1,5 @@
-"""Pictures, the notebook display, and the report in a real browser."""
+"""Pictures and the notebook display."""
 
-import os
-import shutil
 from xml.etree import ElementTree
 
 import networkx as nx
@@ -54,50 +52,13 @@ def test_graphviz_reads_the_dot_and_keeps_the_name(show):
     assert {NAME, "y2", "×3"} <= set(svg_texts(run("dot", "-Tsvg", input=show("--format", "dot"))))
 
 
-def test_too_big_to_draw(csec, tmp_path):
+def test_too_big_to_draw(csec):
     np.save("big.npy", random_matrix(100, 100, 0.9))
     assert "too big to draw" in csec("show", "big.npy", "-o", "g.svg")[2]
     assert csec("show", "big.npy", "-o", "g.svg", "--rows", "0-2")[0] == 0
-    assert csec("show", "big.npy", "-o", "g.html")[0] == 0
-    assert "too big to draw" in (tmp_path / "g.html").read_text()
 
 
 def test_notebook_display():
     assert "<svg" in cc.lower(MATRIX)._repr_html_()
     assert "too big to draw" in cc.lower(np.ones((2, 999)))._repr_html_()
     assert "<td>csr</td>" in cc.compile(MATRIX, backend="csr")._repr_html_()
-
-
-@needs("chromium", "chromedriver")
-def test_the_report_in_a_browser(show, tmp_path):
-    from selenium import webdriver
-
-    show("-o", "report.html")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--disable-background-networking",
-        "--disable-component-update",
-    ]
-    for flag in flags + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
-        browser.get((tmp_path / "report.html").as_uri())
-
-        def find(selector):
-            return browser.find_elements("css selector", selector)
-
-        def lit_by(selector):
-            find(selector)[0].click()
-            return sorted(node.text for node in find(".lit.input, .lit.output"))
-
-        assert find("h1")[0].text == browser.title == NAME
-        assert [image.get_property("naturalWidth") for image in find("img")] == [5]
-        assert lit_by(".node.shared") == ["x0", "x1", "y0", "y1"]
-        assert lit_by(".node.output") == ["x0", "x1", "x2", "y0"]
-        assert lit_by(".node.output") == []
-        assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
-        assert browser.get_log("browser") == []

@@ -10,6 +10,7 @@ from cse_compiler.cli import options
 
 if TYPE_CHECKING:
     from cse_compiler import Graph
+    from cse_compiler.cli.source import Source
 
 _FORMATS = ("text", "dot", "svg", "png", "graphml", "html")
 _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
@@ -17,54 +18,53 @@ _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
 
 @click.command()
 @options.matrix_file
-@options.passes("fast")
+@options.passes("fast; for the report, what suits the backend")
 @options.seed
 @options.output("Write here; the suffix gives the format. Default: stdout.")
 @click.option("--format", "kind", type=click.Choice(_FORMATS), help="Default: by the suffix, or text.")
 @click.option("--rows", metavar="LIST", help="Only what feeds these rows, as in 0,3,8-11.")
 @options.dtype
+@options.input_range
+@options.backend
 @options.target
 @options.batch
 def show(
-    passes: str | None,
-    seed: int,
-    output: str | None,
-    kind: str | None,
-    rows: str | None,
-    dtype: str | None,
-    target: str,
-    batch: int,
-    **source: Any,
+    passes: str | None, seed: int, output: str | None, kind: str | None, rows: str | None, **flags: Any
 ) -> None:
     """Show the graph as text, a picture or an HTML report.
 
-    --dtype, --target and --batch set the backend choice that the report explains.
+    The report follows one compilation, which --dtype, --input-range, --backend, --target and --batch set.
     """
     import cse_compiler as cc
     from cse_compiler.cli.source import Source
-    from cse_compiler.ir.evaluate import matrix_of
-    from cse_compiler.ir.graph import sum_list_of
-    from cse_compiler.report.page import report
 
-    kind, origin = kind or _format_of(output), Source(**source)
-    graph, passes = origin.graph(passes, "fast")
-    chosen = None if rows is None else _parse_rows(rows, graph.shape[0])
-    if passes != "none" and (kind in ("svg", "png") or (kind == "html" and chosen is not None)):
-        _require_hope(graph, chosen)
-    steps = [("input", graph)]
-    graph = cc.optimize(graph, passes, seed, after_each=lambda name, result, _: steps.append((name, result)))
+    kernel = {word: flags.pop(word) for word in options.KERNEL_WORDS if word in flags}
+    kind, origin = kind or _format_of(output), Source(**flags)
     if kind == "html":
-        if chosen is not None:
-            _require_drawable(graph, chosen)
-        matrix = matrix_of(sum_list_of(graph))  # not the graph, so that each backend brings its own passes
-        choice = cc.emit(matrix, dtype=dtype, target=target, batch=batch, seed=seed)
-        content: str | bytes = report(origin.title, steps, choice, chosen)
+        content: str | bytes = _report(origin, rows, passes=passes, seed=seed, **kernel).encode()
     else:
-        content = _render(kind, graph, chosen, origin.title)
+        graph, passes = origin.graph(passes, "fast")
+        chosen = _parse_rows(rows, graph.shape[0])
+        if passes != "none" and kind in ("svg", "png"):
+            _require_hope(graph, chosen)
+        content = _render(kind, cc.optimize(graph, passes, seed), chosen, origin.title)
     if output and output != "-":
         write_atomically(output, content)
     else:
         click.echo(content, nl=False)
+
+
+def _report(origin: "Source", rows: str | None, **kernel: Any) -> str:
+    import cse_compiler as cc
+    from cse_compiler.ir.graph import as_graph
+    from cse_compiler.report.compiled_matrix import describe
+    from cse_compiler.report.page import page
+
+    loaded = origin.load()
+    chosen = _parse_rows(rows, loaded.shape[0])
+    steps: list[tuple[str, Graph]] = []
+    code = cc.emit(loaded, after_each=lambda name, graph, _: steps.append((name, graph)), **kernel)
+    return page(describe(origin.title, [("input", as_graph(loaded)), *steps], code, chosen))
 
 
 def _format_of(output: str | None) -> str:
@@ -74,7 +74,9 @@ def _format_of(output: str | None) -> str:
     return _SUFFIXES.get(suffix, suffix)
 
 
-def _parse_rows(text: str, count: int) -> list[int]:
+def _parse_rows(text: str | None, count: int) -> list[int] | None:
+    if text is None:
+        return None
     rows: set[int] = set()
     for item in text.split(","):
         match = re.fullmatch(r"\s*([0-9]{1,18})(?:-([0-9]{1,18}))?\s*", item)

@@ -1,40 +1,31 @@
-"""The matrix as a small PNG, written here so that the report needs no imaging library."""
-
-import struct
-import zlib
+"""The matrix as a grid of shades, for the page to paint."""
 
 import numpy as np
 
+from cse_compiler.base.arrays import Array
 from cse_compiler.ir.matrix import Sparse
 
-_MOST_PIXELS = 512
-_POSITIVE, _NEGATIVE = np.array([33, 102, 172]), np.array([209, 73, 91])
+SHADES = 7
+_MOST_CELLS = 2**20
+_LONGEST_SIDE = 2**13
 
 
-def matrix_png(matrix: Sparse) -> bytes:
-    """Blue for positive entries, red for negative. A pixel of a big matrix shows the mean of its block."""
-    entries, (rows, columns) = matrix.tocoo(), matrix.shape
-    height, width = min(rows, _MOST_PIXELS), min(columns, _MOST_PIXELS)
-    pixel = (
-        entries.row.astype(np.int64) * height // rows * width
-        + entries.col.astype(np.int64) * width // columns
-    )
-    sizes = np.abs(entries.data.astype(np.float64))
-    ink = 0.3 + 0.7 * sizes / sizes.max(initial=1e-300)
-    positive, negative = (
-        np.bincount(pixel, ink * side, height * width) for side in (entries.data > 0, entries.data < 0)
-    )
-    darkest = max((positive + negative).max(), 1e-9)
-    colours = 255 - (np.outer(positive, 255 - _POSITIVE) + np.outer(negative, 255 - _NEGATIVE)) / darkest
-    lines = np.pad(colours.round().astype(np.uint8).reshape(height, -1), ((0, 0), (1, 0)))  # filter type 0
+def block_for(shape: tuple[int, int]) -> tuple[int, int]:
+    """How many rows and columns share a cell: one of each, unless the matrix is big."""
+    block, sides = np.ones(2, np.int64), np.array(shape)
+    while (cells := -(-sides // block)).max() > _LONGEST_SIDE or cells.prod() > _MOST_CELLS:
+        block[cells.argmax()] *= 2
+    return int(block[0]), int(block[1])
 
-    def chunk(kind: bytes, body: bytes) -> bytes:
-        return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
-    header = struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0)
-    return (
-        b"\x89PNG\r\n\x1a\n"
-        + chunk(b"IHDR", header)
-        + chunk(b"IDAT", zlib.compress(lines.tobytes()))
-        + chunk(b"IEND", b"")
-    )
+def shades_of(matrix: Sparse, block: tuple[int, int]) -> Array:
+    """From -SHADES to SHADES: a cell's weight, with the sign of its sum. Only an empty cell is 0."""
+    entries = matrix.tocoo()
+    height, width = (-(-side // step) for side, step in zip(matrix.shape, block, strict=True))
+    cell = entries.row.astype(np.int64) // block[0] * width + entries.col // block[1]
+    values = entries.data.astype(np.float64)
+    values /= np.abs(values).max(initial=1e-300)
+    weight, net, count = (np.bincount(cell, one, height * width) for one in (np.abs(values), values, None))
+    shades = np.maximum(np.ceil(SHADES * (weight / weight.max(initial=1))), count > 0)
+    signed: Array = np.where(net < 0, -shades, shades).astype(np.int8)
+    return signed.reshape(height, width)
