@@ -59,7 +59,8 @@ class _Emitter:
         code, centre = self.code, self.lookup.centre(self.job)
         largest = max(1, self.lookup.largest_entry(self.job, self.table_set.recipes))
         self.at_once = min(self.at_once, self.lookup.safe_sums(largest))
-        self.sweeps_to_widen = np.iinfo(self.lookup.dtype).max // (largest * self.at_once)
+        per_sweep = largest * self.at_once + self.lookup.sweep_bias
+        self.sweeps_to_widen = np.iinfo(self.lookup.dtype).max // per_sweep
         if self.sweeps_to_widen > 1:
             self.partials = code.scratch(self.lookup.dtype, self.padded_rows)
         # With each input in both halves of 32 bits, a broadcast is a plain load.

@@ -19,6 +19,7 @@ class Lookup:
     """A fetch may come in several parts, which are added up apart and joined at the end of a sweep."""
 
     widest: ClassVar[int] = 5  # the most columns that its groups are given
+    sweep_bias: ClassVar[int] = 0  # the size of what a sweep adds to a sum besides its entries
 
     dtype: DType  # of a table's entries
     entries: int

@@ -22,6 +22,7 @@ _LOW_BIAS = 96  # six low digits add up to 186; less this, they fit a signed byt
 
 class TernaryDigits(Digits):
     widest = 4
+    sweep_bias = _LOW_BIAS
 
     @classmethod
     def offered(cls, job: Job) -> list[Lookup]:
