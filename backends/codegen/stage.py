@@ -15,7 +15,7 @@ _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
 
 def apply_stage(stage: OutputStage, total: Value, parameter: Parameter) -> Value:
-    value = total
+    value, y_dtype = total, total.dtype if stage.dtype is None else stage.dtype
     if stage.scale is not None:
         value *= parameter("scale", stage.scale, value.dtype)
     if stage.bias is not None:
@@ -29,7 +29,7 @@ def apply_stage(stage: OutputStage, total: Value, parameter: Parameter) -> Value
             (value >= parameter(f"threshold {number}", column, value.dtype)).to(_INT32)
             for number, column in enumerate(stage.thresholds.T)
         ]
-        value = sum(reached[1:], reached[0])
+        value = sum(reached[1:], reached[0]).to(y_dtype if y_dtype.kind == "f" else _INT32)
     if stage.step is not None:
         value *= parameter("step", stage.step, value.dtype)
     if stage.offset is not None:
@@ -38,7 +38,7 @@ def apply_stage(stage: OutputStage, total: Value, parameter: Parameter) -> Value
         value = value.at_least(parameter("low", stage.low, value.dtype))
     if stage.high is not None:
         value = value.at_most(parameter("high", stage.high, value.dtype))
-    return value if stage.dtype is None else value.to(stage.dtype)
+    return value.to(y_dtype)
 
 
 def _round_twice(value: Value, multiplier: Value, shift: Array, parameter: Parameter) -> Value:
