@@ -69,7 +69,7 @@ def computes(sum_list: SumList, matrix: Matrix, rounded: bool) -> bool:
                 fitting = rounded and np.array_equal((codes * per_term).astype(matrix.dtype), flat.weights)
             else:
                 codes, rest = np.divmod(flat.weights, per_term)
-                fitting = not rest.any()
+                fitting = bool(per_term.all()) and not rest.any()
         if fitting and same_matrix(sum_list.with_scale(None), replace(flat, weights=codes)):
             return True
     return same_matrix(sum_list, flat) or (rounded and same_matrix(flattened(sum_list), flat))
