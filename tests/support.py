@@ -1,5 +1,6 @@
 """Matrices, inputs and exact references that the tests share."""
 
+import math
 import re
 import shutil
 import subprocess
@@ -31,6 +32,7 @@ def runnable(name):
 
 
 TARGETS = [runnable(name) for name in ("host", "x86-64-v4", "x86-64-v3", "x86-64", "gem5")]
+RUNNABLE = [target.values[0] for target in TARGETS if not find_target(target.values[0]).missing_here()]
 
 
 def random_matrix(rows, columns, density=0.5, values=(-1, 1), seed=0):
@@ -49,11 +51,50 @@ def random_input(shape, dtype, seed=0):
     return random.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
 
 
+def exact_product(matrix, x):
+    """Of integers. Python's are slow, so they serve only where int64 might overflow."""
+    reach = np.abs(matrix.astype(float)).sum(axis=1).max() * np.abs(x.astype(float)).max(initial=0)
+    number = np.int64 if reach < 2**62 else object
+    return matrix.astype(np.int64).astype(number) @ x.astype(number)
+
+
+def requantized(value, multiplier, shift, rounds_twice=True):
+    """TFLite's MultiplyByQuantizedMultiplier, in fractions: value × multiplier × 2**(shift − 31).
+
+    gemmlowp rounds the doubled high product with halves up, and then the right shift with halves away
+    from zero. TFLite's single rounding takes halves up.
+    """
+    half = Fraction(1, 2)
+    if not rounds_twice:
+        return math.floor(Fraction(value * multiplier, 2 ** (31 - shift)) + half)
+    high = math.floor(Fraction(value * 2 ** max(shift, 0) * multiplier, 2**31) + half)
+    size = math.floor(Fraction(abs(high), 2 ** max(-shift, 0)) + half)
+    return size if high >= 0 else -size
+
+
+def staged(stage, sums):
+    """What an output stage makes of whole sums of shape (rows,) or (rows, B), in Python's integers."""
+
+    def one(value, step):
+        value = value * step.get("scale", 1) + step.get("bias", 0)
+        if "multiplier" in step:
+            value = requantized(value, step["multiplier"], step["shift"], stage.rounds_twice)
+        if "thresholds" in step:
+            value = sum(threshold <= value for threshold in step["thresholds"])
+        value = value * step.get("step", 1) + step.get("offset", 0)
+        return min(max(value, step.get("low", -math.inf)), step.get("high", math.inf))
+
+    result = np.empty(sums.shape, object)
+    for at, value in np.ndenumerate(sums):
+        result[at] = one(int(value), {name: array[at[0]].tolist() for name, array in stage.arrays.items()})
+    return result
+
+
 def assert_product(y, matrix, x):
     """Exact for integers, and within N·eps·(|T|·|x|) for floats."""
     assert y.shape == (matrix.shape[0], *x.shape[1:])
     if y.dtype.kind != "f":
-        assert y.tolist() == (matrix.astype(np.int64).astype(object) @ x.astype(object)).tolist()
+        assert y.tolist() == exact_product(matrix, x).tolist()
         return
     wide, x = matrix.astype(np.longdouble), x.astype(np.longdouble)
     bound = matrix.shape[1] * np.finfo(y.dtype).eps * (np.abs(wide) @ np.abs(x))

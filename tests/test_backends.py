@@ -11,6 +11,7 @@ from support import (
     DTYPES,
     FLOAT_SETS,
     INTEGER_SETS,
+    RUNNABLE,
     TARGETS,
     assert_product,
     matrices,
@@ -20,10 +21,9 @@ from support import (
 )
 
 import cse_compiler as cc
-from cse_compiler.backends.targets import find_target
+from cse_compiler.backends.shapes.table.lookups import lookups_for
 
 every_backend = pytest.mark.parametrize("backend", [*BACKENDS, "auto"])
-RUNNABLE = [target.values[0] for target in TARGETS if not find_target(target.values[0]).missing_here()]
 
 
 def check(kernel, matrix, batches=((), (3,), (37,))):
@@ -40,7 +40,7 @@ def check(kernel, matrix, batches=((), (3,), (37,))):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_every_type_on_every_target(backend, dtype, target):
     matrix = random_matrix(13, 11) if backend == "unrolled" else random_matrix(37, 83)
-    for batch in 1, 32:
+    for batch in (1,) if backend == "table" else (1, 32):  # its code is the same for any batch
         kernel = cc.compile(matrix, dtype, backend=backend, target=target, batch=batch)
         assert kernel.backend == backend
         check(kernel, matrix, [(), (37,)])
@@ -50,9 +50,9 @@ def test_every_type_on_every_target(backend, dtype, target):
 @given(data=st.data())
 def test_any_matrix_and_any_graph(backend, data):
     dtype = data.draw(st.sampled_from(DTYPES))
-    matrix = data.draw(
-        matrices(INTEGER_SETS + FLOAT_SETS * (dtype[0] == "f"), most=data.draw(st.sampled_from([6, 40])))
-    )
+    # Straight-line code is slow to compile, and 26 rows already outnumber a block of registers.
+    most = data.draw(st.sampled_from([6, 26 if backend in ("unrolled", "auto") else 40]))
+    matrix = data.draw(matrices(INTEGER_SETS + FLOAT_SETS * (dtype[0] == "f"), most=most))
     pipelines = [
         None,
         "none",
@@ -133,6 +133,31 @@ def test_narrow_tables_at_their_extremes(target, dtype, columns):
     assert np.array_equal(kernel(x), matrix @ x)
 
 
+@pytest.mark.parametrize("target", TARGETS[:3])
+@pytest.mark.parametrize("weight", [1, 5, 16, 33])
+def test_narrow_sums_of_the_largest_entries(target, weight):
+    """With one value in T the groups are widest, and each sweep adds the most that it may."""
+    matrix = np.full((64, 400), weight)
+    matrix[1:] *= random_matrix(63, 400, 0.5, (1,))
+    for dtype, sign in ("uint8", 1), ("int8", -1):
+        x = np.tile(np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype), (400, 1))
+        assert_product(cc.compile(sign * matrix, dtype, backend="table", target=target)(x), sign * matrix, x)
+
+
+def test_safe_sums_are_as_many_as_fit_and_no_more():
+    def narrow_lookup(target):
+        job = cc.emit([[1]], dtype="int8", backend="csr", target=target, input_range=(0, 1))._plan.job
+        return lookups_for(job)[0], job
+
+    (words, job), (digits, _) = narrow_lookup("x86-64-v4"), narrow_lookup("x86-64-v3")
+    for largest in [*range(1, 2100), 16383, 16384]:
+        assert words.safe_sums(largest) * largest < 2**15 <= (words.safe_sums(largest) + 1) * largest
+        high = np.abs(np.floor(np.array([-largest, largest]) / 32 + 0.5)).max()
+        worst = max(16, high)  # a low digit is in −16..15
+        assert digits.safe_sums(largest) * worst < 2**7 <= (digits.safe_sums(largest) + 1) * worst
+    assert [words.fits(job, np.array([[[entry]]])) for entry in (16383, 16384)] == [True, False]
+
+
 @every_backend
 def test_explicit_int32_wraps(backend):
     matrix = random_matrix(9, 20, 0.8, [2**40 + 3, -(2**31), 7])
@@ -191,9 +216,11 @@ def test_scaled_rows_and_columns(backend, axis, codes):
 
 @pytest.mark.parametrize("backend", ["loop", "unrolled"])
 def test_graphs_that_span_stages_and_functions(backend):
-    matrix = random_matrix(30, 700, 0.2, (-1, 1, 1, 5))
+    matrix = random_matrix(30, 700 if backend == "loop" else 260, 0.2, (-1, 1, 1, 5))
     for passes, batch in (None, 64), ("fast", 1), ("none", 64):
-        check(cc.compile(matrix, "int16", passes, backend, batch=batch), matrix, [(70,)])
+        kernel = cc.compile(matrix, "int16", passes, backend, batch=batch)
+        assert backend == "loop" or "csec.part" in kernel.llvm_ir
+        check(kernel, matrix, [(70,)])
 
 
 def test_the_table_graph_is_what_runs():
@@ -203,6 +230,28 @@ def test_the_table_graph_is_what_runs():
     assert grouped.graph.stats().adders < 0.9 * plain.graph.stats().adders
     again = cc.compile(cc.Graph.from_text(grouped.graph.to_text()), backend="table")
     assert again.llvm_ir == grouped.llvm_ir
+    assert bytes(again._binary.data) == bytes(grouped._binary.data)  # the text holds no constants
+    other = cc.compile(matrix[::-1], backend="table")
+    assert bytes(other._binary.data) != bytes(grouped._binary.data)
+
+
+@pytest.mark.parametrize(
+    ("backend", "least", "most"),
+    [("dense", 8 * 39, 8 * 39), ("baseline", 72, 8 * 40), ("csr", 72, 80), ("unrolled", 72, 72)],
+)
+def test_executed_adders_of_a_graph_without_sharing(backend, least, most):
+    matrix = np.tile(np.eye(4, dtype=int), (2, 10))  # eight rows of ten terms
+    for build in cc.compile, cc.emit:
+        assert least <= build(matrix, passes="none", backend=backend).executed_adders <= most
+
+
+def test_executed_adders_count_the_zeros_that_regular_code_adds():
+    matrix = np.eye(12, dtype=int)
+    matrix[0] = 1
+    table, loop = (cc.compile(matrix, passes="none", backend=backend) for backend in ("table", "loop"))
+    assert table.graph.stats().adders == loop.graph.stats().adders == 11
+    assert table.executed_adders == 12 * 12  # every row fetches from every column's table
+    assert np.count_nonzero(matrix) <= loop.executed_adders < 12 * 12
 
 
 def test_auto_keeps_a_graph_that_it_is_given():

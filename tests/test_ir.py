@@ -89,11 +89,11 @@ def test_edits_to_nx_count_and_stay_with_their_graph():
 
 
 def test_a_deep_chain_needs_no_recursion():
-    depth = 3000
+    depth = 1100  # Python allows 1000 frames
     lines = [f"%{step + 1} = add %{step}, x{step % 2}" for step in range(depth)]
     graph = cc.Graph.from_text("\n".join(["graph v1 1x2 int64", "%0 = mul x0, 2", *lines, f"y0 = %{depth}"]))
     assert graph.stats().depth == depth
-    assert cc.compile(graph, "int16", backend="loop")([1, 10]).tolist() == [1502 + 15000]
+    assert cc.compile(graph, "int16", backend="loop")([1, 10]).tolist() == [552 + 5500]
 
 
 BREAKAGES = {

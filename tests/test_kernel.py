@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import BACKENDS, TARGETS, assert_product, random_input, random_matrix, run
+from support import BACKENDS, TARGETS, assert_product, exact_product, random_input, random_matrix, run
 
 import cse_compiler as cc
 
@@ -118,15 +118,15 @@ def test_offsets_above_2_to_the_31(backend):
 
 @every_backend
 def test_a_kernel_outlives_all_else_and_serves_many_threads(backend):
-    shape = (20, 30) if backend == "unrolled" else (150, 200)
-    call = cc.compile(random_matrix(*shape), "int16", backend=backend).__call__
+    matrix = random_matrix(20, 30) if backend == "unrolled" else random_matrix(50, 60)
+    call = cc.compile(matrix, "int16", backend=backend).__call__
     for seed in range(3):
         cc.compile(random_matrix(5, 5, seed=seed), backend=backend)
     gc.collect()
-    inputs = [random_input((shape[1], 400), "int16", seed) for seed in range(12)]
+    inputs = [random_input((matrix.shape[1], 1500), "int16", seed) for seed in range(12)]
     with ThreadPoolExecutor(4) as pool:
         for x, y in zip(inputs, pool.map(call, inputs), strict=True):
-            assert np.array_equal(y, random_matrix(*shape).astype(float) @ x)
+            assert np.array_equal(y, exact_product(matrix, x))
 
 
 @pytest.mark.parametrize("batch", [1, 64])
@@ -139,23 +139,22 @@ def test_threads_share_a_batch(batch):
 
 
 @on_linux
-def test_a_thousand_kernels_leave_memory_flat():
+def test_hundreds_of_kernels_leave_memory_flat():
     script = """
 import gc, sys, numpy as np, cse_compiler as cc
 def pages():
     gc.collect()
     return int(open("/proc/self/statm").read().split()[1])
-for count in range(1200):
-    if count == 200:
+for count in range(380):
+    if count == 80:
         before = pages()
     T = np.array([[1, count], [1, -1]])
     backend = sys.argv[1 + count % (len(sys.argv) - 1)]
     assert cc.compile(T, passes="none", backend=backend)([1, 1])[0] == 1 + count
 print((pages() - before) * 4096)
 """
-    assert (
-        int(run(sys.executable, "-c", script, *BACKENDS)) < 10e6
-    )  # one kernel that is kept takes some 500 kB
+    # One kernel that is kept takes some 500 kB.
+    assert int(run(sys.executable, "-c", script, *BACKENDS)) < 300 * 10_000
 
 
 def test_calls_leak_no_references():
@@ -251,3 +250,16 @@ def test_auto_explains_and_can_time():
         kernel = cc.compile(matrix, tune=tune)
         assert kernel.explain().startswith(f"{kernel.backend} has the fewest {unit}")
         assert_product(kernel(x := random_input(60, "float32")), matrix, x)
+
+
+@pytest.mark.parametrize("options", [{}, {"tune": True}])
+def test_auto_takes_the_fewest_of_what_it_lists(options):
+    kernel = cc.compile(random_matrix(12, 16), **options)
+    lines = [line.split() for line in kernel.explain().splitlines()[1:] if "left out" not in line]
+    costs = {name: int(cost.replace(",", "")) for name, cost in lines}
+    assert costs[kernel.backend] == min(costs.values())
+    assert options or costs[kernel.backend] < max(costs.values())
+
+
+def test_auto_takes_no_dense_code_for_a_nearly_empty_matrix():
+    assert cc.compile(random_matrix(900, 900, 0.0005)).backend in ("csr", "loop", "unrolled")

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from support import INTEGER_SETS, evaluate_exactly, matrices, random_matrix
 
 import cse_compiler as cc
+from cse_compiler.ir.graph import sum_list_of
 from cse_compiler.passes import pair_search
 from cse_compiler.passes.pipeline import parse_pipeline
 
@@ -35,6 +36,10 @@ PASSES = [
     "group-columns{entries=8}",
     "panels{columns=4,rows=6,uses=2}",
     "flatten",
+    "flatten{keep-scales}",
+    "lift-scales",
+    "pair-sums",
+    "share-products",
 ]
 
 
@@ -122,6 +127,20 @@ def test_pair_search_takes_every_repeated_value_pair():
 def test_swaps_find_the_best_pairing_of_an_odd_number_of_columns():
     matrix = np.kron(np.eye(4, dtype=int), np.ones((5, 2), int))[:, np.random.default_rng(0).permutation(7)]
     assert cc.compress(cc.optimize(matrix, "pair-search{iterations=1,attempts=300}")).gain == 3 * 4
+
+
+def test_a_swap_is_kept_on_a_tie_and_undone_on_a_loss():
+    def after_one_swap(matrix):
+        columns = pair_search._columns_of(sum_list_of(cc.lower(matrix)))
+        order, gains, seen = np.arange(4), np.zeros(2, np.int64), np.zeros(9, np.int64)
+        pair_search.score_pairs(columns, order, gains, seen)
+        pair_search.improve_pairs(columns, order, gains, seen, 1, pair_search.random_state(0))
+        return set(order[:2].tolist()), gains.tolist()
+
+    first_pair, gains = after_one_swap(np.ones((3, 4), int))
+    assert first_pair != {0, 1}
+    assert gains == [2, 2]
+    assert after_one_swap(np.kron(np.eye(2, dtype=int), np.ones((3, 2), int))) == ({0, 1}, [2, 2])
 
 
 @pytest.mark.parametrize(("density", "published"), [(0.25, 1923), (0.5, 3326), (0.75, 4492)])
