@@ -93,7 +93,7 @@ def saving(cases, by):
         return "da4ml is absent"
     met = geometric_mean(ratios) <= 1 - by and max(ratios) <= 1
     return (
-        f"{1 - geometric_mean(ratios):.1%} fewer, at worst {1 - max(ratios):.1%} (target {by:.0%}, never "
+        f"{1 - geometric_mean(ratios):.1%} fewer, at worst {1 - max(ratios):.1%} (goal {by:.0%}, never "
         f"more: {verdict(met)})"
     )
 

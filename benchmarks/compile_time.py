@@ -49,17 +49,21 @@ def measure(job, rows, columns, density):
     )
 
 
+def run_apart(tree, *case):
+    script = f"from benchmarks.compile_time import measure; measure{case}"
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=tree))
+
+
 def main():
     options, lines = common.options(__doc__, []), []
     for job, rows, columns, density, most_seconds, most_memory in CASES:
-        script = f"from benchmarks.compile_time import measure; measure{job, rows, columns, density}"
-        seconds, memory = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=common.ROOT))
+        seconds, memory = run_apart(common.ROOT, job, rows, columns, density)
         met = seconds <= (most_seconds or np.inf) and memory <= (most_memory or np.inf)
-        target = (
+        goal = (
             most_seconds
             and f"{most_seconds} s{f', {most_memory:,} MB' if most_memory else ''} {common.verdict(met)}"
         )
-        lines.append([job, f"{rows}×{columns}, α = {density}", f"{seconds:.2f}", round(memory), target])
+        lines.append([job, f"{rows}×{columns}, α = {density}", f"{seconds:.2f}", round(memory), goal])
     helps = []
     for _ in range(5):
         began = time.perf_counter()
@@ -74,7 +78,7 @@ def main():
             f"0.3 s {common.verdict(np.median(helps) <= 0.3)}",
         ]
     )
-    text = common.table(["job", "matrix", "seconds", "peak MB", "target"], lines)
+    text = common.table(["job", "matrix", "seconds", "peak MB", "goal"], lines)
     common.publish("performance.md", "compile-time", f"{common.hardware()}.\n\n{text}", options.write)
 
 

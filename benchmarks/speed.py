@@ -23,34 +23,34 @@ def square(density, values=(-1, 1)):
     return random_matrix(1000, 1000, density, values)
 
 
-def vector():
+def vector(race=race):
     for density in 0.1, *DENSITIES:
         yield f"float32 vector, α = {density}", 1.5 if density == 0.1 else 3.5, race(square(density))
     yield "float32 vector, 2048×4096, α = 0.25", 4, race(random_matrix(2048, 4096, 0.25))
     scales = np.random.default_rng(1).uniform(0.01, 1, 1000).astype(np.float32)
     yield "float32 vector, a scale on each row", 3, race((square(0.5) * scales[:, None]).astype(np.float32))
     yield "float32 vector, a scale on each column", None, race((square(0.5) * scales).astype(np.float32))
-    for levels, target in (4, 2), (8, 1.3), (16, None):
-        yield f"float32 vector, U = {levels}", target, race(square(0.5, symmetric(levels)))
+    for levels, goal in (4, 2), (8, 1.3), (16, None):
+        yield f"float32 vector, U = {levels}", goal, race(square(0.5, symmetric(levels)))
     yield "float64 vector", None, race(square(0.5), "float64")
     for dtype in "int8", "uint8":
         yield f"{dtype} vector", 3, race(square(0.5), dtype)
 
 
-def group(label, target, results):
+def group(label, goal, results):
     for name, result in results.items():
         yield name, None, result
     if results:
         yield (
             f"**{label}**, geometric mean",
-            target,
+            goal,
             geometric_mean(result.ratio for result in results.values()),
         )
 
 
-def batch():
-    for density, target in (0.25, 3), (0.5, None), (0.75, 2.5):
-        yield f"B = 64, α = {density}", target, race(square(density), batch=64)
+def batch(race=race):
+    for density, goal in (0.25, 3), (0.5, None), (0.75, 2.5):
+        yield f"B = 64, α = {density}", goal, race(square(density), batch=64)
     yield (
         "B = 64, α = 0.25, X transposed",
         None,
@@ -63,7 +63,7 @@ def batch():
     yield from group("B = 64, 100×100", 1.5, small)
 
 
-def layers():
+def layers(race=race):
     matrices = common.trained_layers()
     yield from group(
         "trained layers, B = 64",
@@ -75,7 +75,7 @@ def layers():
     )
 
 
-def pyfr():
+def pyfr(race=race):
     results = {
         f"PyFR {path.stem[:-3]}": race(cc.load_matrix(path), "float64", 4800)
         for path in sorted(DATA.glob("pyfr/*-sp.mtx"))
@@ -83,7 +83,7 @@ def pyfr():
     yield from group("PyFR, float64, B = 4800", 1, results)
 
 
-def any_matrix():
+def any_matrix(race=race):
     random = np.random.default_rng(2)
     distinct, eight_bit = random.standard_normal((1000, 1000)), random.integers(-128, 128, (1000, 1000))
     cases = {
@@ -164,9 +164,9 @@ def ourselves():
 PARTS = {part.__name__: part for part in (vector, batch, layers, pyfr, any_matrix, avx2, ourselves)}
 
 
-def row_of(name, target, result):
+def row_of(name, goal, result):
     ratio = result.ratio if isinstance(result, Result) else result
-    judged = None if target is None else f"{target}× {verdict(ratio >= target)}"
+    judged = None if goal is None else f"{goal}× {verdict(ratio >= goal)}"
     if not isinstance(result, Result):
         return [name, None, None, None, None, f"**{ratio:.2f}×**", judged, None]
     ours, theirs = (
@@ -180,9 +180,9 @@ def plot(cases):
     figure = Figure(figsize=(7, 0.26 * len(cases) + 0.8))
     axes = figure.subplots()
     ratios = np.array([getattr(result, "ratio", result) for *_, result in cases])
-    targets, places = np.array([target for _, target, _ in cases]), np.arange(len(cases))
-    axes.barh(places, ratios - 1, left=1, color=np.where(ratios >= targets, "#2166ac", "#d1495b"))
-    axes.plot(targets, places, "k|", markersize=12, label="target")
+    goals, places = np.array([goal for _, goal, _ in cases]), np.arange(len(cases))
+    axes.barh(places, ratios - 1, left=1, color=np.where(ratios >= goals, "#2166ac", "#d1495b"))
+    axes.plot(goals, places, "k|", markersize=12, label="goal")
     axes.set(xscale="log", xlabel="our speed over the fastest peer's", ylim=(-1, len(cases)))
     axes.set_xticks([0.5, 1, 2, 4, 8], ["0.5×", "1×", "2×", "4×", "8×"])
     axes.set_yticks(places, [name.replace("*", "") for name, *_ in cases], fontsize=9)
@@ -205,7 +205,7 @@ def main():
         f"({blas.get('architecture')}). "
         f"Absent peers: {', '.join(sorted(absent)) or 'none'}.\n\n"
     )
-    heading = ["case", "backend", "ours, µs", "fastest peer", "its µs", "ratio", "target", "of the limit"]
+    heading = ["case", "backend", "ours, µs", "fastest peer", "its µs", "ratio", "goal", "of the limit"]
     complete = options.write and set(options.parts) == set(PARTS)
     common.publish(
         "performance.md", "speed", text + common.table(heading, [row_of(*case) for case in cases]), complete
