@@ -1,6 +1,7 @@
 """This tree beside an earlier commit, in turn, on the cases of the speed and compile-time benchmarks."""
 
 import argparse
+import os
 import pickle
 import statistics
 import subprocess
@@ -66,6 +67,8 @@ def main():
     parser.add_argument("commit")
     parser.add_argument("--only", choices=["speed", "compiling"])
     options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):  # two cores of a shared machine are seldom equally fast
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", options.commit], cwd=common.ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
