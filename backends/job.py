@@ -20,6 +20,9 @@ class Job:
     smallest: bool = False  # prefer fewer bytes to speed
     input_range: tuple[float, float] | None = None  # as the user gave it
     costs: Costs = field(default_factory=Costs)
+    # Bytes for the whole object: code + constants, and scratch + stack. None sets no bound.
+    max_flash: int | None = None
+    max_ram: int | None = None
 
     @property
     def is_float(self) -> bool:

@@ -39,6 +39,10 @@ class Target:
         return "avx2" in self.features
 
     @property
+    def has_multiplier(self) -> bool:
+        return self.name != "rv32ec"
+
+    @property
     def vector_bytes(self) -> int:
         return (
             64 if self.has_avx512 else 32 if self.has_avx2 else 16 if self.features & {"sse2", "neon"} else 0
@@ -49,6 +53,8 @@ class Target:
         """How many hold a kernel's values."""
         if self.has_avx512 or "neon" in self.features:
             return 32
+        if self.name == "rv32ec":
+            return 8
         return 16 if self.vector_bytes else 6 if self.cpu.startswith("cortex-m0") else 12
 
     @property
@@ -102,6 +108,7 @@ NAMED = {
         Target("cortex-m0", "thumbv6m-none-unknown-eabi", "cortex-m0", hosted=False, pointer_bytes=4),
         Target("cortex-m4", "thumbv7em-none-unknown-eabihf", "cortex-m4", hosted=False, pointer_bytes=4),
         Target("rv32imc", "riscv32-unknown-none-elf", "generic-rv32", "+m,+c", hosted=False, pointer_bytes=4),
+        Target("rv32ec", "riscv32-unknown-none-elf", "generic-rv32", "+e,+c", hosted=False, pointer_bytes=4),
     )
 }
 

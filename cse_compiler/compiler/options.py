@@ -6,7 +6,7 @@ from numpy.typing import DTypeLike
 
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.backends.targets import Target
-from cse_compiler.base.errors import unknown, whole_number
+from cse_compiler.base.errors import option, unknown, whole_number
 from cse_compiler.passes.manager import Watch
 
 
@@ -21,6 +21,8 @@ class Options:
     batch: int = 1
     seed: int = 0
     smallest: bool = False
+    max_flash: int | None = None
+    max_ram: int | None = None
     watch: Watch = field(default_factory=Watch)
 
     def __post_init__(self) -> None:
@@ -28,3 +30,6 @@ class Options:
             raise unknown("backend", self.backend, ["auto", *BACKENDS])
         whole_number("batch", self.batch, 1)
         whole_number("seed", self.seed, 0, 2**64 - 1)
+        for keyword, limit in ("max_flash", self.max_flash), ("max_ram", self.max_ram):
+            if limit is not None:
+                whole_number(option(keyword).rstrip("="), limit, 0)

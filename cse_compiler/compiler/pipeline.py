@@ -98,7 +98,8 @@ def program_of(plan: Plan) -> Program:
 def _job(matrix: Matrix, stage: OutputStage, options: Options) -> Job:
     types = kernel_types(matrix, stage, options.dtype, options.out_dtype, options.input_range)
     input_range = checked_input_range(options.input_range, types[0])
-    return Job(*types, options.target, int(options.batch), options.smallest, input_range)
+    job = Job(*types, options.target, int(options.batch), options.smallest, input_range)
+    return replace(job, max_flash=options.max_flash, max_ram=options.max_ram)
 
 
 def _require_room(backend: str, source: object, final: bool) -> None:

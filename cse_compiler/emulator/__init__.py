@@ -1,0 +1,18 @@
+"""Runs objects for microcontrollers under unicorn, and counts their modelled cycles.
+
+    run = emulate(emit(T, dtype="int8", target="cortex-m4"), x)
+    run.y, run.instructions, run.cycles, run.stack_bytes
+
+An access outside x, y, the scratch, the stack and the object's own sections raises a CompileError.
+"""
+
+import importlib.util
+
+from cse_compiler.base.errors import CompileError
+
+if not all(map(importlib.util.find_spec, ("unicorn", "elftools"))):
+    raise CompileError("emulating a microcontroller needs unicorn: pip install 'cse-compiler[emulator]'")
+
+from cse_compiler.emulator.calls import Run, emulate, emulate_function
+
+__all__ = ["Run", "emulate", "emulate_function"]

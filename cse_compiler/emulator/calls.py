@@ -1,0 +1,76 @@
+"""Calls the C functions of an object on an emulated core."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cse_compiler.backends.objects.object_code import ObjectCode
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
+from cse_compiler.emulator.core import Core
+from cse_compiler.emulator.loader import CROSS_COMPILERS, Region, load
+
+_X, _Y, _SCRATCH, _STACK = (0x20000100 + number * 0x4000000 for number in range(4))
+_STACK_BYTES = 0x10000
+_JUNK = b"\xa5"
+
+
+@dataclass(frozen=True)
+class Run:
+    y: Array
+    instructions: int
+    cycles: int  # by the model in cycles.py
+    stack_bytes: int  # down to the deepest byte that was written
+
+
+def emulate(code: ObjectCode, x: Array, *, offset: int = 0, strict: bool = False) -> Run:
+    """Call `name` on one vector, or `name_batch` on x[columns, batch].
+
+    x and y start `offset` entries, and the scratch `offset` bytes, past an aligned address. `strict` is
+    slower: it checks the alignment of every access, and calls `name_r`, whose scratch can be guarded.
+    """
+    rows, columns = code.shape
+    if x.shape[:1] != (columns,) or x.ndim > 2 or x.dtype != code.dtype:
+        raise CompileError(f"x must hold {columns} entries of {code.dtype}, not {x.shape} of {x.dtype}")
+    suffix = "_batch" if x.ndim == 2 else "_r" if strict else ""
+    return emulate_function(
+        code.object,
+        code.target,
+        code.name + suffix,
+        x,
+        (rows, *x.shape[1:]),
+        code.out_dtype,
+        numbers=x.shape[1:],
+        scratch_bytes=code.scratch_bytes if suffix else 0,
+        offset=offset,
+        strict=strict,
+    )
+
+
+def emulate_function(
+    object_file: bytes,
+    target: str,
+    function: str,
+    x: Array,
+    y_shape: tuple[int, ...],
+    y_dtype: DTypeLike,
+    *,
+    numbers: tuple[int, ...] = (),
+    scratch_bytes: int = 0,
+    offset: int = 0,
+    strict: bool = False,
+) -> Run:
+    """Call function(x, y, *numbers, scratch) of any ELF object or program. All but x starts as junk."""
+    if target not in CROSS_COMPILERS:
+        raise CompileError(f"the emulator runs {', '.join(CROSS_COMPILERS)}, and not target {target!r}")
+    sections, entry = load(object_file, target, function)
+    y = np.empty(y_shape, y_dtype)
+    given = Region("x", _X + offset * x.itemsize, bytearray(x.tobytes()), writable=False)
+    result = Region("y", _Y + offset * y.itemsize, bytearray(_JUNK * y.nbytes), writable=True)
+    scratch = Region("the scratch", _SCRATCH + offset, bytearray(_JUNK * scratch_bytes), writable=True)
+    stack = Region("the stack", _STACK, bytearray(_JUNK * _STACK_BYTES), writable=True)
+    core = Core(target, [*sections, given, result, scratch, stack], strict)
+    instructions, cycles = core.call(entry, [given.start, result.start, *numbers, scratch.start], stack.end)
+    y = np.frombuffer(core.read(result), y.dtype).reshape(y_shape)
+    return Run(y, instructions, cycles, len(core.read(stack).lstrip(_JUNK)))

@@ -1,0 +1,79 @@
+"""Lays an ELF file out in memory. Only an object that calls runtime helpers needs a cross linker."""
+
+import io
+import shutil
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from elftools.elf.elffile import ELFFile
+
+from cse_compiler.base.errors import CompileError
+from cse_compiler.emulator.relocations import relocate
+
+_ALLOCATED, _WRITABLE = 2, 1
+_FLASH, _SPACING = 0x10000, 0x4000  # sections lie apart, so that an access beyond one hits no other
+_ARM, _RISCV = "arm-none-eabi-gcc", "riscv64-unknown-elf-gcc"
+CROSS_COMPILERS = {
+    "cortex-m0": [_ARM, "-mcpu=cortex-m0"],
+    "cortex-m4": [_ARM, "-mcpu=cortex-m4", "-mfloat-abi=hard"],
+    "rv32imc": [_RISCV, "-march=rv32imc", "-mabi=ilp32", "-Wl,--no-relax"],
+    "rv32ec": [_RISCV, "-march=rv32ec", "-mabi=ilp32e", "-Wl,--no-relax"],
+}
+
+
+@dataclass(frozen=True)
+class Region:
+    name: str
+    start: int
+    content: bytearray
+    writable: bool
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.content)
+
+
+def load(object_file: bytes, target: str, function: str) -> tuple[list[Region], int]:
+    """The memory of an object or a linked program, and the function's address."""
+    elf: Any = ELFFile(io.BytesIO(object_file))
+    symbols = list(elf.get_section_by_name(".symtab").iter_symbols())
+    if helpers := [one.name for one in symbols if one.name and one["st_shndx"] == "SHN_UNDEF"]:
+        return load(_linked(object_file, target, function, helpers), target, function)
+    is_linked = elf["e_type"] == "ET_EXEC"
+    regions, free = {}, _FLASH
+    for number, section in enumerate(elf.iter_sections()):
+        if section["sh_flags"] & _ALLOCATED and section["sh_type"] in ("SHT_PROGBITS", "SHT_NOBITS"):
+            start, writable = section["sh_addr"] if is_linked else free, section["sh_flags"] & _WRITABLE
+            regions[number] = Region(section.name, start, bytearray(section.data()), bool(writable))
+            free += (section["sh_size"] // _SPACING + 2) * _SPACING
+
+    def address(symbol: Any) -> int:
+        return int(symbol["st_value"]) + (0 if is_linked else regions[symbol["st_shndx"]].start)
+
+    for section in elf.iter_sections():
+        if section["sh_type"] in ("SHT_REL", "SHT_RELA") and section["sh_info"] in regions:
+            region = regions[section["sh_info"]]
+            for entry in section.iter_relocations():
+                to = address(symbols[entry["r_info_sym"]]) + (entry["r_addend"] if entry.is_RELA() else 0)
+                at = entry["r_offset"]
+                relocate(elf["e_machine"], entry["r_info_type"], region.content, at, to, region.start + at)
+    entries = [address(one) for one in symbols if one.name == function]
+    if not entries:
+        raise CompileError(f"the object has no function {function!r}")
+    return [region for region in regions.values() if region.content], entries[0]
+
+
+def _linked(object_file: bytes, target: str, function: str, helpers: list[str]) -> bytes:
+    compiler = CROSS_COMPILERS[target]
+    if not shutil.which(compiler[0]):
+        raise CompileError(f"this kernel calls {', '.join(helpers)}; install {compiler[0]} to emulate it")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.o").write_bytes(object_file)
+        command = [*compiler, "-nostdlib", "-e", function, "kernel.o", "-lgcc", "-o", "linked"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise CompileError(f"{compiler[0]} cannot link the kernel: {done.stderr.strip()}")
+        return Path(folder, "linked").read_bytes()
