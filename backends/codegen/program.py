@@ -7,7 +7,7 @@ With one lane the vector is contiguous and the strides are ignored.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,13 @@ from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.requantize import ShortRequantizer
 from cse_compiler.backends.codegen.stage import apply_stage
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import Array, DType, round_up
+from cse_compiler.ir.ranges import row_ranges
 from cse_compiler.ir.sum_list import SumList
 
 TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
@@ -35,7 +38,23 @@ class Program:
         self.data = bytearray()
         self.scratch_bytes = 0
         self.alignment = 64 if job.target.vector_bytes else 8
+        self.requantizer = _short_requantizer(sum_list, job)
         self.main = Tile(self, TILE)
+
+    @cached_property
+    def store_routine(self) -> Any:
+        """The output stage as a function. Its arguments are y, the constants, a total and its row."""
+        code = Function(self.module, f"{self.main.raw.name}.store", "ppii", self.job.target.index_type)
+        code.raw.linkage = "internal"
+        y, row = code.pointer_argument(0, self.job.y_dtype), code.index_argument(3)
+        y[row] = self.staged(code, code.pointer_argument(1), row, code.index_argument(2))
+        return code.finish()
+
+    def staged(self, code: Function, data: Pointer, row: Value | int, total: Value) -> Value:
+        """A total after the output stage. In a tile of one vector, lanes are further rows."""
+        parameter = partial(self._stage_parameter, code, data, row, total.lanes if self.lanes == 1 else 1)
+        short = partial(self.requantizer.emit, code) if self.requantizer and total.lanes == 1 else None
+        return apply_stage(self.stage, total, parameter, short)
 
     def add_constant(self, array: Array) -> int:
         """Returns the byte offset."""
@@ -57,6 +76,39 @@ class Program:
 
     def _alignment_of(self, size: int, count: int) -> int:
         return self.alignment if self.job.target.vector_bytes and size * count >= self.alignment else size
+
+    def _stage_parameter(
+        self,
+        code: Function,
+        data: Pointer,
+        row: Value | int,
+        rows: int,
+        name: str,
+        values: Array,
+        dtype: DType,
+    ) -> Value:
+        if isinstance(row, int) and rows == 1:
+            return code.constant(values[row], dtype)
+        if name not in self.stage_offsets:
+            if np.all(values == values[0]):
+                return code.constant(values[0], dtype)
+            stored = self.job.stored(values, dtype)
+            self.stage_offsets[name] = self.add_constant(stored), stored.dtype
+        offset, stored_type = self.stage_offsets[name]
+        return (data + offset).view(stored_type).load(row, rows).to(dtype)
+
+
+def _short_requantizer(sum_list: SumList, job: Job) -> ShortRequantizer | None:
+    stage = sum_list.stage
+    if (
+        stage.multiplier is None
+        or stage.shift is None
+        or job.is_float
+        or not (core := small_core(job.target))
+    ):
+        return None
+    requantizer = ShortRequantizer(core, stage, row_ranges(sum_list, job.x_range).hull().magnitude)
+    return requantizer if requantizer.has_room else None
 
 
 class Tile(Function):
@@ -95,9 +147,19 @@ class Tile(Function):
 
     def store(self, row: Value | int, total: Value) -> None:
         """The one way into y, through the output stage. In a tile of one vector, lanes are further rows."""
-        rows = total.lanes if self.lanes == 1 else 1
-        parameter = partial(self._stage_parameter, row, rows)
-        self.y_at(row)[0] = apply_stage(self.program.stage, total, parameter)
+        if isinstance(row, int):
+            self.store_by_call(row, total)
+        else:
+            self._store_here(row, total)
+
+    def store_by_call(self, row: Value | int, total: Value) -> None:
+        """As `store`, for code that stores in many places: on a small core they share one long stage."""
+        stage = self.program.stage
+        is_long = stage.multiplier is not None or stage.thresholds is not None
+        if is_long and total.lanes == 1 and total.dtype == np.int32 and small_core(self.program.job.target):
+            self.call(self.program.store_routine, self.y, self.data, total, row)
+        else:
+            self._store_here(row, total)
 
     def row_totals(self, rows: int, in_place: bool = True) -> Callable[[Value | int], Pointer]:
         """Where each row's sum can grow until it is stored: in y itself, if that has the same type."""
@@ -131,14 +193,5 @@ class Tile(Function):
     def call_tile(self, other: Any) -> None:
         self.builder.call(other, self.raw.args)
 
-    def _stage_parameter(self, row: Value | int, rows: int, name: str, values: Array, dtype: DType) -> Value:
-        program = self.program
-        if isinstance(row, int) and rows == 1:
-            return self.constant(values[row], dtype)
-        if name not in program.stage_offsets:
-            if np.all(values == values[0]):
-                return self.constant(values[0], dtype)
-            stored = program.job.stored(values, dtype)
-            program.stage_offsets[name] = program.add_constant(stored), stored.dtype
-        offset, stored_type = program.stage_offsets[name]
-        return (self.data + offset).view(stored_type).load(row, rows).to(dtype)
+    def _store_here(self, row: Value | int, total: Value) -> None:
+        self.y_at(row)[0] = self.program.staged(self, self.data, row, total)

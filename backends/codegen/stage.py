@@ -4,23 +4,29 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cse_compiler.backends.codegen.requantize import Parameter
 from cse_compiler.backends.codegen.values import Value
-from cse_compiler.base.arrays import Array, DType
+from cse_compiler.base.arrays import Array
 from cse_compiler.ir.output_stage import OutputStage
-
-# Given a name for an array with an entry a row, the array and a type: its entries for the rows at hand.
-Parameter = Callable[[str, Array, DType], Value]
 
 _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
 
-def apply_stage(stage: OutputStage, total: Value, parameter: Parameter) -> Value:
+def apply_stage(
+    stage: OutputStage,
+    total: Value,
+    parameter: Parameter,
+    short: Callable[[Value, Parameter], Value] | None = None,
+) -> Value:
+    """`short` is a quicker way to requantize, if there is one."""
     value, y_dtype = total, total.dtype if stage.dtype is None else stage.dtype
     if stage.scale is not None:
         value *= parameter("scale", stage.scale, value.dtype)
     if stage.bias is not None:
         value += parameter("bias", stage.bias, value.dtype)
-    if stage.multiplier is not None and stage.shift is not None:
+    if short is not None:
+        value = short(value.to(_INT32), parameter)
+    elif stage.multiplier is not None and stage.shift is not None:
         requantize = _round_twice if stage.rounds_twice else _round_once
         multiplier = parameter("multiplier", stage.multiplier, _INT32)
         value = requantize(value.to(_INT32), multiplier, stage.shift.astype(np.int64), parameter)

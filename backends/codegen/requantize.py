@@ -1,0 +1,76 @@
+"""Requantization in 32-bit steps, for small cores. It needs room: no value may reach 2**30."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.values import Value
+from cse_compiler.backends.cores import Core
+from cse_compiler.base.arrays import Array, DType
+from cse_compiler.ir.output_stage import OutputStage
+
+# Given a name for an array with an entry a row, the array and a type: its entries for the rows at hand.
+Parameter = Callable[[str, Array, DType], Value]
+
+_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+
+class ShortRequantizer:
+    def __init__(self, core: Core, stage: OutputStage, magnitude: int) -> None:
+        """`magnitude` bounds the values that come in."""
+        assert stage.multiplier is not None and stage.shift is not None
+        self.core, self.rounds_twice = core, stage.rounds_twice
+        self.multiplier, shift = stage.multiplier, stage.shift.astype(np.int64)
+        if not self.rounds_twice:
+            shift = shift + 1  # one bit more is kept, and rounded away last
+        self.left, self.right = np.maximum(shift, 0), np.maximum(-shift, 0)
+        self.bits = magnitude.bit_length() + int(self.left.max())
+
+    @property
+    def has_room(self) -> bool:
+        return self.bits <= 30 and self.multiplier.min() >= 0 and self.right.max() <= 31
+
+    def emit(self, code: Function, value: Value, parameter: Parameter) -> Value:
+        if self.left.any():
+            value <<= parameter("short left shift", self.left, _INT32)
+        high = self._high(code, value, parameter("multiplier", self.multiplier, _INT32))
+        right = self.right
+        if self.rounds_twice:
+            if not right.any():
+                return high
+            # A negative value loses one, so that its halves round down.
+            high, right = (
+                (high + (high >> 31), right - 1) if right.all() else ((high << 1) + (high >> 31), right)
+            )
+        return ((high >> parameter("short right shift", right, _INT32)) + 1) >> 1
+
+    def _high(self, code: Function, value: Value, multiplier: Value) -> Value:
+        """value × multiplier / 2**31: with halves up if the stage rounds twice, or else rounded down."""
+        half = int(self.rounds_twice) << 30
+        if self.core.multiplies_wide:
+            return (((value << 1).to(_INT64) * multiplier.to(_INT64) + 2 * half) >> 32).to(_INT32)
+        if self.core.multiplies:
+            return _by_halfwords(value, multiplier, half)
+        scaled = _by_bits(code, value, multiplier, self.bits) >> (30 - self.bits)
+        return (scaled + int(self.rounds_twice)) >> 1
+
+
+def _by_halfwords(value: Value, multiplier: Value, half: int) -> Value:
+    """(value × multiplier + half) >> 31, from four products that each fit 32 bits."""
+    value_low, value_high = value & 0xFFFF, value >> 16
+    low, high = multiplier & 0xFFFF, multiplier >> 16
+    carry = ((value_low * low).to(np.uint32) >> 16).to(_INT32)
+    first = value_low * high + carry + (half >> 16)
+    second = value_high * low + (first & 0xFFFF)
+    return ((value_high * high + (first >> 16)) << 1) + (second >> 15)
+
+
+def _by_bits(code: Function, value: Value, multiplier: Value, bits: int) -> Value:
+    """(value × multiplier) >> bits, by adding and halving, for a value of that many bits and a sign."""
+    total = code.variable(code.constant(0, np.uint32))
+    for bit in range(bits):
+        with code.when((value << (31 - bit)) < 0):
+            total.value += multiplier
+        total.value >>= 1
+    return total.value.to(_INT32) - (multiplier & (value >> 31))

@@ -1,0 +1,34 @@
+"""32-bit words on small cores: their bit fields, and Arm's instructions on their halves."""
+
+import numpy as np
+
+from cse_compiler.backends.codegen.values import I32, Pointer, Value
+
+
+def load_word(at: Pointer) -> Value:
+    """Four bytes, aligned only as the pointer's own type is."""
+    return Value(at.builder, at.builder.load(at.raw, typ=I32, align=at.dtype.itemsize), np.dtype(np.int32))
+
+
+def shifted_down(word: Value, bits: int) -> Value:
+    return (word.to(np.uint32) >> bits).to(np.int32)
+
+
+def field(word: Value, first: int, bits: int) -> Value:
+    return shifted_down(word, first) & ((1 << bits) - 1)
+
+
+def signed_field(word: Value, first: int, bits: int) -> Value:
+    return (word << (32 - first - bits)) >> (32 - bits)
+
+
+def byte_pair(word: Value, first: int, signed: bool = True) -> Value:
+    """Bytes `first` and `first` + 2, as two halfwords."""
+    if first:
+        word = word.intrinsic("llvm.fshr.i32", word, word, word.coerce(8))
+    return word.intrinsic("llvm.arm.sxtb16" if signed else "llvm.arm.uxtb16", word)
+
+
+def plus_two_products(total: Value, first: Value, second: Value) -> Value:
+    """Low half × low half + high half × high half."""
+    return total.intrinsic("llvm.arm.smlad", first, second, total)
