@@ -69,6 +69,22 @@ class Costs:
     csr_near_load: float = 1.2
     csr_far_load: float = 1.9
 
+    # `dense` and `csr` on small cores, in the emulator's modelled cycles.
+    packed_call: float = 60
+    packed_input_pass: float = 4
+    packed_block: float = 14
+    packed_trip: float = 6
+    packed_row: float = 3
+    packed_stage_call: float = 14
+    packed_paired_load: float = 1.6
+    packed_soft_product: float = 45
+    gaps_term: float = 9
+    gaps_thumb1_term: float = 10
+    gaps_dsp_term: float = 5.5
+    gaps_trip: float = 5
+    gaps_row: float = 14
+    gaps_test: float = 3.5
+
     neon_fetch_narrow: float = 3
     neon_fetch_full: float = 6
 

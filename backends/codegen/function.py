@@ -125,6 +125,16 @@ class Function:
             cursor.value = here + step
 
     @contextmanager
+    def walk_whole(self, start: Pointer, trips: int, step: int) -> Iterator[Pointer]:
+        """As `walk`, for a known number of trips, at least one."""
+        cursor = self.variable(start)
+        with self._repeat(cursor, start + trips * step, True):
+            here = cursor.value
+            yield here
+            cursor.value = here + step
+        self._variables = [variable for variable in self._variables if variable is not cursor]
+
+    @contextmanager
     def _repeat(self, cursor: Variable[Any], end: Any, surely_runs: bool) -> Iterator[None]:
         if not surely_runs:
             with self.when(cursor.value < end), self._repeat(cursor, end, True):

@@ -39,10 +39,10 @@ class ShortRequantizer:
         if self.rounds_twice:
             if not right.any():
                 return high
-            # A negative value loses one, so that its halves round down.
-            high, right = (
-                (high + (high >> 31), right - 1) if right.all() else ((high << 1) + (high >> 31), right)
-            )
+            sign = value >> 31  # a negative value loses one, so that its halves round down
+            high, right = (high + sign, right - 1) if right.all() else ((high << 1) + sign, right)
+        if np.all(right == right[0]) and right[0] < 30:
+            return (high + (1 << int(right[0]))) >> int(right[0]) + 1
         return ((high >> parameter("short right shift", right, _INT32)) + 1) >> 1
 
     def _high(self, code: Function, value: Value, multiplier: Value) -> Value:

@@ -40,6 +40,10 @@ def apply_stage(
         value *= parameter("step", stage.step, value.dtype)
     if stage.offset is not None:
         value += parameter("offset", stage.offset, value.dtype)
+    if short is not None and stage.low is not None and stage.high is not None and value.dtype == _INT32:
+        # In this form LLVM finds Arm's ssat.
+        value = value.intrinsic("llvm.smax.i32", value, parameter("low", stage.low, _INT32))
+        return value.intrinsic("llvm.smin.i32", value, parameter("high", stage.high, _INT32)).to(y_dtype)
     if stage.low is not None:
         value = value.at_least(parameter("low", stage.low, value.dtype))
     if stage.high is not None:

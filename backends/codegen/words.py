@@ -1,13 +1,35 @@
 """32-bit words on small cores: their bit fields, and Arm's instructions on their halves."""
 
+from typing import TypeVar
+
 import numpy as np
+from llvmlite import ir
 
 from cse_compiler.backends.codegen.values import I32, Pointer, Value
+from cse_compiler.backends.cores import Core
+
+_Held = TypeVar("_Held", Value, Pointer)
+
+
+def pinned(held: _Held) -> _Held:
+    """The same, worked out by here and in a register. No code results, but LLVM cannot see or move past it.
+
+    Left alone, it regroups a long run of sums and loads until they spill.
+    """
+    signature = ir.FunctionType(held.raw.type, [held.raw.type])
+    return held.like(held.builder.asm(signature, "", "=r,0", [held.raw], side_effect=True))
 
 
 def load_word(at: Pointer) -> Value:
     """Four bytes, aligned only as the pointer's own type is."""
     return Value(at.builder, at.builder.load(at.raw, typ=I32, align=at.dtype.itemsize), np.dtype(np.int32))
+
+
+def load_narrow(at: Pointer, offset: int, core: Core) -> Value:
+    """An entry as an int32. Thumb-1's signed loads need the offset in a register, which LLVM would spill."""
+    if core.is_thumb1 and at.dtype.kind == "i" and at.dtype.itemsize < 4:
+        return pinned(at.view(f"u{at.dtype.itemsize}")[offset].to(np.int32)).to(at.dtype).to(np.int32)
+    return at[offset].to(np.int32)
 
 
 def shifted_down(word: Value, bits: int) -> Value:

@@ -4,12 +4,15 @@ import numpy as np
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.dense.packed.layout import best_layout
 from cse_compiler.backends.shapes.dense.products import product_for
 from cse_compiler.base.arrays import round_up
 from cse_compiler.ir.sum_list import SumList
 
 
 def cycles(profile: Profile, job: Job) -> float:
+    if packed := best_layout(profile.flat, job):
+        return job.batch * packed[1].cycles
     if not job.target.vector_bytes:
         return job.batch * profile.rows * profile.columns * job.costs.scalar_dense_entry
     return min(_one_by_one(profile.flat, job), _across_batch(profile.flat, job))

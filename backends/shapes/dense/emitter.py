@@ -9,6 +9,8 @@ from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.dense.cost import best_lanes, runs_along_rows
+from cse_compiler.backends.shapes.dense.packed.emitter import emit_packed
+from cse_compiler.backends.shapes.dense.packed.layout import best_layout
 from cse_compiler.backends.shapes.dense.products import Product, product_for
 from cse_compiler.base.arrays import Array, round_up
 from cse_compiler.ir.sum_list import SumList
@@ -19,6 +21,8 @@ _Steps = tuple[int, int, Pointer, int]  # the first step, the end, where their i
 
 
 def emit(flat: SumList, job: Job) -> Program:
+    if packed := best_layout(flat, job):
+        return emit_packed(flat, job, packed[0])
     program = Program(flat, job, best_lanes(flat, job))
     program.executed_adders = flat.rows * (flat.columns - 1)
     matrix = np.zeros((flat.rows, flat.columns), job.sum_dtype)

@@ -1,9 +1,8 @@
-"""Compressed sparse rows: the paper's yardstick, and the best code for a matrix with almost nothing in it."""
+"""`csr` with whole column numbers, for any machine and type."""
 
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes.base import Backend, flattening, shares_nothing
 from cse_compiler.backends.shapes.gather import sum_range, unroll_for
 from cse_compiler.base.arrays import narrowest
 from cse_compiler.ir.sum_list import SumList
@@ -44,6 +43,3 @@ def emit(sum_list: SumList, job: Job) -> Program:
         code.store(row, total)
         start.value = end
     return program.finish()
-
-
-CSR = Backend("csr", flattening, emit, cycles, keeps=shares_nothing, takes_scales=False)

@@ -1,0 +1,47 @@
+"""Weights as narrow codes, and codes as the stream that a kernel reads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cse_compiler.base.arrays import Array, distinct
+from cse_compiler.ir.sum_list import SumList
+
+
+@dataclass(frozen=True)
+class Coding:
+    """weight = low + step × code, so a row is low × Σx + step × Σ code·x."""
+
+    bits: int
+    low: int = 0
+    step: int = 1
+    signed: bool = False
+
+
+def codings(flat: SumList) -> list[Coding]:
+    """Those of up to 8 bits that hold the matrix, or else that of 16."""
+    has_zeros = len(flat.weights) < flat.rows * flat.columns
+    values = distinct(np.append(flat.weights, [0] * has_zeros)).astype(np.int64)
+    low, high = int(values[0]), int(values[-1])
+    if max(-low, high) >= 2**31:
+        return []
+    step = int(np.gcd.reduce(values - low)) or 1
+    found = [Coding(8, signed=True)] if max(~low, high) < 2**7 else []
+    for bits in 1, 2, 4, 8:
+        if low >= 0 and high < 1 << bits:
+            found.append(Coding(bits))
+        elif high - low < step << bits:
+            found.append(Coding(bits, low, 1 if high - low < 1 << bits else step))
+    return found or ([Coding(16, signed=True)] if max(~low, high) < 2**15 else [])
+
+
+def packed_words(codes: Array, bits: int, depth: int) -> Array:
+    """`codes` is [block, slot, depth]. A word has `depth` equal parts, with one field for a slot in each.
+
+    With 4 bits and depth 2, the slots (a, A), (b, B), (c, C), (d, D) become the word 0xDCBAdcba.
+    """
+    fields = 32 // depth // bits
+    padded = np.pad(codes, ((0, 0), (0, -codes.shape[1] % fields), (0, 0))).astype(np.uint32) & (2**bits - 1)
+    places = (bits * np.arange(fields)[:, None] + 16 * np.arange(depth)).astype(np.uint32)
+    words: Array = (padded.reshape(len(codes), -1, fields, depth) << places).sum(axis=(2, 3), dtype=np.uint32)
+    return words.view(np.int32)

@@ -1,0 +1,112 @@
+"""Emits the packed kernel."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cse_compiler.backends.codegen.function import Variable
+from cse_compiler.backends.codegen.program import Program, Tile
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.codegen.words import pinned
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.dense.packed.codes import packed_words
+from cse_compiler.backends.shapes.dense.packed.layout import Block, Layout
+from cse_compiler.base.arrays import Array, narrowest
+from cse_compiler.ir.sum_list import SumList
+
+_SUMMED_A_TRIP = 16
+
+
+def emit_packed(flat: SumList, job: Job, layout: Layout) -> Program:
+    program = Program(flat, job)
+    program.executed_adders = flat.rows * (flat.columns - 1)
+    coding = layout.method.coding
+    codes = np.full((flat.rows, flat.columns), -coding.low // coding.step, np.int32)
+    codes[flat.owners, flat.sources] = (flat.weights.astype(np.int64) - coding.low) // coding.step
+    emitter = _Emitter(program.main, layout, codes)
+    for block in layout.blocks:
+        emitter.rows_of(block)
+    return program.finish()
+
+
+class _Emitter:
+    def __init__(self, code: Tile, layout: Layout, codes: Array) -> None:
+        self.code, self.method, self.columns = code, layout.method, codes.shape[1]
+        self.store = code.store_by_call if layout.calls_stage else code.store
+        self.setup = self.method.set_up(code, self.columns)
+        lacking = self.method.row_constants(codes)
+        self.row_constants = None if lacking is None else code.constants(narrowest(lacking.astype(np.int32)))
+        ordered = codes[:, self.method.column_order(self.columns)]
+        self.codes = np.pad(ordered, ((0, 0), (0, -self.columns % self.method.depth)))
+        self.common = self._common_part()
+
+    def rows_of(self, block: Block) -> None:
+        code = self.code
+        stream = code.variable(code.constants(self._stream(block)))
+        with code.loop(block.first_row, block.first_row + block.count * block.rows, block.rows) as row:
+            totals = [code.variable(code.zero()) for _ in range(block.rows)]
+            inputs = pinned(self.setup.inputs)
+            if block.trips:
+                with code.walk_whole(inputs, block.trips, block.span) as at:
+                    self._multiply(totals, stream, at, block.span)
+            self._multiply(totals, stream, inputs + block.trips * block.span, block.rest)
+            for number, total in enumerate(totals):
+                self._finish(row + number, total.value)
+
+    def _stream(self, block: Block) -> Array:
+        method, coding = self.method, self.method.coding
+        rows = self.codes[block.first_row :][: block.count * block.rows]
+        slots = rows.reshape(block.count, block.rows, -1, method.depth).swapaxes(1, 2)
+        if method.in_words:
+            return packed_words(slots.reshape(block.count, -1, method.depth), coding.bits, method.depth)
+        return slots.astype(f"{'i' if coding.signed else 'u'}{coding.bits // 8}")
+
+    def _multiply(
+        self, totals: list[Variable[Value]], stream: Variable[Pointer], at: Pointer, columns: int
+    ) -> None:
+        method, slot = self.method, 0
+        loads = -(-len(totals) * -(-columns // method.depth) // method.slots_a_load)
+        units = self._units(stream, loads)
+        for x in method.inputs(self.setup, at, columns):
+            for total in totals:
+                if slot == 0:
+                    loaded = next(units)
+                total.value = pinned(method.add(self.setup, total.value, loaded, slot, x))
+                slot = (slot + 1) % method.slots_a_load
+
+    def _units(self, stream: Variable[Pointer], count: int) -> Iterator[Value]:
+        """Loads the stream's next words or bytes as they are asked for, and moves it on."""
+        core = self.method.core
+        together = 2 if core.has_dsp and self.method.in_words else 1  # for ldrd
+        reach = 32 if core.is_thumb1 else 256  # of a load's offset
+        for first in range(0, count, reach):
+            last = min(reach, count - first)
+            for at in range(0, last, together):
+                units = [stream.value[one].to(np.int32) for one in range(at, min(at + together, last))]
+                if at + together >= last:
+                    stream.value = pinned(stream.value + last)
+                yield from units
+
+    def _finish(self, row: Value, total: Value) -> None:
+        if self.row_constants is not None:
+            total += self.row_constants[row].to(np.int32)
+        if self.method.coding.step != 1:
+            total *= self.method.coding.step
+        self.store(row, total if self.common is None else total + self.common)
+
+    def _common_part(self) -> Value | None:
+        """What every row adds last."""
+        coding, surplus = self.method.coding, self.method.surplus(self.code, self.setup, self.columns)
+        parts = [] if surplus is None else [surplus * -coding.step]
+        if coding.low:
+            parts.append(self._sum_of_x() * coding.low)
+        return sum(parts[1:], parts[0]) if parts else None
+
+    def _sum_of_x(self) -> Value:
+        code, span = self.code, 4 if self.method.job.smallest else _SUMMED_A_TRIP
+        trips, rest = divmod(self.columns, span)
+        total = code.variable(code.zero())
+        if trips:
+            with code.walk_whole(code.x, trips, span) as at:
+                total.value = self.method.plus_inputs(total.value, at, span)
+        return self.method.plus_inputs(total.value, code.x + trips * span, rest)

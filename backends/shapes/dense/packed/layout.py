@@ -1,0 +1,89 @@
+"""The variants of the kernel, what each costs, and the choice among them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cse_compiler.backends.cores import small_core
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.dense.packed.codes import codings
+from cse_compiler.backends.shapes.dense.packed.methods import METHODS, Plain
+from cse_compiler.backends.shapes.variants import Estimate, best_variant, stage_bytes
+from cse_compiler.base.arrays import round_up
+from cse_compiler.ir.sum_list import SumList
+
+
+@dataclass(frozen=True)
+class Block:
+    """`count` times, `rows` rows advance together: `trips` times by `span` columns, and then by `rest`."""
+
+    first_row: int
+    count: int
+    rows: int
+    trips: int
+    span: int
+    rest: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    method: Plain
+    blocks: list[Block]
+    calls_stage: bool
+
+
+def best_layout(flat: SumList, job: Job) -> tuple[Layout, Estimate] | None:
+    """None if this kernel is not for the job."""
+    core = small_core(job.target)
+    if core is None or job.sum_dtype != np.int32:
+        return None
+    methods = [method(core, job, coding) for coding in codings(flat) for method in METHODS]
+    layouts = [
+        Layout(method, _blocks(flat, method, rows, span), calls_stage)
+        for method in methods
+        if method.applies
+        for rows in sorted({method.rows, min(method.rows, 4), 1})
+        for span in ((4, 8, 16, 32) if core.is_thumb1 else (4, 8, 16, 32, 64))
+        for calls_stage in ((False, True) if core.multiplies else (True,))
+    ]
+    stage = stage_bytes(flat, job, core)
+    return best_variant([(layout, _estimate(layout, flat, job, *stage)) for layout in layouts], job)
+
+
+def _blocks(flat: SumList, method: Plain, most_rows: int, least_span: int) -> list[Block]:
+    whole, left = divmod(flat.rows, most_rows)
+    blocks = []
+    for first, count, rows in (0, whole, most_rows), (flat.rows - left, 1, left):
+        if count and rows:
+            steps_to_whole_loads = method.slots_a_load // math.gcd(method.slots_a_load, rows)
+            span = round_up(least_span, method.depth * steps_to_whole_loads)
+            trips = flat.columns // span if flat.columns >= 2 * span else 0
+            blocks.append(Block(first, count, rows, trips, span, flat.columns - trips * span))
+    return blocks
+
+
+def _estimate(layout: Layout, flat: SumList, job: Job, stage_code: int, stage_constants: int) -> Estimate:
+    method, costs = layout.method, job.costs
+    steps = -(-flat.columns // method.depth)
+    load_bytes = 4 if method.in_words else method.coding.bits // 8
+    load_cycles = costs.packed_paired_load if method.core.has_dsp and method.in_words else 2
+    slot_cycles = method.slot_instructions() + load_cycles / method.slots_a_load
+    instruction_bytes = 2.2 if method.core.is_thumb1 else 4 if method.core.is_arm else 3.4
+    passes_over_x = bool(method.coding.low) + bool(method.row_constant_bytes)
+
+    cycles = costs.packed_call + passes_over_x * flat.columns * costs.packed_input_pass / method.depth
+    cycles += flat.rows * (
+        costs.packed_row + costs.packed_stage_call * layout.calls_stage + method.row_constant_bytes
+    )
+    flash = 200.0 + 120 * passes_over_x + method.table_bytes + flat.rows * method.row_constant_bytes
+    flash += stage_constants + stage_code * layout.calls_stage
+    for block in layout.blocks:
+        step_cycles = block.rows * slot_cycles + method.input_cycles()
+        cycles += block.count * (steps * step_cycles + block.trips * costs.packed_trip + costs.packed_block)
+        flash += block.count * load_bytes * -(-steps * block.rows // method.slots_a_load)
+        written_steps = -(-(block.span * bool(block.trips) + block.rest) // method.depth)
+        step_instructions = block.rows * (min(method.slot_instructions(), 8) + 1 / method.slots_a_load) + 2
+        flash += 60 + written_steps * step_instructions * instruction_bytes
+        flash += block.rows * (24 if layout.calls_stage else 8 + stage_code)
+    return Estimate(cycles, flash, method.scratch_bytes(flat.columns))
