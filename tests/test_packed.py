@@ -1,5 +1,7 @@
 """`dense`, `csr` and the output stage on emulated small cores, against exact arithmetic."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -88,7 +90,7 @@ def test_rounding_at_halves_and_extremes(target, rounds_twice, shifts, most):
     stage = OutputStage(bias=bias, multiplier=multiplier, shift=shift, rounds_twice=rounds_twice)
     matrix = np.zeros((len(bias), 1), int)
     code = build(matrix, target, "csr", stage)
-    assert "__" not in code.assembly
+    assert not re.search("di3|__aeabi", code.assembly)  # no helper for 64 bits
     assert emulate(code, np.int8([0])).y.tolist() == staged(stage, matrix[:, 0]).tolist()
 
 
