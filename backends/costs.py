@@ -76,7 +76,6 @@ class Costs:
     packed_trip: float = 6
     packed_row: float = 3
     packed_stage_call: float = 14
-    packed_paired_load: float = 1.6
     packed_soft_product: float = 45
     gaps_term: float = 9
     gaps_thumb1_term: float = 10

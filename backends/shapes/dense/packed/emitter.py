@@ -76,8 +76,7 @@ class _Emitter:
 
     def _units(self, stream: Variable[Pointer], count: int) -> Iterator[Value]:
         """Loads the stream's next words or bytes as they are asked for, and moves it on."""
-        core = self.method.core
-        together = 2 if core.has_dsp and self.method.in_words else 1  # for ldrd
+        core, together = self.method.core, self.method.loads_together
         reach = 32 if core.is_thumb1 else 256  # of a load's offset
         for first in range(0, count, reach):
             last = min(reach, count - first)

@@ -67,7 +67,7 @@ def _estimate(layout: Layout, flat: SumList, job: Job, stage_code: int, stage_co
     method, costs = layout.method, job.costs
     steps = -(-flat.columns // method.depth)
     load_bytes = 4 if method.in_words else method.coding.bits // 8
-    load_cycles = costs.packed_paired_load if method.core.has_dsp and method.in_words else 2
+    load_cycles = 1 + 1 / method.loads_together
     slot_cycles = method.slot_instructions() + load_cycles / method.slots_a_load
     instruction_bytes = 2.2 if method.core.is_thumb1 else 4 if method.core.is_arm else 3.4
     passes_over_x = bool(method.coding.low) + bool(method.row_constant_bytes)

@@ -61,6 +61,11 @@ class Plain:
         return 32 // self.depth // self.coding.bits if self.in_words else 1
 
     @property
+    def loads_together(self) -> int:
+        """Two become an ldrd. Narrower codes gain too little for the register."""
+        return 2 if self.core.has_dsp and self.in_words and self.slots_a_load <= 4 else 1
+
+    @property
     def table_bytes(self) -> int:
         return 0
 
@@ -155,7 +160,7 @@ class Dual(Plain):
             loaded = shifted_down(loaded, slot * self.coding.bits) & setup.helper
         elif self.coding.bits == 8:
             loaded = byte_pair(loaded, slot, self.coding.signed)
-        return plus_two_products(total, loaded, x)
+        return plus_two_products(total, pinned(loaded), x)
 
     def plus_inputs(self, total: Value, at: Pointer, columns: int) -> Value:
         for pair in self.inputs(Setup(at), at, columns - columns % 2):
@@ -230,7 +235,7 @@ class Triangular(Plain):
 
     @property
     def rows(self) -> int:
-        return 6 if self.coding.bits == 8 else 4
+        return 4
 
     @property
     def table_bytes(self) -> int:
