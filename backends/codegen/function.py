@@ -1,7 +1,7 @@
 """Functions, loops and branches. Variables become phi nodes here, so LLVM's optimiser need not run."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -123,6 +123,10 @@ class Function:
             here = cursor.value
             yield here
             cursor.value = here + step
+
+    def until(self, cursor: Variable[Pointer], end: Pointer) -> AbstractContextManager[None]:
+        """do ... while cursor < end. The body moves the cursor."""
+        return self._repeat(cursor, end, True)
 
     @contextmanager
     def walk_whole(self, start: Pointer, trips: int, step: int) -> Iterator[Pointer]:

@@ -5,18 +5,26 @@ import numpy as np
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.table.lookups import lookups_for
+from cse_compiler.backends.shapes.table.scalar.layout import Layout, best_layout
 from cse_compiler.base.arrays import Array, distinct, round_up
 from cse_compiler.passes.group_columns import GroupColumns
 
 
 def cycles(profile: Profile, job: Job) -> float:
+    if layout := scalar_layout(profile, job):
+        return job.batch * layout.cycles
     transposing = job.costs.table_transpose * (profile.rows + profile.columns) * (job.batch > 1)
     return job.batch * (best_grouping(profile, job)[0] + transposing)
 
 
+def scalar_layout(profile: Profile, job: Job) -> Layout | None:
+    """Such tables hold every sum, so they would not run the graph that a user's passes made."""
+    return None if profile.final else best_layout(profile.sum_list, job)
+
+
 def compiles_quickly(profile: Profile, job: Job) -> bool:
     """Many values that never repeat make tables that are slow to lay out, and useless."""
-    return profile.nonzeros < 10_000 or profile.repeats >= 1.5
+    return profile.nonzeros < 10_000 or profile.repeats >= 1.5 or scalar_layout(profile, job) is not None
 
 
 def best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:

@@ -7,12 +7,16 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.table.lookups import fitting_lookup
 from cse_compiler.backends.shapes.table.lookups.base import Lookup, weighted_sum
+from cse_compiler.backends.shapes.table.scalar.emitter import emit as emit_scalar
+from cse_compiler.backends.shapes.table.scalar.layout import best_layout
 from cse_compiler.backends.shapes.table.tables import TableSet
 from cse_compiler.base.arrays import Array, narrowest, round_up
 from cse_compiler.ir.sum_list import SumList
 
 
 def emit(sum_list: SumList, job: Job) -> Program:
+    if sum_list.tables is None and (layout := best_layout(sum_list, job)):
+        return emit_scalar(layout)
     program = Program(sum_list, job)
     if len(sum_list.sources):
         fitting = fitting_lookup(sum_list, job)
