@@ -42,6 +42,15 @@ class Costs:
     loop_tile_least_term: float = 1.3
     loop_tile_row_or_column: float = 4
 
+    # `loop` on microcontrollers, in the emulator's cycles.
+    compact_walk: float = 9
+    compact_block: float = 8
+    compact_row: float = 6
+    compact_run: float = 45
+    compact_column: float = 11
+    compact_product: float = 4
+    compact_soft_product: float = 50
+
     unrolled_term: float = 0.65
     unrolled_float_product: float = 1.3
     unrolled_integer_product: float = 2

@@ -4,6 +4,7 @@
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from cse_compiler.backends.job import Job
 from cse_compiler.ir.sum_list import SumList
@@ -63,7 +64,22 @@ def batch_bytes(sum_list: SumList, job: Job) -> int:
     return (job.batch > 1) * (sum_list.columns * job.x_dtype.itemsize + sum_list.rows * job.y_dtype.itemsize)
 
 
-def excess(job: Job, flash: float, ram: float) -> float:
-    """The bytes by which a kernel is over the job's budgets."""
-    pairs = (flash, job.max_flash), (ram, job.max_ram)
-    return sum(max(0, size - limit) for size, limit in pairs if limit is not None)
+class Variant(Protocol):
+    @property
+    def cycles(self) -> float: ...
+    @property
+    def flash(self) -> float: ...
+    @property
+    def ram(self) -> int: ...
+
+
+def merit(variant: Variant, sum_list: SumList, job: Job) -> tuple[float, float]:
+    """Least for the fastest variant that fits the job's budgets, or else for the one nearest to them."""
+    flash = variant.flash
+    pairs = (flash + _stage_bytes(sum_list.rows), job.max_flash), (variant.ram, job.max_ram)
+    excess = sum(max(0, size - limit) for size, limit in pairs if limit is not None)
+    return excess, flash if job.smallest else variant.cycles
+
+
+def _stage_bytes(rows: int) -> int:
+    return 500 + 9 * rows

@@ -2,10 +2,13 @@
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.loop.compact.layout import applies, best_passes
 from cse_compiler.backends.shapes.loop.tuning import product_uses, tile_lanes
 
 
 def cycles(profile: Profile, job: Job) -> float:
+    if applies(profile.sum_list, job):
+        return job.batch * best_passes(profile, job)[0].cycles
     costs, lanes, rows, columns = job.costs, tile_lanes(job), profile.rows, profile.columns
     tiles, vectors = job.tiles(lanes)
     terms = profile.terms(costs.reach_of_wide_panels)

@@ -32,8 +32,11 @@ class Schedule:
     weights: list[Array] = field(default_factory=list)
 
 
-def schedule_of(sum_list: SumList, block: int, budget: int) -> Schedule:
-    """A phase should stay within `budget` slots."""
+def schedule_of(sum_list: SumList, block: int, budget: int, carry: bool = True) -> Schedule:
+    """A phase should stay within `budget` slots.
+
+    With `carry`, a slot takes a row's total from phase to phase. Without, each phase names the row itself.
+    """
     columns, first_row_term = sum_list.columns, sum_list.first_row_term
     cuts, phase_of = _phases(sum_list, budget)
     rows = sum_list.owners[first_row_term:] - sum_list.shared
@@ -47,7 +50,7 @@ def schedule_of(sum_list: SumList, block: int, budget: int) -> Schedule:
     first_phase, last_phase = np.full(sum_list.rows, len(cuts)), np.zeros(sum_list.rows, np.int64)
     np.minimum.at(first_phase, visit_row, visit_phase)
     np.maximum.at(last_phase, visit_row, visit_phase)
-    carried = first_phase < last_phase
+    carried = (first_phase < last_phase) & carry
     carry_slot = np.cumsum(carried)
 
     result = Schedule(block, first_input_slot=1 + int(carried.sum()))
@@ -77,12 +80,11 @@ def schedule_of(sum_list: SumList, block: int, budget: int) -> Schedule:
 
         visits = np.arange(visit_starts[phase], visit_starts[phase + 1])
         for final in False, True:
-            chosen = visits[(last_phase[visit_row[visits]] == phase) == final]
+            chosen = visits[((last_phase[visit_row[visits]] == phase) | (not carry)) == final]
             row, lengths = visit_row[chosen], term_starts[chosen + 1] - term_starts[chosen]
             terms = first_row_term + term_order[ranges(term_starts[chosen], lengths)]
-            resumed = np.flatnonzero(
-                first_phase[row] < phase
-            )  # these add their total so far as one more term
+            # These add their total so far as one more term.
+            resumed = np.flatnonzero(carried[row] & (first_phase[row] < phase))
             runs += _add_blocks(
                 result,
                 row if final else carry_slot[row],

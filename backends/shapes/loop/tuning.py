@@ -2,11 +2,14 @@
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.loop.compact.layout import applies, best_passes
 
 _MANY_ROWS = 512
 
 
 def passes(profile: Profile, job: Job) -> str:
+    if applies(profile.sum_list, job):
+        return best_passes(profile, job)[1]
     return f"{_sharing(profile, job)},share-products{{uses={product_uses(job)}}}"
 
 

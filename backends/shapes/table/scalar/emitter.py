@@ -31,7 +31,9 @@ def _packed_codes(layout: Layout) -> Array:
     weights[flat.owners, flat.sources] = flat.weights
     weights[:, -width:] = np.roll(weights[:, -width:], -flat.columns % width, axis=1)
     places = [
-        digits.radix**at if at < layout.inner_width else layout.run * digits.radix ** (at - layout.inner_width)
+        digits.radix**at
+        if at < layout.inner_width
+        else layout.run * digits.radix ** (at - layout.inner_width)
         for at in range(width)
     ]
     spelled = digits.of(weights).reshape(digits.planes, -1, layout.block, layout.tables, width)
@@ -53,7 +55,9 @@ class _Emitter:
         self.layout = layout
         self.codes_a_load = 4 if layout.unpacks else 1
         self.totals = code.scratch(code.dtype, layout.rows)
-        self.tables = code.scratch(code.dtype, layout.at_once * layout.table_bytes // code.dtype.itemsize).view(np.uint8)
+        self.tables = code.scratch(
+            code.dtype, layout.at_once * layout.table_bytes // code.dtype.itemsize
+        ).view(np.uint8)
         self.codes = code.variable(code.constants(_packed_codes(layout)))
 
     def emit(self) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes.indexing import FRAME_BYTES, Core, batch_bytes, core_of, excess
+from cse_compiler.backends.shapes.indexing import FRAME_BYTES, Core, batch_bytes, core_of, merit
 from cse_compiler.backends.shapes.table.scalar.digits import Digits, ways_to_write
 from cse_compiler.base.arrays import DType, round_up
 from cse_compiler.ir.sum_list import SumList
@@ -129,13 +129,8 @@ class Layout:
 
 def best_layout(flat: SumList, job: Job) -> Layout | None:
     """The fastest that fits the budgets, or else the nearest to them. None if these tables do not apply."""
-    spare = 600 + 9 * flat.rows
-
-    def merit(layout: Layout) -> tuple[float, float]:
-        flash = layout.flash
-        return excess(job, flash + spare, layout.ram), flash if job.smallest else layout.cycles
-
-    return min((sized for one in _tables(flat, job) for sized in _sweeps(one)), key=merit, default=None)
+    layouts = (sized for layout in _tables(flat, job) for sized in _sweeps(layout))
+    return min(layouts, key=lambda layout: merit(layout, flat, job), default=None)
 
 
 def _tables(flat: SumList, job: Job) -> Iterator[Layout]:
