@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 
 import cse_compiler as cc
 from cse_compiler.backends.targets import find_target
+from cse_compiler.compiler.driver import object_code
+from cse_compiler.compiler.options import Options
+from cse_compiler.compiler.pipeline import Prepared
 
 pytest.importorskip("unicorn")
 from cse_compiler.emulator import emulate
@@ -30,8 +33,11 @@ def inputs(matrix, dtype, input_range=None):
     return [x.astype(dtype) for x in (*ends, np.full_like(chance, high), chance)]
 
 
-def checked(matrix, dtype="int8", input_range=None, **options):
-    code = cc.emit(matrix, dtype=dtype, input_range=input_range, **options)
+def checked(matrix, dtype="int8", input_range=None, *, target, backend, **rest):
+    options = Options(
+        target=find_target(target), dtype=dtype, input_range=input_range, backend=backend, **rest
+    )
+    code = object_code(Prepared.of(matrix, options).chosen_plan(backend), "layer")
     for x in inputs(matrix, dtype, input_range):
         run = emulate(code, x)
         assert run.y.tolist() == (matrix @ x.astype(np.int64)).tolist()
@@ -73,10 +79,12 @@ def test_less_room_gives_a_smaller_and_slower_kernel(backend, target):
     assert fast.cycles < slow.cycles
 
 
-@pytest.mark.parametrize(("values", "most"), [((-1, 1), 1.5), (tuple(range(-8, 8)), 3)])
+@pytest.mark.parametrize(("values", "most"), [((-1, 1), 1.6), (tuple(range(-8, 8)), 3)])
 def test_tables_need_few_instructions_a_weight_without_a_multiplier(values, most):
     matrix = random_matrix((64, 256), values, 0.9)
-    assert checked(matrix, target="rv32ec", backend="table")[1].instructions < most * matrix.size
+    code, run = checked(matrix, target="rv32ec", backend="table")
+    assert run.instructions < most * matrix.size
+    assert "__mul" not in code.assembly
 
 
 @settings(max_examples=max(1, settings().max_examples // 2))

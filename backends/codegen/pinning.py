@@ -16,7 +16,7 @@ _Held = TypeVar("_Held", Value, Pointer)
 
 
 def pinned(value: _Held) -> _Held:
-    """The same value, in a register at this point. It takes no instruction, and LLVM cannot see through it."""
+    """The same value, in a register at this point. It takes no instruction, and is opaque to LLVM."""
     signature = ir.FunctionType(value.raw.type, [value.raw.type])
     return value.like(value.builder.asm(signature, "", "=r,0", [value.raw], side_effect=True))
 

@@ -82,4 +82,5 @@ def merit(variant: Variant, sum_list: SumList, job: Job) -> tuple[float, float]:
 
 
 def _stage_bytes(rows: int) -> int:
-    return 500 + 9 * rows
+    """A usual output stage. Cost models are not told the real one."""
+    return 400 + 4 * rows

@@ -15,25 +15,26 @@ def build_table(layout: Layout, inputs: list[Value], table: Pointer) -> Pointer:
 
     Returns the end of the table.
     """
-    levels, outer = layout.digits.levels, inputs[layout.inner_width :]
-    if layout.paired:
-        inputs, outer = [x.to(np.uint32) for x in inputs], [x.to(np.uint32) for x in outer]
-        outer = [pinned(x + (x << 16)) for x in outer]
+    levels, inner = layout.digits.levels, layout.inner_width
+    if layout.paired:  # an outer column goes into both halves of a word
+        inputs = [x.to(np.uint32) for x in inputs]
+        inputs[inner:] = [pinned(x + (x << 16)) for x in inputs[inner:]]
 
     @cache
     def change(column: int, gap: int) -> Value:
-        return outer[column] * gap
+        return inputs[column] * gap
 
     @cache
     def entry(number: int) -> Value:
         if number == 0:
             return inputs[0].coerce(layout.bias)
-        column = next(at for at in range(layout.inner_width) if number % len(levels) ** (at + 1))
-        digit = number // len(levels) ** column % len(levels)
-        return entry(number - len(levels) ** column) + inputs[column] * (levels[digit] - levels[digit - 1])
+        column = next(at for at in range(inner) if number % len(levels) ** (at + 1))
+        place: int = len(levels) ** column
+        digit = number // place % len(levels)
+        return entry(number - place) + change(column, levels[digit] - levels[digit - 1])
 
     def word(number: int) -> Value:
-        if not layout.paired or 2 * number + 1 == len(levels) ** layout.inner_width:
+        if not layout.paired or 2 * number + 1 == len(levels) ** inner:
             return entry(2 * number)
         return entry(2 * number) + (entry(2 * number + 1) << 16)
 
@@ -41,9 +42,9 @@ def build_table(layout: Layout, inputs: list[Value], table: Pointer) -> Pointer:
     at, reach = 0, layout.core.store_reach // table.dtype.itemsize
     for first in range(0, length, WORDS_AT_ONCE):
         words = [pinned(word(number)) for number in range(first, min(length, first + WORDS_AT_ONCE))]
-        for run, column, gap in _gray_walk(levels, len(outer)):
+        for run, column, gap in _gray_walk(levels, layout.width - inner):
             if gap:
-                step = change(column, abs(gap))
+                step = change(inner + column, abs(gap))
                 words = [pinned(old + step if gap > 0 else old - step) for old in words]
             start = run * length + first
             if not at <= start <= at + reach - len(words):
@@ -54,7 +55,7 @@ def build_table(layout: Layout, inputs: list[Value], table: Pointer) -> Pointer:
 
 
 def _gray_walk(levels: tuple[int, ...], columns: int) -> Iterator[tuple[int, int, int]]:
-    """Every number of so many digits, with the one digit that differs from the last, and its change of level."""
+    """Every number of so many digits, the one digit that differs from the last, and its change of level."""
     digits, directions, number = [0] * columns, [1] * columns, 0
     yield 0, 0, 0
     for _ in range(len(levels) ** columns - 1):

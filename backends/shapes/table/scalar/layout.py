@@ -79,7 +79,7 @@ class Layout:
     @cached_property
     def tables_a_code(self) -> int:
         """How many neighbouring tables the range of a code spans."""
-        return 256**self.code_bytes * self.code_unit // self.table_bytes
+        return (self.code_unit << 8 * self.code_bytes) // self.table_bytes
 
     @cached_property
     def tables_a_base(self) -> int:
@@ -123,7 +123,8 @@ class Layout:
     def _building(self) -> tuple[float, float]:
         """The steps and the accesses for one table."""
         words, gaps = self.entries // (1 + self.paired), set(np.diff(self.digits.levels).tolist())
-        products = 3 * len(gaps - {1}) * self.width
+        product = 3 if self.job.target.has_multiplier else self.job.costs.compact_soft_product
+        products = self.width * sum(gap > 1 if gap.bit_count() == 1 else product for gap in gaps)
         return words + 2 * self.run + (2 + 2 * self.paired) * self.width + products + 4, words + self.width
 
 
