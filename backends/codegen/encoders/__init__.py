@@ -1,0 +1,24 @@
+"""Machine code for straight runs of integer additions, on which LLVM is slow and wasteful."""
+
+from cse_compiler.backends.codegen.encoders.base import Encoder
+from cse_compiler.backends.codegen.encoders.riscv import RiscV
+from cse_compiler.backends.codegen.encoders.thumb import Thumb
+from cse_compiler.backends.codegen.encoders.x86 import X86
+from cse_compiler.backends.job import Job
+
+
+def encoder_for(job: Job) -> Encoder | None:
+    """A new encoder, if one serves the job's core and types."""
+    target, word = job.target, job.sum_dtype.itemsize
+    if job.is_float or target.vector_bytes or target.big_endian or job.x_dtype.itemsize > word:
+        return None
+    if target.name == "gem5" and word >= 4:
+        return X86(word)
+    if target.hosted or word != 4:
+        return None
+    if target.architecture.startswith("thumb"):
+        return Thumb()
+    if target.architecture == "riscv32":
+        flags = target.flags.split(",")
+        return RiscV(compressed="+c" in flags, multiplies="+m" in flags, many=target.name == "rv32imc")
+    return None

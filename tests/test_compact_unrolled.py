@@ -1,0 +1,76 @@
+"""`unrolled` on cores without vectors, run and compared with exact arithmetic."""
+
+import platform
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import cse_compiler as cc
+from cse_compiler.backends.codegen.encoders import X86, RiscV, Thumb
+
+TARGETS = ["cortex-m0", "cortex-m4", "rv32imc", "rv32ec", "gem5"]
+
+
+def runner(matrix, target, dtype, **options):
+    if target == "gem5":
+        if platform.machine() != "x86_64":
+            pytest.skip("needs an x86-64 host")
+        return cc.compile(matrix, dtype, target=target, backend="unrolled", **options)
+    pytest.importorskip("unicorn")
+    from cse_compiler.emulator import emulate
+
+    code = cc.emit(matrix, dtype=dtype, target=target, backend="unrolled", **options)
+    return lambda x: emulate(code, x).y
+
+
+def check(matrix, target, dtype, **options):
+    run, limits = runner(matrix, target, dtype, **options), np.iinfo(dtype)
+    low, high = options.get("input_range", (limits.min, limits.max))
+    random = np.random.default_rng(0).integers(low, high, matrix.shape[1], endpoint=True)
+    for x in random, np.where(matrix[0] > 0, high, low), np.where(matrix[-1] > 0, low, high):
+        assert run(x.astype(dtype)).tolist() == (matrix.astype(object) @ x.astype(object)).tolist()
+
+
+def random_matrix(shape, values, density, seed=0):
+    random = np.random.default_rng(seed)
+    return random.choice(values, shape) * (random.random(shape) < density)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@settings(max_examples=8, deadline=None)
+@given(
+    shape=st.tuples(st.integers(1, 40), st.integers(1, 70)),
+    values=st.sampled_from([(-1, 1), (1, 2), tuple(range(-8, 8)), (-300, -128, 77, 255)]),
+    density=st.sampled_from([0, 0.03, 0.5, 1]),
+    dtype=st.sampled_from(["int8", "uint8", "int16"]),
+)
+def test_any_shape(target, shape, values, density, dtype):
+    check(random_matrix(shape, values, density), target, dtype)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("passes", ["fast", "shift-add,best{effort=0.001}"])
+def test_nested_sums_outlive_their_phase(target, passes, monkeypatch):
+    for encoder in Thumb, RiscV, X86:
+        monkeypatch.setattr(encoder, "most_slots", 12)
+    check(random_matrix((17, 45), range(-7, 8), 0.7), target, "int8", passes=passes)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("shape", [(3, 5000), (1100, 300)])
+def test_offsets_beyond_an_instructions_reach(target, shape):
+    check(random_matrix(shape, (-1, 1, 3), 2000 / np.prod(shape)), target, "int16")
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_wide_weights(target):
+    matrix = np.array([[2**31 - 1, 0, 0], [-(2**30), 0x12345, -(2**20) - 1], [0, -0x7654321, 2**24]])
+    check(matrix, target, "int8", input_range=(0, 1))
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "int32"])
+def test_64_bit_sums(dtype):
+    weights = (-1, 1, 3, 2**27, -(2**27) - 5)
+    check(random_matrix((13, 20), weights, 0.8), "gem5", dtype, out_dtype="int64")
