@@ -236,7 +236,7 @@ def test_refused_outs(out):
         ([[1]], {"batch": 0}, "batch must"),
         ([[1]], {"threads": 1.5}, "threads must"),
         ([[1]], {"seed": -1}, "seed must"),
-        (np.ones((600, 600)), {"backend": "unrolled"}, "too big to unroll.*'loop'"),
+        (np.ones((1500, 1500)), {"backend": "unrolled"}, "too big to unroll.*'loop'"),
     ],
 )
 def test_refused_compilations(matrix, options, message):

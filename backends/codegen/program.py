@@ -7,6 +7,7 @@ With one lane the vector is contiguous and the strides are ignored.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -37,6 +38,7 @@ class Program:
         self.module.triple = job.target.triple
         self.data = bytearray()
         self.scratch_bytes = 0
+        self.encoded_stack_bytes = 0  # the largest frame among functions that an encoder made
         self.alignment = 64 if job.target.vector_bytes else 8
         self.requantizer = _short_requantizer(sum_list, job)
         self.main = Tile(self, TILE)
@@ -69,6 +71,16 @@ class Program:
         offset = round_up(self.scratch_bytes, self._alignment_of(size, count))
         self.scratch_bytes = offset + size * count
         return offset
+
+    def continued(self, sum_list: SumList, job: Job) -> "Program":
+        """A program for another graph that takes over this finished one's module, and may call its tile."""
+        self.main.raw.linkage = "internal"
+        program = copy(self)
+        program.job, program.stage, program.stage_offsets = job, sum_list.stage, {}
+        program.requantizer = _short_requantizer(sum_list, job)
+        vars(program).pop("store_routine", None)  # it has the other stage
+        program.main = Tile(program, f"{self.main.raw.name}.continued")
+        return program
 
     def finish(self) -> "Program":
         self.main.finish()

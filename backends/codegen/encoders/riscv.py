@@ -13,7 +13,7 @@ class RiscV(Encoder):
     """The frame holds the slots, the areas' addresses and the caller's registers. ra is the pointer."""
 
     operand = 15
-    most_slots = 256
+    most_slots = 128
 
     def __init__(self, compressed: bool, multiplies: bool, many: bool) -> None:
         super().__init__()

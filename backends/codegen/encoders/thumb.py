@@ -16,7 +16,7 @@ class Thumb(Encoder):
 
     registers = range(1, 8)
     operand = 0
-    most_slots = 256
+    most_slots = 128
 
     def enter(self, slots: int) -> None:
         self._slots = slots + slots % 2

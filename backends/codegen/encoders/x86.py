@@ -5,7 +5,13 @@ from cse_compiler.base.arrays import DType
 
 _BASES = {Area.X: 7, Area.TOTALS: 6, Area.SAVED: 2, Area.SLOTS: 1}  # rdi, rsi, rdx, rcx
 _CALLEE_SAVED = 3, 5, 12, 13, 14, 15
-_EXTENDING_LOADS = {(True, 1): b"\x0f\xbe", (True, 2): b"\x0f\xbf", (False, 1): b"\x0f\xb6", (False, 2): b"\x0f\xb7", (True, 4): b"\x63"}
+_EXTENDING_LOADS = {
+    (True, 1): b"\x0f\xbe",
+    (True, 2): b"\x0f\xbf",
+    (False, 1): b"\x0f\xb6",
+    (False, 2): b"\x0f\xb7",
+    (True, 4): b"\x63",
+}
 _LOAD, _STORE, _ADD, _SUBTRACT = b"\x8b", b"\x89", b"\x03", b"\x2b"
 _SLOT_BIAS = 128  # one-byte displacements are signed
 

@@ -1,160 +1,108 @@
-"""Emits `unrolled` through an encoder, in time linear in the terms.
+"""`unrolled` as encoded machine code, with as many columns unrolled as the flash budget allows.
 
-Each phase first fills the slots with its inputs and shared sums. Then the rows go by in blocks whose totals
-are in registers, and a block loads each slot that it needs once.
+The first columns, the head, may go to a loop of `dense` or `csr`, whose totals the unrolled code resumes.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from itertools import groupby
-from operator import itemgetter
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cse_compiler.backends.codegen.encoders.base import Area, Encoder
+from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes.unrolled.phases import phases_of
+from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.base import Backend
+from cse_compiler.backends.shapes.csr import CSR
+from cse_compiler.backends.shapes.dense import DENSE
+from cse_compiler.backends.shapes.unrolled.writer import Writer
+from cse_compiler.base.arrays import Array, round_up, starts_of
+from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.sum_list import SumList
 
-_Term = tuple[int, int, int, int, int]  # phase, block, signal, weight, row within the block
+# Allowances for the code that LLVM makes, whose size is known only afterwards.
+_STAGE_CODE_BYTES = 600
+_HEAD_CODE_BYTES = 1800
+_COLUMN_STEP = 16
 
 
-def emit_compact(sum_list: SumList, job: Job, encoder: Encoder) -> Program:
-    program, writer = Program(sum_list, job), _Writer(sum_list, job, encoder)
-    writer.write()
+class _Split(NamedTuple):
+    writer: Writer
+    cycles: float  # without the output stage
+    flash: int
+    head: Program | None = None
+
+
+def emit_compact(sum_list: SumList, job: Job) -> Program:
+    split = _best_split(sum_list, job)
+    writer, encoder, head = split.writer, split.writer.encoder, split.head
+    program = head.continued(sum_list, job) if head else Program(sum_list, job)
     main = program.main
     totals = main.row_totals(sum_list.rows)(0)
+    if head:
+        main.call(head.main.raw, main.x, totals, main.data, main.scratch_base, 1, 1)
+        program.executed_adders = head.executed_adders + len(writer.sum_list.sources)
     saved = main.scratch(main.dtype, writer.saved_words)
     slots = main.scratch(main.dtype, 0 if encoder.slots_on_stack else writer.slots)
     main.call(encoder.function(program.module, f"{main.raw.name}.sums"), main.x, totals, saved, slots)
+    program.encoded_stack_bytes = max(program.encoded_stack_bytes, encoder.stack_bytes)
     main.store_totals(totals, sum_list.rows, 1)
     return program.finish()
 
 
-class _Writer:
-    def __init__(self, sum_list: SumList, job: Job, encoder: Encoder) -> None:
-        self.sum_list, self.job, self.encoder = sum_list, job, encoder
-        self.phases = phases_of(sum_list, encoder.most_slots)
-        self.slots = max(map(len, self.phases.signals), default=0)
-        self.starts, self.sources = sum_list.starts.tolist(), sum_list.sources.tolist()
-        self.weights = sum_list.weights.astype(np.int64).tolist()
-        self.product = encoder.registers[-1]
-        has_products = np.any(np.abs(sum_list.weights[sum_list.first_row_term :]) != 1)
-        self.block_rows = len(encoder.registers) - int(has_products)
-        self.slot_of: dict[int, int] = {}  # by signal, in this phase
-        self.held: dict[int, int] = {}  # by register, least recently used first: a signal, or -1
-        self.saved: dict[int, int] = {}  # by signal: its word in Area.SAVED
-        self.saved_words = 0
-        self.free: list[int] = []
-        self.started: set[int] = set()  # blocks
+def compact_cycles(sum_list: SumList, job: Job) -> float:
+    return _best_split(sum_list, job).cycles
 
-    def write(self) -> None:
-        sum_list, phases = self.sum_list, self.phases
-        self.encoder.enter(self.slots)
-        terms = {phase: list(run) for phase, run in groupby(self._row_terms(), itemgetter(0))}
-        expiring = defaultdict(list)
-        for phase, signals in enumerate(phases.signals):
-            reads = Counter(term[2] for term in terms.get(phase, ()))
-            by_use = sorted(signals, key=reads.__getitem__, reverse=True)  # low slots have shorter encodings
-            self.slot_of = {signal: slot for slot, signal in enumerate(by_use)}
-            self.held = dict.fromkeys(self.encoder.registers, -1)
-            for signal in signals:
-                register = self._compute(signal)
-                self.encoder.store_slot(register, self.slot_of[signal])
-                if signal >= sum_list.columns and phases.last_phase[signal] > phase:
-                    self._save(signal, register)
-                    expiring[int(phases.last_phase[signal])].append(signal)
-            self.free += [self.saved.pop(signal) for signal in expiring.pop(phase, ())]
-            for block, run in groupby(terms.get(phase, ()), itemgetter(1)):
-                self._sweep(block, list(run))
-        for block in range(-(-sum_list.rows // self.block_rows)):
-            if block not in self.started:
-                self._sweep(block, [])
-        self.encoder.leave()
 
-    def _row_terms(self) -> list[_Term]:
-        sum_list, first = self.sum_list, self.sum_list.first_row_term
-        signals, weights = sum_list.sources[first:], sum_list.weights[first:].astype(np.int64)
-        blocks, rows = np.divmod(sum_list.owners[first:] - sum_list.shared, self.block_rows)
-        phases = self.phases.phase_of[signals]
-        order = np.lexsort((np.abs(weights), signals, blocks, phases))
-        return list(zip(*(part[order].tolist() for part in (phases, blocks, signals, weights, rows)), strict=True))
+def _best_split(sum_list: SumList, job: Job) -> _Split:
+    """The fastest that fits, or else the smallest."""
+    whole = _unrolled(sum_list, job, resumes=False)
+    if job.max_flash is None or whole.flash <= job.max_flash or job.target.hosted or not sum_list.is_flat:
+        return whole
+    room = job.max_flash
+    splits = [whole, *(split for loop in (DENSE, CSR) for split in _splits(sum_list, job, loop, whole, room))]
+    return min(splits, key=lambda split: (max(split.flash, room), split.cycles))
 
-    def _sweep(self, block: int, terms: Sequence[_Term]) -> None:
-        encoder, first = self.encoder, block * self.block_rows
-        totals = encoder.registers[: min(self.block_rows, self.sum_list.rows - first)]
-        if block in self.started:
-            encoder.load_totals(totals, first, self.job.sum_dtype)
-        else:
-            self.started.add(block)
-            for total in totals:
-                encoder.constant(total, 0)
-        for signal, run in groupby(terms, itemgetter(2)):
-            readers, slot = [(weight, totals[row]) for *_, weight, row in run], self.slot_of[signal]
-            if len(readers) == 1 and abs(readers[0][0]) == 1:
-                encoder.add_slot(readers[0][1], slot, readers[0][0] < 0)
-                continue
-            encoder.load_slot(encoder.operand, slot)
-            size, held = 1, encoder.operand
-            for weight, total in readers:
-                if abs(weight) != size:
-                    size, held = abs(weight), self.product
-                    encoder.multiply(held, encoder.operand, size)
-                encoder.add(total, total, held, weight < 0)
-        encoder.store_totals(totals, first)
 
-    def _compute(self, signal: int) -> int:
-        """Returns the register that holds it."""
-        encoder, owner = self.encoder, signal - self.sum_list.columns
-        if owner < 0:
-            result = self._claim(signal)
-            encoder.load(result, Area.X, signal, self.job.x_dtype)
-            return result
-        span = slice(self.starts[owner], self.starts[owner + 1])
-        terms = sorted(zip(self.weights[span], self.sources[span], strict=True), key=lambda term: term[0] != 1)
-        result = self._claim(signal)
-        if not terms:
-            encoder.constant(result, 0)
-            return result
-        (weight, source), *others = terms
-        so_far = self._fetch(source)
-        if weight != 1 or not others:
-            encoder.multiply(result, so_far, weight)
-            so_far = result
-        for weight, source in others:
-            operand = self._fetch(source)
-            if abs(weight) != 1:
-                factor, operand = operand, self._claim(-1)
-                encoder.multiply(operand, factor, abs(weight))
-            encoder.add(result, so_far, operand, weight < 0)
-            so_far = self._touch(result, signal)
-        return result
+def _splits(sum_list: SumList, job: Job, loop: Backend, whole: _Split, room: int) -> list[_Split]:
+    """Ever wider heads, until one fits. Each is as wide as the savings of the last suggest."""
+    splits: list[_Split] = []
+    before = starts_of(sum_list.uses)  # the terms left of each column
+    excess, most = whole.flash + _HEAD_CODE_BYTES - room, sum_list.columns - _COLUMN_STEP
+    columns, share = 0, excess / whole.flash
+    while columns < most and not loop.refusal(Profile(sum_list, True).extent, True):
+        wanted = int(np.searchsorted(before, share * before[-1]))
+        columns = min(most, round_up(max(wanted, columns + 1), _COLUMN_STEP))
+        splits.append(_split_at(sum_list, job, loop, columns))
+        saved = whole.flash + _HEAD_CODE_BYTES - splits[-1].flash
+        if splits[-1].flash <= room or saved <= 0:
+            break
+        share = before[columns] / before[-1] * excess / saved
+    return splits
 
-    def _fetch(self, signal: int) -> int:
-        for register, held in self.held.items():
-            if held == signal:
-                return self._touch(register, signal)
-        register = self._claim(signal)
-        if signal in self.slot_of:
-            self.encoder.load_slot(register, self.slot_of[signal])
-        elif signal in self.saved:
-            self.encoder.load(register, Area.SAVED, self.saved[signal], self.job.sum_dtype)
-        else:
-            self.encoder.load(register, Area.X, signal, self.job.x_dtype)
-        return register
 
-    def _claim(self, signal: int) -> int:
-        return self._touch(next(iter(self.held)), signal)
+def _split_at(sum_list: SumList, job: Job, loop: Backend, columns: int) -> _Split:
+    in_head = sum_list.sources < columns
+    rest = _unrolled(_only(sum_list, ~in_head), job, resumes=True)
+    head = replace(_only(sum_list, in_head), columns=columns, stage=OutputStage())
+    ram = None if job.max_ram is None else max(1, job.max_ram - 4 * (sum_list.rows + rest.writer.slots))
+    flash = max(1, (job.max_flash or 0) - rest.flash)
+    head_job = replace(job, y_dtype=job.sum_dtype, batch=1, max_flash=flash, max_ram=ram)
+    program = loop.emit(head, head_job)
+    assert loop.cycles is not None
+    cycles = rest.cycles + loop.cycles(Profile(head, True), head_job)
+    return _Split(rest.writer, cycles, rest.flash + len(program.data) + _HEAD_CODE_BYTES, program)
 
-    def _touch(self, register: int, signal: int) -> int:
-        del self.held[register]
-        self.held[register] = signal
-        return register
 
-    def _save(self, signal: int, register: int) -> None:
-        if not self.free:
-            self.free.append(self.saved_words)
-            self.saved_words += 1
-        self.saved[signal] = self.free.pop()
-        self.encoder.store(register, Area.SAVED, self.saved[signal])
+def _unrolled(sum_list: SumList, job: Job, resumes: bool) -> _Split:
+    encoder = encoder_for(job)
+    assert encoder is not None
+    writer = Writer(sum_list, job, encoder, resumes).write()
+    varying = [array for array in sum_list.stage.arrays.values() if np.any(array != array[0])]
+    stage_bytes = _STAGE_CODE_BYTES + sum(4 * array.size for array in varying)
+    return _Split(writer, encoder.cycles, len(encoder.code) + stage_bytes)
+
+
+def _only(flat: SumList, kept: Array) -> SumList:
+    starts = starts_of(np.bincount(flat.owners[kept], minlength=flat.rows))
+    return replace(flat, starts=starts, sources=flat.sources[kept], weights=flat.weights[kept], tables=None)

@@ -1,12 +1,16 @@
 """The cost model of `unrolled`, for running and for compiling."""
 
+from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes.unrolled.tuning import block_rows, streams, tile_lanes
+from cse_compiler.backends.shapes.unrolled.compact import compact_cycles
+from cse_compiler.backends.shapes.unrolled.tuning import MAX_TERMS, block_rows, streams, tile_lanes
 
 
 def cycles(profile: Profile, job: Job) -> float:
     costs = job.costs
+    if not job.target.hosted and encoder_for(job):
+        return job.batch * compact_cycles(profile.sum_list, job)
     if not job.target.vector_bytes:
         per_term = costs.scalar_unrolled_term + profile.weighted
         return job.batch * (profile.terms(costs.reach_of_wide_panels) * per_term + profile.rows)
@@ -26,6 +30,8 @@ def cycles(profile: Profile, job: Job) -> float:
 
 def compiles_quickly(profile: Profile, job: Job) -> bool:
     """Within a few seconds. LLVM's schedulers spend most on loads and stores."""
+    if encoder_for(job):
+        return len(profile.sum_list.sources) <= (MAX_TERMS if job.target.hosted else 200_000)
     terms, memory = len(profile.sum_list.sources), _loads(profile, job) + 3 * profile.rows
     if job.batch >= job.vector_lanes > 1 and 4 * memory <= terms and profile.weighted < 0.5:
         return terms <= 40_000  # here it runs twice as fast as `loop`, which is worth the wait

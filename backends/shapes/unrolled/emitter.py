@@ -1,22 +1,22 @@
-"""Emits the `unrolled` backend."""
+"""Emits the `unrolled` backend: through an encoder where there is one, and otherwise as LLVM IR."""
 
 from collections import Counter
 
 import numpy as np
 
+from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.codegen.encoders import encoder_for
-from cse_compiler.backends.shapes.unrolled.compact import emit_compact
 from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.unrolled.compact import emit_compact
 from cse_compiler.backends.shapes.unrolled.schedule import Step, segments
 from cse_compiler.backends.shapes.unrolled.tuning import block_rows, streams, tile_lanes
 from cse_compiler.ir.sum_list import SumList
 
 
 def emit(sum_list: SumList, job: Job) -> Program:
-    if encoder := encoder_for(job):
-        return emit_compact(sum_list, job, encoder)
+    if encoder_for(job):
+        return emit_compact(sum_list, job)
     program = Program(sum_list, job, tile_lanes(sum_list, job))
     _Emitter(program, sum_list).emit()
     return program.finish()

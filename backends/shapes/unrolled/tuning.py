@@ -1,19 +1,37 @@
 """The passes, lanes, block sizes and limit that suit `unrolled`."""
 
+from cse_compiler.backends.codegen.encoders import encoder_for
+from cse_compiler.backends.codegen.encoders.base import Encoder
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile, weighted_share
 from cse_compiler.base.limits import Extent
 from cse_compiler.ir.sum_list import SumList
 
-MAX_TERMS = 100_000
+MAX_TERMS = 1_000_000
+_MOST_SEARCHED_AT_ONCE = 50_000  # beyond that, panels keep the search linear
 
 
 def passes(profile: Profile, job: Job) -> str:
+    if not profile.final and (encoder := encoder_for(job)):
+        return _encoded_passes(profile, job, encoder)
     if profile.final or profile.pair_repeats < 0.2:
         return "none"
     if not job.target.vector_bytes or job.smallest:
-        return "top-down,lift-scales"
+        return "top-down,lift-scales" if profile.nonzeros <= _MOST_SEARCHED_AT_ONCE else "panels"
     return f"panels{{columns=8,rows={block_rows(profile.flat, job)},uses=2}}"
+
+
+def _encoded_passes(profile: Profile, job: Job, encoder: Encoder) -> str:
+    """A shared sum takes two loads and a store, and fewer rows of a block share the load of an operand.
+
+    That saves time only where an addition can read memory. On a microcontroller it just saves bytes.
+    """
+    if not job.target.hosted and not job.smallest:
+        return "none"
+    columns = min(128, encoder.most_slots // 8)
+    panels = f"panels{{columns={columns},sums={encoder.most_slots - columns},uses=4}}"
+    steps = [panels] if profile.pair_repeats >= 1 else []
+    return ",".join([*steps, "share-products{uses=4}"])
 
 
 def refusal(extent: Extent, final: bool) -> str:
