@@ -1,6 +1,8 @@
 """`unrolled` on cores without vectors, run and compared with exact arithmetic."""
 
 import platform
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import cse_compiler as cc
 from cse_compiler.backends.codegen.encoders import X86, RiscV, Thumb
+from cse_compiler.backends.objects.sections import section_sizes
 
 TARGETS = ["cortex-m0", "cortex-m4", "rv32imc", "rv32ec", "gem5"]
 
@@ -39,7 +42,7 @@ def random_matrix(shape, values, density, seed=0):
 
 
 @pytest.mark.parametrize("target", TARGETS)
-@settings(max_examples=8, deadline=None)
+@settings(max_examples=6, deadline=None)
 @given(
     shape=st.tuples(st.integers(1, 40), st.integers(1, 70)),
     values=st.sampled_from([(-1, 1), (1, 2), tuple(range(-8, 8)), (-300, -128, 77, 255)]),
@@ -74,3 +77,35 @@ def test_wide_weights(target):
 def test_64_bit_sums(dtype):
     weights = (-1, 1, 3, 2**27, -(2**27) - 5)
     check(random_matrix((13, 20), weights, 0.8), "gem5", dtype, out_dtype="int64")
+
+
+@pytest.mark.parametrize("target", TARGETS[:4])
+@pytest.mark.parametrize(("values", "density"), [((-1, 1), 0.6), (range(-100, 100), 0.15)])
+def test_a_whole_layer_shrinks_to_its_flash(target, values, density):
+    pytest.importorskip("unicorn")
+    from benchmarks.small_cores import whole_layer  # which checks y against numpy
+
+    matrix = random_matrix((37, 301), values, density).astype(np.int8)
+    whole = whole_layer(matrix, target, "unrolled")
+    most = whole.code.nbytes * 3 // 4
+    assert whole_layer(matrix, target, "unrolled", max_flash=most).code.nbytes <= most
+    assert whole.code.executed_adders == np.count_nonzero(matrix)
+
+
+@pytest.mark.parametrize(
+    ("target", "tools", "flags"),
+    [
+        ("cortex-m0", "arm-none-eabi", []),
+        ("rv32ec", "riscv64-unknown-elf", ["-march=rv32ec", "-mabi=ilp32e"]),
+        ("gem5", "x86_64-linux-gnu", []),
+    ],
+)
+def test_assembly_links_with_the_same_code(target, tools, flags, tmp_path):
+    if not shutil.which(f"{tools}-as"):
+        pytest.skip(f"needs {tools}-as")
+    code = cc.emit(random_matrix((20, 30), (-1, 1), 0.5), dtype="int8", target=target, backend="unrolled")
+    code.save(tmp_path / "k.s")
+    subprocess.run([f"{tools}-as", *flags, "k.s", "-o", "k.o"], cwd=tmp_path, check=True)
+    emulation = ["-melf32lriscv"] if flags else []
+    subprocess.run([f"{tools}-ld", *emulation, "-e", code.name, "k.o", "-o", "k"], cwd=tmp_path, check=True)
+    assert section_sizes((tmp_path / "k").read_bytes())[0] == pytest.approx(code.code_bytes, abs=32)

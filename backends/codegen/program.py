@@ -38,7 +38,6 @@ class Program:
         self.module.triple = job.target.triple
         self.data = bytearray()
         self.scratch_bytes = 0
-        self.encoded_stack_bytes = 0  # the largest frame among functions that an encoder made
         self.alignment = 64 if job.target.vector_bytes else 8
         self.requantizer = _short_requantizer(sum_list, job)
         self.main = Tile(self, TILE)

@@ -84,6 +84,7 @@ class Encoder(ABC):
     def function(self, module: Any, name: str) -> Any:
         function = _Encoded(module, ir.FunctionType(ir.VoidType(), [POINTER] * len(Area)), name)
         function.code, function.linkage, function.calling_convention = self.code, "internal", self.convention
+        function.stack_bytes = self.stack_bytes
         for attribute in "naked", "noinline", "nounwind":
             function.attributes.add(attribute)
         ir.IRBuilder(function.append_basic_block()).unreachable()
@@ -99,6 +100,7 @@ class _Encoded(ir.Function):  # type: ignore[misc]
     """LLVM puts `prologue` data at a function's entry. Inline assembly would need the target's parser."""
 
     code: bytearray
+    stack_bytes: int  # which LLVM cannot see
 
     def descr_prototype(self, buf: list[str]) -> None:
         super().descr_prototype(buf)

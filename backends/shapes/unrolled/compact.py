@@ -41,11 +41,10 @@ def emit_compact(sum_list: SumList, job: Job) -> Program:
     totals = main.row_totals(sum_list.rows)(0)
     if head:
         main.call(head.main.raw, main.x, totals, main.data, main.scratch_base, 1, 1)
-        program.executed_adders = head.executed_adders + len(writer.sum_list.sources)
+    program.executed_adders = writer.adders + (head.executed_adders if head else 0)
     saved = main.scratch(main.dtype, writer.saved_words)
     slots = main.scratch(main.dtype, 0 if encoder.slots_on_stack else writer.slots)
     main.call(encoder.function(program.module, f"{main.raw.name}.sums"), main.x, totals, saved, slots)
-    program.encoded_stack_bytes = max(program.encoded_stack_bytes, encoder.stack_bytes)
     main.store_totals(totals, sum_list.rows, 1)
     return program.finish()
 

@@ -24,9 +24,10 @@ def passes(profile: Profile, job: Job) -> str:
 def _encoded_passes(profile: Profile, job: Job, encoder: Encoder) -> str:
     """A shared sum takes two loads and a store, and fewer rows of a block share the load of an operand.
 
-    That saves time only where an addition can read memory. On a microcontroller it just saves bytes.
+    That saves time only where an addition can read memory. On a microcontroller it just saves bytes,
+    and fewer than a loop over some columns does.
     """
-    if not job.target.hosted and not job.smallest:
+    if not job.target.hosted and not (job.smallest and job.max_flash is None):
         return "none"
     columns = min(128, encoder.most_slots // 8)
     panels = f"panels{{columns={columns},sums={encoder.most_slots - columns},uses=4}}"

@@ -41,6 +41,11 @@ class Writer:
         self.blocks = range(-(-sum_list.rows // self.block_rows))
         self.started = set(self.blocks if resumes else ())
 
+    @property
+    def adders(self) -> int:
+        """A row's first term is an addition too, since its total starts at zero."""
+        return len(self.sources) - int(np.count_nonzero(self.sum_list.lengths[: self.sum_list.shared]))
+
     def write(self) -> "Writer":
         sum_list, phases = self.sum_list, self.phases
         self.encoder.enter(self.slots)
