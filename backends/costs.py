@@ -80,17 +80,17 @@ class Costs:
 
     # `dense` and `csr` on small cores, in the emulator's modelled cycles.
     packed_call: float = 60
-    packed_input_pass: float = 4
+    packed_input_pass: float = 6
     packed_block: float = 14
     packed_trip: float = 6
-    packed_row: float = 3
+    packed_row: float = 4
     packed_stage_call: float = 14
     packed_soft_product: float = 45
     gaps_term: float = 9
-    gaps_thumb1_term: float = 10
+    gaps_thumb1_term: float = 10.3
     gaps_dsp_term: float = 5.5
     gaps_trip: float = 5
-    gaps_row: float = 14
+    gaps_row: float = 20
     gaps_test: float = 3.5
 
     neon_fetch_narrow: float = 3

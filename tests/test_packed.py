@@ -109,3 +109,11 @@ def test_other_cores_use_the_dual_multiply_add_if_they_have_it(cpu, has_dsp):
     target = f"{'thumbv8m.main' if cpu == 'm33' else 'thumbv7m'}-none-eabi:cortex-{cpu}"
     assert small_core(find_target(target)).has_dsp == has_dsp
     assert ("smlad" in build(random_matrix(8, 32, 1, INT8), target, "dense").assembly) == has_dsp
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8"])
+@pytest.mark.parametrize("columns", [101, 102, 103, 256, 258, 511, 512, 516])
+def test_bytes_up_to_and_past_sums_of_24_bits(dtype, columns):
+    matrix = random_matrix(34, columns, 1, INT8)
+    matrix[0], matrix[-1] = -128, 127
+    check(build(matrix, "cortex-m4", "dense", dtype=dtype), matrix)

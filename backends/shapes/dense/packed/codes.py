@@ -42,6 +42,6 @@ def packed_words(codes: Array, bits: int, depth: int) -> Array:
     """
     fields = 32 // depth // bits
     padded = np.pad(codes, ((0, 0), (0, -codes.shape[1] % fields), (0, 0))).astype(np.uint32) & (2**bits - 1)
-    places = (bits * np.arange(fields)[:, None] + 16 * np.arange(depth)).astype(np.uint32)
+    places = (bits * np.arange(fields)[:, None] + 32 // depth * np.arange(depth)).astype(np.uint32)
     words: Array = (padded.reshape(len(codes), -1, fields, depth) << places).sum(axis=(2, 3), dtype=np.uint32)
     return words.view(np.int32)

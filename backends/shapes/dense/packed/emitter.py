@@ -11,10 +11,9 @@ from cse_compiler.backends.codegen.words import pinned
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.dense.packed.codes import packed_words
 from cse_compiler.backends.shapes.dense.packed.layout import Block, Layout
+from cse_compiler.backends.shapes.dense.packed.method import sum_over_x
 from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.ir.sum_list import SumList
-
-_SUMMED_A_TRIP = 16
 
 
 def emit_packed(flat: SumList, job: Job, layout: Layout) -> Program:
@@ -36,8 +35,7 @@ class _Emitter:
         self.setup = self.method.set_up(code, self.columns)
         lacking = self.method.row_constants(codes)
         self.row_constants = None if lacking is None else code.constants(narrowest(lacking.astype(np.int32)))
-        ordered = codes[:, self.method.column_order(self.columns)]
-        self.codes = np.pad(ordered, ((0, 0), (0, -self.columns % self.method.depth)))
+        self.codes = self.method.arranged(codes)
         self.common = self._common_part()
 
     def rows_of(self, block: Block) -> None:
@@ -91,21 +89,14 @@ class _Emitter:
             total += self.row_constants[row].to(np.int32)
         if self.method.coding.step != 1:
             total *= self.method.coding.step
-        self.store(row, total if self.common is None else total + self.common)
+        if self.common is not None:
+            total += self.common
+        self.store(row, total >> self.method.spare_bits)
 
     def _common_part(self) -> Value | None:
         """What every row adds last."""
         coding, surplus = self.method.coding, self.method.surplus(self.code, self.setup, self.columns)
         parts = [] if surplus is None else [surplus * -coding.step]
         if coding.low:
-            parts.append(self._sum_of_x() * coding.low)
+            parts.append(sum_over_x(self.code, self.columns, self.method.plus_inputs) * coding.low)
         return sum(parts[1:], parts[0]) if parts else None
-
-    def _sum_of_x(self) -> Value:
-        code, span = self.code, 4 if self.method.job.smallest else _SUMMED_A_TRIP
-        trips, rest = divmod(self.columns, span)
-        total = code.variable(code.zero())
-        if trips:
-            with code.walk_whole(code.x, trips, span) as at:
-                total.value = self.method.plus_inputs(total.value, at, span)
-        return self.method.plus_inputs(total.value, code.x + trips * span, rest)

@@ -8,10 +8,15 @@ import numpy as np
 from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.dense.packed.codes import codings
-from cse_compiler.backends.shapes.dense.packed.methods import METHODS, Plain
+from cse_compiler.backends.shapes.dense.packed.dsp_methods import Dual, Overlaid
+from cse_compiler.backends.shapes.dense.packed.method import Plain
+from cse_compiler.backends.shapes.dense.packed.scalar_methods import Paired, Triangular
 from cse_compiler.backends.shapes.variants import Estimate, best_variant, stage_bytes
 from cse_compiler.base.arrays import round_up
+from cse_compiler.ir.ranges import signal_ranges
 from cse_compiler.ir.sum_list import SumList
+
+_METHODS = Dual, Overlaid, Paired, Plain, Triangular
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,8 @@ def best_layout(flat: SumList, job: Job) -> tuple[Layout, Estimate] | None:
     core = small_core(job.target)
     if core is None or job.sum_dtype != np.int32:
         return None
-    methods = [method(core, job, coding) for coding in codings(flat) for method in METHODS]
+    reach = signal_ranges(flat, job.x_range).hull().magnitude
+    methods = [method(core, job, coding, reach) for coding in codings(flat) for method in _METHODS]
     layouts = [
         Layout(method, _blocks(flat, method, rows, span), calls_stage)
         for method in methods
