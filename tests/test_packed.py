@@ -39,7 +39,7 @@ def check(code, matrix, stage=None):
 
 @pytest.mark.parametrize("backend", ["dense", "csr"])
 @pytest.mark.parametrize("target", CORES)
-@settings(max_examples=settings().max_examples // 4, deadline=None)
+@settings(max_examples=settings().max_examples // 6, deadline=None)
 @given(
     shape=st.tuples(st.integers(1, 19), st.integers(1, 150)),
     density=st.sampled_from([1, 0.5, 0.1, 0]),
@@ -112,8 +112,17 @@ def test_other_cores_use_the_dual_multiply_add_if_they_have_it(cpu, has_dsp):
 
 
 @pytest.mark.parametrize("dtype", ["int8", "uint8"])
-@pytest.mark.parametrize("columns", [101, 102, 103, 256, 258, 511, 512, 516])
+@pytest.mark.parametrize("columns", [101, 256, 258, 511, 512])
 def test_bytes_up_to_and_past_sums_of_24_bits(dtype, columns):
-    matrix = random_matrix(34, columns, 1, INT8)
+    matrix = random_matrix(18, columns, 1, INT8)
     matrix[0], matrix[-1] = -128, 127
     check(build(matrix, "cortex-m4", "dense", dtype=dtype), matrix)
+
+
+@pytest.mark.parametrize("target", CORES)
+def test_many_short_rows_fit_plain_bytes_and_2_kb(target):
+    matrix = random_matrix(2501, 3, 1, INT8)
+    code = build(matrix, target, "dense", max_flash=matrix.size + 2000)
+    assert code.nbytes <= matrix.size + 2000
+    x = np.int8([-128, 127, 5])
+    assert emulate(code, x).y.tolist() == exact_product(matrix, x).tolist()

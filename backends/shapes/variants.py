@@ -10,7 +10,7 @@ from cse_compiler.ir.sum_list import SumList
 
 _Variant = TypeVar("_Variant")
 _STACK_BYTES = 200
-_CYCLES_A_BYTE = 0.05  # so that no variant spends a kilobyte on a few cycles
+_CYCLES_A_BYTE = 0.2  # so that no variant spends a kilobyte on a few cycles
 
 
 class Estimate(NamedTuple):

@@ -1,10 +1,10 @@
 """Weights as narrow codes, and codes as the stream that a kernel reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, distinct
+from cse_compiler.base.arrays import Array, distinct, narrowest
 from cse_compiler.ir.sum_list import SumList
 
 
@@ -21,11 +21,11 @@ class Coding:
 def codings(flat: SumList) -> list[Coding]:
     """Those of up to 8 bits that hold the matrix, or else that of 16."""
     has_zeros = len(flat.weights) < flat.rows * flat.columns
-    values = distinct(np.append(flat.weights, [0] * has_zeros)).astype(np.int64)
+    values = distinct(np.append(flat.weights, [0] * has_zeros))
     low, high = int(values[0]), int(values[-1])
     if max(-low, high) >= 2**31:
         return []
-    step = int(np.gcd.reduce(values - low)) or 1
+    step = int(np.gcd.reduce(values.astype(np.int64) - low)) or 1
     found = [Coding(8, signed=True)] if max(~low, high) < 2**7 else []
     for bits in 1, 2, 4, 8:
         if low >= 0 and high < 1 << bits:
@@ -33,6 +33,16 @@ def codings(flat: SumList) -> list[Coding]:
         elif high - low < step << bits:
             found.append(Coding(bits, low, 1 if high - low < 1 << bits else step))
     return found or ([Coding(16, signed=True)] if max(~low, high) < 2**15 else [])
+
+
+def scales_pay(flat: SumList) -> bool:
+    """Whether narrower codes save more bytes than the row scales take."""
+    scale = flat.stage.scale
+    if scale is None:
+        return True
+    whole = replace(flat, weights=flat.weights * scale[flat.owners].astype(np.float64))
+    narrow, wide = (min((coding.bits for coding in codings(one)), default=32) for one in (flat, whole))
+    return (wide - narrow) * flat.columns > 8 * narrowest(scale).itemsize
 
 
 def packed_words(codes: Array, bits: int, depth: int) -> Array:

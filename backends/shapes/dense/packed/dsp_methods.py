@@ -99,7 +99,8 @@ class Overlaid(Plain):
 
     def arranged(self, codes: Array) -> Array:
         pairs = super().arranged(codes).reshape(len(codes), -1, 2)
-        return (pairs[..., ::-1] + np.int32([128, 0])).reshape(len(codes), -1)
+        swapped: Array = pairs[..., ::-1] + np.array([128, 0], np.int32)
+        return swapped.reshape(len(codes), -1)
 
     def row_constants(self, codes: Array) -> Array | None:
         """An unsigned x counts as 128 less. That also holds for the zeros that fill up its last word."""

@@ -82,7 +82,12 @@ def _estimate(layout: Layout, flat: SumList, job: Job, stage_code: int, stage_co
     cycles += flat.rows * (
         costs.packed_row + costs.packed_stage_call * layout.calls_stage + method.row_constant_bytes
     )
-    flash = 200.0 + 120 * passes_over_x + method.table_bytes + flat.rows * method.row_constant_bytes
+    flash = (
+        200.0
+        + (120 if method.core.multiplies else 300) * passes_over_x
+        + method.table_bytes
+        + flat.rows * method.row_constant_bytes
+    )
     flash += stage_constants + stage_code * layout.calls_stage
     for block in layout.blocks:
         step_cycles = block.rows * slot_cycles + method.input_cycles()

@@ -85,7 +85,7 @@ class Triangular(Plain):
 
     @property
     def table_bytes(self) -> int:
-        return 2 * (self.job.x_range.high - self.job.x_range.low + 2**self.coding.bits)
+        return 2 * (self.job.x_range.high - self.job.x_range.low + (1 << self.coding.bits))
 
     def slot_instructions(self) -> float:
         return 5 + self.in_words
@@ -130,4 +130,5 @@ class Triangular(Plain):
 
 
 def _triangle(numbers: Array) -> Array:
-    return numbers * (numbers + 1) // 2
+    triangles: Array = numbers * (numbers + 1) // 2
+    return triangles
