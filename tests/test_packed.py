@@ -32,7 +32,7 @@ def build(matrix, target, backend, stage=None, dtype="int8", **options):
 def check(code, matrix, stage=None):
     low, high = code.input_range or (np.iinfo(code.dtype).min, np.iinfo(code.dtype).max)
     spread = np.random.default_rng(0).integers(low, high + 1, matrix.shape[1])
-    for x in spread, np.where(matrix[0] > 0, high, low), np.where(matrix[-1] > 0, low, high):
+    for x in spread, np.where(matrix[0] > 0, high, low), np.where(matrix[0] > 0, low, high):
         expected = staged(stage or OutputStage(), exact_product(matrix, x))
         assert emulate(code, x.astype(code.dtype)).y.tolist() == expected.tolist()
 
