@@ -20,7 +20,7 @@ from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 
-_NOT_OF_A_HOST = ("scalar_", "neon_")
+_NOT_OF_A_HOST = ("scalar_", "compact_", "neon_")
 _WORTH_TIMING = 4  # backends that are estimated further behind cannot change the choice
 _PULL = 0.3  # towards the present value, so that a constant which no case tells of stays
 

@@ -3,15 +3,21 @@
 `table` and `loop` do little else there. Cycles are the emulator's on microcontrollers, and gem5's on x86.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.values import Pointer
+from cse_compiler.backends.codegen.words import pinned
+from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.ir.sum_list import SumList
 
 
 @dataclass(frozen=True, kw_only=True)
-class Core:
+class Indexing:
     fetch: float  # cycles to load an index, load the value and add it
     fetch_bytes: int  # of code for that
     totals: int  # that stay in registers meanwhile
@@ -19,6 +25,8 @@ class Core:
     access: float = 2  # of a load or store
     turn: float = 4  # of closing a loop
     instruction_bytes: float = 3
+    spilling: float = 0  # cycles lost while a table is built
+    longest_step: int = 2**31  # that a pointer takes without a register for the constant
     scales_index: bool = False  # for free; elsewhere an index is better stored as a byte offset
     widens: bool = True  # adding a 16-bit value from memory costs no more than a whole one
     unpacks: bool = False  # a word of four indices is quicker to take apart than four loads are
@@ -27,10 +35,19 @@ class Core:
     value_reach: int = 0  # bytes that an immediate offset can add to an indexed load
 
 
-_THUMB_1 = Core(fetch=5, fetch_bytes=6, totals=4, instruction_bytes=2, index_reach=32, store_reach=128)
-_THUMB_2 = Core(fetch=5, fetch_bytes=11, totals=8, scales_index=True, unpacks=True)
-_RISC_V = Core(fetch=6, fetch_bytes=12, totals=4, turn=3, value_reach=2048)
-_X86 = Core(
+_THUMB_1 = Indexing(
+    fetch=5,
+    fetch_bytes=6,
+    totals=4,
+    instruction_bytes=2,
+    index_reach=32,
+    store_reach=128,
+    spilling=60,
+    longest_step=255,
+)
+_THUMB_2 = Indexing(fetch=5, fetch_bytes=11, totals=4, scales_index=True, unpacks=True)
+_RISC_V = Indexing(fetch=6, fetch_bytes=12, totals=4, turn=3, spilling=15, value_reach=2048)
+_X86 = Indexing(
     fetch=4.9,
     fetch_bytes=9,
     totals=8,
@@ -46,17 +63,23 @@ _X86 = Core(
 FRAME_BYTES = 200  # of stack, at most, for saved registers and spills
 
 
-def core_of(job: Job) -> Core | None:
+def indexing_of(job: Job) -> Indexing | None:
     """None for vectors, floats, sums wider than a register, and cores that we have no figures for."""
     target = job.target
-    if target.vector_bytes or target.big_endian or job.is_float:
+    if target.vector_bytes or job.is_float or not 4 <= job.sum_dtype.itemsize <= target.pointer_bytes:
         return None
-    if not 4 <= job.sum_dtype.itemsize <= target.pointer_bytes:
-        return None
-    if target.architecture.startswith(("thumbv6m", "thumbv8m.base")):
-        return _THUMB_1
-    families = {"thumb": _THUMB_2, "riscv": _RISC_V, "x86_64": _X86}
-    return next((core for name, core in families.items() if target.architecture.startswith(name)), None)
+    if core := small_core(target):
+        return _THUMB_1 if core.is_thumb1 else _THUMB_2 if core.is_arm else _RISC_V
+    return _X86 if target.architecture == "x86_64" else None
+
+
+@contextmanager
+def stepping(code: Function, start: Pointer, end: Pointer, step: int) -> Iterator[Pointer]:
+    """A loop from `start` up to `end`, which runs at least once and keeps just one pointer."""
+    cursor = code.variable(start)
+    with code.until(cursor, end):
+        yield cursor.value
+        cursor.value = pinned(cursor.value + step)
 
 
 def batch_bytes(sum_list: SumList, job: Job) -> int:

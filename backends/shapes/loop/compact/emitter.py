@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from cse_compiler.backends.codegen.pinning import pinned, stepping
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.codegen.words import pinned
+from cse_compiler.backends.shapes.indexing import stepping
 from cse_compiler.backends.shapes.loop.compact.layout import PAIRS, Layout
 from cse_compiler.backends.shapes.loop.schedule import MINUS, PLUS, WEIGHTED
 

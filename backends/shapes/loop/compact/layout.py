@@ -7,7 +7,7 @@ import numpy as np
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes.indexing import FRAME_BYTES, Core, batch_bytes, core_of, merit
+from cse_compiler.backends.shapes.indexing import FRAME_BYTES, Indexing, batch_bytes, indexing_of, merit
 from cse_compiler.backends.shapes.loop.schedule import Schedule, schedule_of
 from cse_compiler.base.arrays import Array, DType, narrowest
 from cse_compiler.ir.ranges import Ranges, signal_ranges
@@ -25,7 +25,7 @@ _ROOMY = 16_384  # bytes of slots, beyond which more gain nothing
 class Layout:
     sum_list: SumList
     job: Job
-    core: Core
+    core: Indexing
     slot_dtype: DType
     schedule: Schedule
 
@@ -82,7 +82,7 @@ class Layout:
 
 
 def applies(sum_list: SumList, job: Job) -> bool:
-    return not job.target.hosted and core_of(job) is not None and len(sum_list.sources) > 0
+    return not job.target.hosted and indexing_of(job) is not None and len(sum_list.sources) > 0
 
 
 def best_layout(sum_list: SumList, job: Job) -> Layout:
@@ -116,8 +116,8 @@ def best_passes(profile: Profile, job: Job) -> tuple[Layout, str]:
     return layout, ",".join(map(str, steps)) or "none"
 
 
-def _core(job: Job) -> Core:
-    core = core_of(job)
+def _core(job: Job) -> Indexing:
+    core = indexing_of(job)
     assert core is not None, "`applies` was asked first"
     return core
 

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from cse_compiler.backends.codegen.pinning import pinned
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.codegen.words import pinned
 from cse_compiler.backends.shapes.table.scalar.layout import WORDS_AT_ONCE, Layout
 
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.pinning import pinned, stepping
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.codegen.words import pinned
+from cse_compiler.backends.shapes.indexing import stepping
 from cse_compiler.backends.shapes.table.scalar.building import build_table
 from cse_compiler.backends.shapes.table.scalar.layout import Layout
 from cse_compiler.base.arrays import Array
@@ -114,7 +115,8 @@ class _Emitter:
         for table in range(count):
             place = table % layout.tables_a_base
             if table and not place:
-                base = pinned(base + layout.tables_a_base * layout.table_bytes)
+                for step in layout.base_steps:
+                    base = pinned(base + step)
             ahead = (place - place % layout.tables_a_code) * layout.table_bytes
             for member in range(layout.block):
                 entry = (base.view(f"u{layout.code_unit}") + next(codes)).view(np.uint8)

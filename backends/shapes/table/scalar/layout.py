@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes.indexing import FRAME_BYTES, Core, batch_bytes, core_of, merit
+from cse_compiler.backends.shapes.indexing import FRAME_BYTES, Indexing, batch_bytes, indexing_of, merit
 from cse_compiler.backends.shapes.table.scalar.digits import Digits, ways_to_write
 from cse_compiler.base.arrays import DType, round_up
 from cse_compiler.ir.sum_list import SumList
@@ -29,7 +29,7 @@ class Layout:
 
     flat: SumList
     job: Job
-    core: Core
+    core: Indexing
     digits: Digits
     width: int  # columns of a table
     inner_width: int  # 0 if the entries are as wide as the sums
@@ -86,6 +86,12 @@ class Layout:
         """How many one pointer reaches."""
         return self.tables_a_code * (1 + self.core.value_reach // (self.tables_a_code * self.table_bytes + 1))
 
+    @cached_property
+    def base_steps(self) -> list[int]:
+        """The additions that take that pointer to the next tables."""
+        whole, rest = divmod(self.tables_a_base * self.table_bytes, self.core.longest_step)
+        return [self.core.longest_step] * whole + [rest] * (rest > 0)
+
     @property
     def unpacks(self) -> bool:
         return self.core.unpacks and self.code_bytes == 1 and self.block % 4 == 0
@@ -95,11 +101,12 @@ class Layout:
         """For one vector, without the output stage."""
         core, planes, sweeps = self.core, self.digits.planes, -(-self.tables // self.at_once)
         fetch = core.fetch + self._shifts_codes * core.step - 0.5 * self.unpacks
-        bases = self.tables / self.tables_a_base + sweeps * (planes > 1) * (core.turn + 2 + self.block)
+        moves = sweeps * ((self.at_once - 1) // self.tables_a_base) * len(self.base_steps)
+        bases = moves + sweeps * (planes > 1) * (core.turn + 2 + self.block)
         a_block = planes * bases * core.step + sweeps * (core.turn + core.access + 3 * core.step)
         a_row = planes * self.tables * fetch + (2 * sweeps + 2) * core.access + 2 * core.turn
         steps, accesses = self._building
-        building = self.tables * (steps * core.step + accesses * core.access + core.turn)
+        building = self.tables * (steps * core.step + accesses * core.access + core.turn + core.spilling)
         return self.rows * (a_row + a_block / self.block) + building + 20 * sweeps + 60
 
     @property
@@ -135,7 +142,7 @@ def best_layout(flat: SumList, job: Job) -> Layout | None:
 
 
 def _tables(flat: SumList, job: Job) -> Iterator[Layout]:
-    if (core := core_of(job)) is None:
+    if (core := indexing_of(job)) is None:
         return
     x_span = max(job.x_range.high, 0) - min(job.x_range.low, 0)
     for digits, width in itertools.product(ways_to_write(flat), range(1, min(8, flat.columns) + 1)):
