@@ -48,7 +48,6 @@ class Costs:
     compact_row: float = 6
     compact_run: float = 45
     compact_column: float = 11
-    compact_product: float = 4
     compact_soft_product: float = 50
 
     unrolled_term: float = 0.65

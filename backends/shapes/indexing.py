@@ -25,7 +25,8 @@ class Indexing:
     access: float = 2  # of a load or store
     turn: float = 4  # of closing a loop
     instruction_bytes: float = 3
-    spilling: float = 0  # cycles lost while a table is built
+    building_extra: float = 0  # cycles a table: its spills, less what stores of several words save
+    product: float = 3  # to load a weight and multiply by it
     longest_step: int = 2**31  # that a pointer takes without a register for the constant
     scales_index: bool = False  # for free; elsewhere an index is better stored as a byte offset
     widens: bool = True  # adding a 16-bit value from memory costs no more than a whole one
@@ -42,11 +43,14 @@ _THUMB_1 = Indexing(
     instruction_bytes=2,
     index_reach=32,
     store_reach=128,
-    spilling=60,
+    building_extra=40,
+    product=8,
     longest_step=255,
 )
-_THUMB_2 = Indexing(fetch=5, fetch_bytes=11, totals=4, scales_index=True, unpacks=True)
-_RISC_V = Indexing(fetch=6, fetch_bytes=12, totals=4, turn=3, spilling=15, value_reach=2048)
+_THUMB_2 = Indexing(
+    fetch=5, fetch_bytes=11, totals=8, building_extra=-55, product=1.5, scales_index=True, unpacks=True
+)
+_RISC_V = Indexing(fetch=6, fetch_bytes=12, totals=4, turn=3, building_extra=15, value_reach=2048)
 _X86 = Indexing(
     fetch=4.9,
     fetch_bytes=9,

@@ -106,7 +106,9 @@ class Layout:
         a_block = planes * bases * core.step + sweeps * (core.turn + core.access + 3 * core.step)
         a_row = planes * self.tables * fetch + (2 * sweeps + 2) * core.access + 2 * core.turn
         steps, accesses = self._building
-        building = self.tables * (steps * core.step + accesses * core.access + core.turn + core.spilling)
+        building = self.tables * (
+            steps * core.step + accesses * core.access + core.turn + core.building_extra
+        )
         return self.rows * (a_row + a_block / self.block) + building + 20 * sweeps + 60
 
     @property
@@ -161,6 +163,6 @@ def _tables(flat: SumList, job: Job) -> Iterator[Layout]:
 def _sweeps(layout: Layout) -> Iterator[Layout]:
     core, tables = layout.core, layout.tables
     even = {-(-tables // -(-tables // at_once)) for at_once in _SWEEPS}
-    for at_once, block in itertools.product(sorted(even), (1, 2, 4, 8)):
+    for at_once, block in itertools.product(sorted(even), (1, 2, 4) if core.unpacks else (1, 2, 4, 8)):
         if block <= core.totals and at_once * layout.table_bytes <= _SWEEP_BYTES:
             yield replace(layout, at_once=at_once, block=block)
