@@ -5,6 +5,7 @@ and that must not take the user's program with it.
 """
 
 import json
+import re
 import subprocess
 import sys
 from functools import cache
@@ -55,12 +56,23 @@ def generate(text: str, machine: Machine, kind: str) -> bytes:
 
 def generate_apart(text: str, machine: Machine, kind: str) -> bytes:
     """`generate` in a child process. `kind` may also be "layout"."""
+    return _in_a_child(text, machine, kind).stdout
+
+
+def frame_sizes(text: str, machine: Machine) -> dict[str, int]:
+    """Of each function that has a frame. LLVM tells them only in warnings on stderr."""
+    text = re.sub(r"^(define .* nounwind)", r'\1 "warn-stack-size"="0"', text, flags=re.MULTILINE)
+    warned = _in_a_child(text, machine, "object").stderr.decode(errors="replace")
+    return {name: int(size) for size, name in re.findall(r"stack frame size \((\d+)\).* '(.*)'", warned)}
+
+
+def _in_a_child(text: str, machine: Machine, kind: str) -> subprocess.CompletedProcess[bytes]:
     command = [sys.executable, "-P", __file__, json.dumps(machine), kind]
     done = subprocess.run(command, input=text.encode(), capture_output=True, check=False)
     complaints = done.stderr.decode(errors="replace").strip().splitlines()
     if done.returncode or any("not a recognized" in line for line in complaints):
         raise LLVMError(complaints[0].partition(" (ignoring")[0] if complaints else "LLVM crashed")
-    return done.stdout
+    return done
 
 
 def _main() -> None:

@@ -39,6 +39,10 @@ class Target:
         return "avx2" in self.features
 
     @property
+    def is_microcontroller(self) -> bool:
+        return not self.hosted and not self.vector_bytes
+
+    @property
     def has_multiplier(self) -> bool:
         return self.name != "rv32ec"
 

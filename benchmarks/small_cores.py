@@ -6,7 +6,8 @@ import numpy as np
 
 from cse_compiler.backends.objects.object_code import ObjectCode
 from cse_compiler.backends.targets import find_target
-from cse_compiler.compiler.driver import object_code
+from cse_compiler.compiler.candidates import size_of
+from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.emulator import emulate
@@ -44,10 +45,9 @@ def whole_layer(matrix, target, backend="auto", **options):
     """Build, run and check a layer with int8 x and y. `options` are those of `emit`, such as max_flash."""
     stage = layer_stage(matrix)
     chosen = Options(target=find_target(target), dtype="int8", backend=backend, **options)
-    code = object_code(Prepared.of(matrix, chosen, stage).chosen_plan(backend), "layer")
+    code = fitted(Prepared.of(matrix, chosen, stage), backend, "layer")
     x = np.random.default_rng(2).integers(-128, 128, matrix.shape[1]).astype(np.int8)
     run = emulate(code, x)
     if not np.array_equal(run.y, expected(matrix, stage, x)):
         raise SystemExit(f"{code} disagrees with numpy")
-    ram = run.stack_bytes + code.scratch_bytes * ("NOT re-entrant" in code.header)
-    return Measured(code, run.instructions, run.cycles, code.nbytes, ram)
+    return Measured(code, run.instructions, run.cycles, *size_of(code))

@@ -123,6 +123,7 @@ X86_AS = ["x86_64-linux-gnu-as"]
             "cortex-m0": ["arm-none-eabi-as"],
             "cortex-m4": ["arm-none-eabi-as"],
             "rv32imc": ["riscv64-unknown-elf-as", "-march=rv32imc", "-mabi=ilp32"],
+            "rv32ec": ["riscv64-unknown-elf-as", "-march=rv32ec", "-mabi=ilp32e"],
             "riscv64-linux-gnu": ["riscv64-unknown-elf-as"],
         }.items()
     ],

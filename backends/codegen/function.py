@@ -106,6 +106,14 @@ class Function:
                 variable.value = merged
 
     @contextmanager
+    def until_zero(self, number: Variable[Value]) -> Iterator[None]:
+        """do ... while number != 0."""
+        is_zero = self.variable(number.value.equals(0))
+        with self._repeat(is_zero, True, True):
+            yield
+            is_zero.value = number.value.equals(0)
+
+    @contextmanager
     def loop(self, start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
         """for index in range(start, stop, step). With two Python numbers, the range must not be empty."""
         counter, end = self.variable(self.index(start)), self.index(stop)

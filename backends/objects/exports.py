@@ -19,11 +19,14 @@ class Exports:
     llvm_ir: str
     scratch_bytes: int
     static_scratch: bool
+    unseen_frames: dict[str, int]  # of functions that come as machine code, which LLVM only copies
 
 
 def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
     module, target = program.module, program.job.target
     program.main.raw.linkage = "internal"
+    if target.name == "rv32ec":  # or the assembly would claim a stack aligned to 16 bytes, and not link
+        module.add_named_metadata("llvm.module.flags", [ir.IntType(32)(1), "target-abi", "ilp32e"])
     wrapper = _Wrapper(program, shape)
     if program.job.batch > 1:
         signature = "pphp" if target.pointer_bytes == 2 else "ppip"  # the batch is a size_t
@@ -53,7 +56,8 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
     scratch = code.pointer(memory) if static else code.stack(np.uint8, size)
     code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
     code.finish()
-    return Exports(str(module), size, static)
+    unseen = {one.name: one.stack_bytes for one in module.functions if hasattr(one, "stack_bytes")}
+    return Exports(str(module), size, static, unseen)
 
 
 def _check_c_can_hold(program: Program, shape: tuple[int, int], scratch_bytes: int) -> None:

@@ -71,10 +71,13 @@ def _input_range(macro: str, job: Job) -> str:
 """
 
 
-def header_text(name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports) -> str:
+def header_text(
+    name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports, stack_bytes: int | None
+) -> str:
     macro, (rows, columns) = name.upper(), shape
     arguments = f"const {c_type(job.x_dtype)} *x, {c_type(job.y_dtype)} *y"
     scratch = "is static, so it is NOT re-entrant" if exports.static_scratch else "is on the stack"
+    stack = f"#define {macro}_STACK_BYTES {stack_bytes} /* at most, besides the scratch */\n"
     batch = f"""
 /* The same for x[{columns}][batch] and y[{rows}][batch]. */
 void {name}_batch({arguments}, size_t batch, void *scratch);
@@ -90,7 +93,7 @@ void {name}_batch({arguments}, size_t batch, void *scratch);
 #define {macro}_ROWS {rows}
 #define {macro}_COLUMNS {columns}
 #define {macro}_SCRATCH_BYTES {exports.scratch_bytes}
-{_input_range(macro, job)}{_type_check(name, job)}
+{"" if stack_bytes is None else stack}{_input_range(macro, job)}{_type_check(name, job)}
 #ifdef __cplusplus
 extern "C" {{
 #endif

@@ -8,12 +8,15 @@ from pathlib import Path
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.objects.exports import add_exports
 from cse_compiler.backends.objects.header import header_text
+from cse_compiler.backends.objects.multiplies import definitions_for
 from cse_compiler.backends.objects.sections import (
     for_either_float_abi,
     for_older_riscv_assemblers,
     section_sizes,
 )
+from cse_compiler.backends.objects.stack import has_plain_prologues, stack_depths
 from cse_compiler.backends.plan import Compiled, Plan
+from cse_compiler.backends.targets import Target
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike, SideFile, write_together
 
@@ -51,20 +54,29 @@ class ObjectCode(Compiled):
 
     @property
     def _header_file(self) -> SideFile:
-        text = header_text(self.name, self.shape, self._plan.job, self.backend, self._exports)
+        job = self._plan.job
+        stack_bytes = self.stack_bytes if job.target.is_microcontroller else None
+        text = header_text(self.name, self.shape, job, self.backend, self._exports, stack_bytes)
         return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
 
-    @property
+    @cached_property
     def llvm_ir(self) -> str:
-        return self._exports.llvm_ir
+        text = self._exports.llvm_ir
+        return text if self._target.has_multiplier else text + definitions_for(self._plain_assembly)
 
     @cached_property
     def object(self) -> bytes:
-        return self._generate("object")
+        return self._generate(self.llvm_ir, "object")
 
     @cached_property
     def assembly(self) -> str:
-        return self._generate("assembly").decode()
+        is_plain = self.llvm_ir == self._exports.llvm_ir
+        return self._plain_assembly if is_plain else self._generate(self.llvm_ir, "assembly").decode()
+
+    @cached_property
+    def _plain_assembly(self) -> str:
+        """Without our own runtime helpers."""
+        return self._generate(self._exports.llvm_ir, "assembly").decode()
 
     @property
     def code_bytes(self) -> int:
@@ -78,6 +90,14 @@ class ObjectCode(Compiled):
     def scratch_bytes(self) -> int:
         return self._exports.scratch_bytes
 
+    @cached_property
+    def stack_bytes(self) -> int:
+        """The most that any of its functions takes, besides the scratch."""
+        assembly = self.assembly if has_plain_prologues(self._target) else None
+        depths = stack_depths(self.llvm_ir, assembly, self._target, self._exports.unseen_frames)
+        depths[self.name] -= 0 if self._exports.static_scratch else self.scratch_bytes
+        return max(depths.values())
+
     @property
     def nbytes(self) -> int:
         """Machine code and constants."""
@@ -89,15 +109,17 @@ class ObjectCode(Compiled):
         content = self.object if kind == "object" else self.assembly if kind == "assembly" else self.llvm_ir
         write_together({path: content, Path(path).with_suffix(".h"): self._header_file})
 
-    def _generate(self, kind: str) -> bytes:
-        job, target = self._plan.job, self._plan.job.target
+    @property
+    def _target(self) -> Target:
+        job = self._plan.job
+        if job.target.name == "cortex-m4" and "float32" not in (job.sum_dtype.name, job.y_dtype.name):
+            return replace(job.target, flags="-fpregs")  # or LLVM would move doubles through the FPU
+        return job.target
+
+    def _generate(self, text: str, kind: str) -> bytes:
+        target = self._target
+        code = target.generate(text, kind)
         if target.name == "cortex-m4":
-            if "float32" not in (
-                job.sum_dtype.name,
-                job.y_dtype.name,
-            ):  # LLVM would still move doubles through the FPU's registers
-                target = replace(target, flags="-fpregs")
-            return for_either_float_abi(target.generate(self.llvm_ir, kind), kind)
-        code = target.generate(self.llvm_ir, kind)
+            return for_either_float_abi(code, kind)
         is_riscv_text = kind == "assembly" and target.architecture.startswith("riscv")
         return for_older_riscv_assemblers(code) if is_riscv_text else code

@@ -26,6 +26,8 @@ class Backend:
     compiles_quickly: Callable[[Profile, Job], bool] = lambda profile, job: True
     keeps: Callable[[SumList, Job], bool] = lambda sum_list, job: True
     takes_scales: bool = True  # gains from row scales being factored out
+    # A quick lower bound on code + constants, so that a budget need not build what cannot fit.
+    least_flash: Callable[[Profile, Job], int] = lambda profile, job: 0
 
 
 def dense_refusal(name: str, entries: int) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from cse_compiler.base.errors import CompileError
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
@@ -18,27 +18,50 @@ _QUICK_TO_UNROLL = 30_000
 @options.input_range
 @options.passes("what suits each backend")
 @options.target
+@options.budget
 @options.batch
 @options.threads
 @options.seed
 @options.as_json
-def bench(as_json: bool, **rest: Any) -> None:
+def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any) -> None:
     """Time MATRIX on each backend, beside numpy and SciPy.
 
     "Calls to repay" is the compile time over the time saved against the faster of those two.
-    """
-    from threadpoolctl import threadpool_limits
 
-    import cse_compiler as cc
-    from cse_compiler.base.timing import Call, time_in_turn
+    For cortex-m0, cortex-m4, rv32imc and rv32ec, an emulator runs the backends and counts modelled cycles.
+    """
+    from cse_compiler.backends.targets import find_target
     from cse_compiler.cli.source import Source
-    from cse_compiler.compiler.checking import checked_product, random_input, reference_matrix
+    from cse_compiler.compiler.options import Options
 
     words = {
         name: rest.pop(name)
         for name in ("dtype", "input_range", "passes", "target", "batch", "threads", "seed")
     }
-    source = Source(**rest).load()
+    target = find_target(words["target"])
+    if target.is_microcontroller and not target.custom:
+        from cse_compiler.cli.bench_emulated import emulated_results
+
+        if words.pop("threads") > 1:
+            raise CompileError(f"target {target.name!r} has one core; leave out {option('threads')}")
+        chosen = Options(**words | {"target": target}, max_flash=max_flash, max_ram=max_ram)
+        report(emulated_results(Source(**rest).load(), chosen), as_json)
+    elif max_flash is not None or max_ram is not None:
+        raise CompileError(
+            f"{option('max_flash')} and {option('max_ram')} need a target that is emulated, such as "
+            f"{option('target', 'cortex-m4')}"
+        )
+    else:
+        report(_timed_results(Source(**rest).load(), words), as_json)
+
+
+def _timed_results(source: object, words: dict[str, Any]) -> dict[str, Any]:
+    from threadpoolctl import threadpool_limits
+
+    import cse_compiler as cc
+    from cse_compiler.base.timing import Call, time_in_turn
+    from cse_compiler.compiler.checking import checked_product, random_input, reference_matrix
+
     chosen = cc.compile(source, **words)  # also pays the imports, which are no backend's own cost
     matrix, x = reference_matrix(source), random_input(chosen, words["batch"], words["seed"])
     calls: dict[str, Call] = {}
@@ -86,4 +109,4 @@ def bench(as_json: bool, **rest: Any) -> None:
         "batch": words["batch"],
         "threads": words["threads"],
     }
-    report({**facts, "results": results}, as_json)
+    return {**facts, "results": results}

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from cse_compiler import ObjectCode
     from cse_compiler.cli.source import Source
 
-_WORDS = (*options.KERNEL_WORDS, "smallest", "seed")
+_WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed")
 
 
 @click.command("compile")
@@ -27,6 +27,7 @@ _WORDS = (*options.KERNEL_WORDS, "smallest", "seed")
 )
 @click.option("--all", "every", is_flag=True, help="Compile every tensor of a model.")
 @click.option("--smallest", is_flag=True, help="Prefer the fewest bytes to speed.")
+@options.budget
 @click.option("--cpu", metavar="NAME", help="The LLVM CPU, for a --target that is a triple.")
 @options.kernel
 @options.seed
@@ -58,10 +59,11 @@ def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_jso
 
 
 def _sizes(code: "ObjectCode") -> dict[str, Any]:
-    return {
-        name: getattr(code, name)
-        for name in ("name", "backend", "code_bytes", "constant_bytes", "scratch_bytes")
-    }
+    names = ["name", "backend", "code_bytes", "constant_bytes", "scratch_bytes"]
+    job = code._plan.job
+    if job.target.is_microcontroller or job.max_ram is not None:  # elsewhere it takes a second build
+        names.append("stack_bytes")
+    return {name: getattr(code, name) for name in names}
 
 
 def _compile_all(

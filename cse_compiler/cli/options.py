@@ -59,7 +59,7 @@ target = click.option(
     default="host",
     metavar="NAME",
     help="host, x86-64, x86-64-v3, x86-64-v4, gem5, aarch64, cortex-m0, cortex-m4, rv32imc, "
-    "or an LLVM triple[:cpu[:features]].",
+    "rv32ec, or an LLVM triple[:cpu[:features]].",
 )
 batch = click.option(
     "--batch", type=click.IntRange(1), default=1, metavar="B", help="The batch size to tune for."
@@ -86,6 +86,14 @@ def _two_numbers(context: click.Context, parameter: click.Parameter, text: str |
 
 input_range = click.option(
     "--input-range", metavar="LOW:HIGH", callback=_two_numbers, help="The least and the most that x holds."
+)
+budget = _together(
+    click.option(
+        "--max-flash", type=click.IntRange(0), metavar="BYTES", help="The most for code and constants."
+    ),
+    click.option(
+        "--max-ram", type=click.IntRange(0), metavar="BYTES", help="The most for scratch and stack."
+    ),
 )
 watch = _together(
     click.option(

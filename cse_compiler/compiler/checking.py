@@ -42,16 +42,20 @@ def result_range(matrix: Sparse, x: Array, y_dtype: DType, cancels: bool = False
 
 def checked_product(kernel: Kernel, matrix: Sparse, x: Array) -> Array:
     y = kernel(x)
+    check_product(kernel, matrix, x, y)
+    return y
+
+
+def check_product(kernel: Compiled, matrix: Sparse, x: Array, y: Array) -> None:
     least, most = result_range(matrix, x, kernel.out_dtype, cancels=_cancels(kernel, matrix))
     if not np.all((least <= y) & (y <= most)):
         raise CompileError(
             f"backend {kernel.backend} disagrees with SciPy on a random input, or "
             f"{kernel.out_dtype} overflows"
         )
-    return y
 
 
-def _cancels(kernel: Kernel, matrix: Sparse) -> bool:
+def _cancels(kernel: Compiled, matrix: Sparse) -> bool:
     """Whether some row adds up more than its entries come to."""
     sum_list = plain_sums_of(kernel.graph)
     row_masses = masses(sum_list)[sum_list.signals :]

@@ -13,6 +13,7 @@ from cse_compiler.base.errors import CompileError, advice, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.base.timing import time_in_turn
+from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared, program_of
@@ -79,6 +80,8 @@ def emit(
     target: str = "host",
     batch: int = 1,
     smallest: bool = False,
+    max_flash: int | None = None,
+    max_ram: int | None = None,
     seed: int = 0,
     input_range: tuple[float, float] | None = None,
     verify: bool = False,
@@ -87,6 +90,7 @@ def emit(
 ) -> ObjectCode:
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
+    `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
     With `smallest`, `auto` builds every backend that fits and keeps the one with the fewest bytes.
     """
     check_name(name)
@@ -102,13 +106,11 @@ def emit(
         batch=batch,
         seed=seed,
         smallest=smallest,
+        max_flash=max_flash,
+        max_ram=max_ram,
         watch=Watch(verify, print_after, after_each),
     )
-    prepared = Prepared.of(T, options)
-    if smallest and backend == "auto":
-        code = _smallest_built(prepared, name)
-    else:
-        code = object_code(prepared.chosen_plan(backend), name)
+    code = fitted(Prepared.of(T, options), backend, name)
     if path is not None:
         code.save(path)
     return code
@@ -132,12 +134,3 @@ def _fastest_measured(prepared: Prepared, threads: int) -> Kernel:
     winner = kernels[ranking.best]
     winner._plan = replace(winner._plan, explanation=ranking.explain("measured nanoseconds a call"))
     return winner
-
-
-def _smallest_built(prepared: Prepared, name: str) -> ObjectCode:
-    ranking = prepared.ranking()
-    built = {backend: object_code(prepared.plan(backend), name) for backend in ranking.costs}
-    ranking = ranking.remeasured({backend: one.nbytes + one.scratch_bytes for backend, one in built.items()})
-    code = built[ranking.best]
-    code._plan = replace(code._plan, explanation=ranking.explain("bytes of code, constants and scratch"))
-    return code

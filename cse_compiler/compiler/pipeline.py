@@ -68,6 +68,9 @@ class Prepared:
         manager = manager.run("lift-scales", omit_idle=True)
         return cls(matrix, stage, job, manager, Profile(sum_list_of(manager.graph), final))
 
+    def within(self, max_flash: int | None, max_ram: int | None) -> "Prepared":
+        return replace(self, job=replace(self.job, max_flash=max_flash, max_ram=max_ram))
+
     def ranking(self) -> Ranking:
         return rank(self.profile, self.job)
 
@@ -99,7 +102,8 @@ def _job(matrix: Matrix, stage: OutputStage, options: Options) -> Job:
     types = kernel_types(matrix, stage, options.dtype, options.out_dtype, options.input_range)
     input_range = checked_input_range(options.input_range, types[0])
     job = Job(*types, options.target, int(options.batch), options.smallest, input_range)
-    return replace(job, max_flash=options.max_flash, max_ram=options.max_ram)
+    flash, ram = (None if most is None else int(most) for most in (options.max_flash, options.max_ram))
+    return replace(job, max_flash=flash, max_ram=ram)
 
 
 def _require_room(backend: str, source: object, final: bool) -> None:

@@ -13,12 +13,14 @@ from cse_compiler.emulator.loader import Region
 _PAGE, _RETURN = 0x1000, 0x1000
 _MOST_BLOCKS = 200_000_000
 _ANY_ACCESS = unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE
+_STATUS, _IT_BITS = arm_const.UC_ARM_REG_CPSR, 0x0600FC00
 _ARM_MODELS = {"cortex-m0": arm_const.UC_CPU_ARM_CORTEX_M0, "cortex-m4": arm_const.UC_CPU_ARM_CORTEX_M4}
 
 
 class Core:
     def __init__(self, target: str, regions: list[Region], checks_alignment: bool) -> None:
         self.target, self.regions, self.is_arm = target, regions, target in _ARM_MODELS
+        self._stray = ""
         make: Any = unicorn.Uc
         if self.is_arm:
             self.cpu = make(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
@@ -67,7 +69,8 @@ class Core:
         try:
             self.cpu.emu_start(entry, _RETURN)
         except unicorn.UcError as error:
-            raise CompileError(f"the emulated {self.target} faulted at {self._pc():#x}: {error}") from error
+            fault = f"the emulated {self.target} faulted at {self._pc():#x}: {error}"
+            raise CompileError(self._stray or fault) from error
         return Counter({block: count for block, count in blocks.items() if block[0] != _RETURN}), jumps
 
     def _register(self, name: str) -> int:
@@ -93,20 +96,28 @@ class Core:
             mapped = last
 
     def _check_bounds(self, cpu: Any, access: int, address: int, size: int, *_: object) -> None:
+        self._forget_it_state()
         if not any(region.start <= address <= region.end - size for region in self.regions):
             self._refuse(cpu, access, address, size)
 
     def _check_alignment(self, cpu: Any, access: int, address: int, size: int, *_: object) -> None:
+        self._forget_it_state()
         if address % min(size, 4) and (
             self.target != "cortex-m4" or thumb_needs_alignment(cpu.mem_read(self._pc(), 2))
         ):
             self._refuse(cpu, access, address, size, kind="an unaligned")
 
+    def _forget_it_state(self) -> None:
+        """A memory hook in an IT block leaves its state in the CPU, where the next block would obey it."""
+        if self.target == "cortex-m4" and (status := self.cpu.reg_read(_STATUS)) & _IT_BITS:
+            self.cpu.reg_write(_STATUS, status & ~_IT_BITS)
+
     def _refuse(
         self, cpu: Any, access: int, address: int, size: int, *_: object, kind: str = "a stray"
     ) -> None:
         near = min(self.regions, key=lambda region: max(region.start - address, address - region.end))
-        raise CompileError(
+        self._stray = (  # kept, because unicorn's own error wins over one from a hook
             f"the emulated function made {kind} access of {size} bytes at offset {address - near.start} of "
             f"{near.name}, which has {len(near.content)} bytes"
         )
+        raise CompileError(self._stray)

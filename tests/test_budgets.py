@@ -1,0 +1,162 @@
+"""max_flash and max_ram, the bound on the stack, rv32ec, and `csec bench` under the emulator."""
+
+import json
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from support import BACKENDS, assert_product, needs, random_input, random_matrix, run, staged
+
+import cse_compiler as cc
+from cse_compiler.backends.shapes import BACKENDS as SHAPES
+from cse_compiler.backends.targets import find_target
+from cse_compiler.cli import csec
+from cse_compiler.compiler.fitting import fitted
+from cse_compiler.compiler.options import Options
+from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.ir.output_stage import OutputStage
+
+pytest.importorskip("unicorn")
+from cse_compiler.emulator import emulate, emulate_function
+from cse_compiler.emulator.loader import CROSS_COMPILERS
+
+TERNARY = random_matrix(24, 40)
+M0 = {"dtype": "int8", "target": "cortex-m0"}
+
+
+def ram(code):
+    return code.scratch_bytes + code.stack_bytes
+
+
+@pytest.mark.parametrize(
+    "options",
+    [M0, M0 | {"backend": "table"}, M0 | {"passes": "top-down"}, M0 | {"smallest": True}],
+    ids=["auto", "named", "passes", "smallest"],
+)
+@pytest.mark.parametrize("limit", ["max_flash", "max_ram"])
+def test_the_least_that_an_error_names_fits_and_one_less_does_not(options, limit):
+    with pytest.raises(cc.CompileError, match=f"fits in {limit}=10;") as error:
+        cc.emit(TERNARY, **options, **{limit: 10})
+    least = int(re.search(rf"would do is {limit}=(\d+)$", str(error.value))[1])
+    code, x = cc.emit(TERNARY, **options, **{limit: least}), random_input(40, "int8")
+    assert (code.code_bytes + code.constant_bytes if limit == "max_flash" else ram(code)) == least
+    assert_product(emulate(code, x).y, TERNARY, x)
+    with pytest.raises(cc.CompileError, match=f"{limit}={least}$"):
+        cc.emit(TERNARY, **options, **{limit: least - 1})
+
+
+def test_two_limits_that_both_fail():
+    with pytest.raises(cc.CompileError) as error:
+        cc.emit(TERNARY, **M0, max_flash=0, max_ram=0)
+    flash, most = map(int, re.search(r"is max_flash=(\d+) and max_ram=(\d+)", str(error.value)).groups())
+    code = cc.emit(TERNARY, **M0, max_flash=flash, max_ram=most)
+    assert code.nbytes <= flash and ram(code) <= most
+
+
+def test_more_flash_buys_speed_and_the_default_is_modest():
+    matrix, x = random_matrix(48, 64, 0.9), random_input(64, "int8")
+    plain, roomy = cc.emit(matrix, **M0), cc.emit(matrix, **M0, max_flash=10**6)
+    assert plain.nbytes <= matrix.size + 2000 < roomy.nbytes and ram(plain) <= 8000
+    assert emulate(roomy, x).cycles < emulate(plain, x).cycles
+
+
+def test_the_nearest_to_the_default_comes_with_a_warning():
+    matrix = np.random.default_rng(0).standard_normal((30, 40))
+    with pytest.warns(UserWarning, match="default budget of max_flash=3200 and max_ram=8000"):
+        code = cc.emit(matrix, dtype="float32", target="cortex-m4")
+    assert code.nbytes < 4 * matrix.size + 1000
+    with warnings.catch_warnings(action="error"):
+        cc.emit(matrix, dtype="float32", target="cortex-m4", max_flash=10_000)
+
+
+def test_what_cannot_fit_is_not_built(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("built")
+
+    eager = replace(SHAPES["unrolled"], emit=refuse, cycles=lambda *_: 0, compiles_quickly=lambda *_: True)
+    monkeypatch.setitem(SHAPES, "unrolled", eager)
+    assert "over the budget" in cc.emit(random_matrix(90, 90, 0.9), **M0, max_flash=3000).explain()
+
+
+@pytest.mark.parametrize("value", [-1, 2.5, "24k", True])
+def test_limits_are_whole_numbers(value):
+    with pytest.raises(cc.CompileError, match="max_ram must be a whole number"):
+        cc.emit(TERNARY, max_ram=value)
+
+
+@pytest.mark.parametrize("target", CROSS_COMPILERS)
+@pytest.mark.parametrize(("dtype", "batch"), [("int8", 1), ("int32", 2), ("float64", 1)])
+def test_stack_bytes_bound_what_the_emulator_sees(target, dtype, batch):
+    if dtype == "float64" and needs(CROSS_COMPILERS[target][0]).args[0]:
+        pytest.skip("libgcc is not installed")
+    matrix, x = random_matrix(13, 21, 0.6, (-1, 1, 1, 11)), random_input((21, batch), dtype)
+    for backend in BACKENDS[:5]:
+        code = cc.emit(matrix, dtype=dtype, target=target, backend=backend, batch=batch)
+        plain, guarded = emulate(code, x[:, 0]), emulate(code, x if batch > 1 else x[:, 0], strict=True)
+        assert_product(guarded.y.reshape(13, batch), matrix, x)
+        on_stack = code.scratch_bytes * ("is on the stack" in code.header)
+        assert max(plain.stack_bytes - on_stack, guarded.stack_bytes) <= code.stack_bytes
+        assert code.stack_bytes <= guarded.stack_bytes + 300
+        assert f"#define KERNEL_STACK_BYTES {code.stack_bytes} " in code.header
+
+
+def test_llvm_reports_the_frames_of_other_targets(monkeypatch):
+    monkeypatch.setattr("cse_compiler.backends.objects.object_code.has_plain_prologues", lambda target: False)
+    code = cc.emit(TERNARY, dtype="int32", target="cortex-m0", backend="loop")
+    assert 200 < emulate(code, random_input(40, "int32")).stack_bytes <= ram(code)
+    assert code.stack_bytes > 0 and ram(cc.emit(TERNARY, target="x86-64", backend="csr", max_ram=999)) <= 999
+
+
+def each_row(**steps):
+    return {name: np.resize(values, 5) for name, values in steps.items()}
+
+
+@needs("riscv64-unknown-elf-gcc")
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("dtype", "stage"),
+    [
+        ("int32", OutputStage()),
+        ("int16", OutputStage(**each_row(multiplier=[2**31 - 1, 1234567891], shift=[-9, 0, -3]))),
+        ("int8", OutputStage(thresholds=np.tile([-99, 0, 99], (5, 1)), **each_row(step=[7, -11]))),
+    ],
+    ids=["int64", "requantized", "thresholds"],
+)
+def test_rv32ec_links_with_no_library(tmp_path, backend, dtype, stage):
+    matrix, x = random_matrix(5, 7, 0.8, (-9000, -77, -1, 1, 3, 100, 9001)), random_input(7, dtype)
+    options = Options(target=find_target("rv32ec"), dtype=dtype, backend=backend, batch=2)
+    prepared = Prepared.of(matrix, options, stage)
+    fitted(prepared, backend, "other").save(tmp_path / "other.o")
+    code = fitted(prepared, backend, "k")
+    code.save(tmp_path / "k.s")
+    flags = ["-march=rv32ec", "-mabi=ilp32e", "-nostdlib", "-e", "k", "-Wl,--no-relax"]
+    run("riscv64-unknown-elf-gcc", *flags, "k.s", "other.o", "-o", "linked", cwd=tmp_path)
+    y = emulate_function((tmp_path / "linked").read_bytes(), "rv32ec", "k", x, (5,), code.out_dtype).y
+    assert y.tolist() == staged(stage, matrix @ x.astype(np.int64)).tolist()
+
+
+def test_csec(tmp_path, monkeypatch):
+    def call(*words):
+        words = [*words, "m.npy", "--target", "cortex-m4", "--dtype", "int8", "--json"]
+        return json.loads(CliRunner().invoke(csec, words, catch_exceptions=False).stdout)
+
+    monkeypatch.chdir(tmp_path)
+    np.save("m.npy", TERNARY)
+    limits = "--max-flash", "1200", "--max-ram", "900"
+    sizes, rows = call("compile", "-o", "k.o", *limits), call("bench", *limits)["results"]
+    (chosen,) = [row for row in rows if row["note"] == "auto's choice"]
+    assert chosen["name"] == sizes["backend"]
+    assert chosen["flash_bytes"] == sizes["code_bytes"] + sizes["constant_bytes"] <= 1200
+    assert chosen["ram_bytes"] == sizes["scratch_bytes"] + sizes["stack_bytes"] <= 900
+    assert chosen["cycles"] > chosen["instructions"] > 100
+    assert "least that would" in next(row["note"] for row in rows if row["name"] == "unrolled")
+
+    def wrong(code, x):
+        return replace(result := emulate(code, x), y=result.y + 1)
+
+    monkeypatch.setattr("cse_compiler.cli.bench_emulated.emulate", wrong)
+    with pytest.raises(cc.CompileError, match="disagrees"):
+        call("bench")
