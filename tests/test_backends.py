@@ -219,7 +219,7 @@ def test_graphs_that_span_stages_and_functions(backend):
     matrix = random_matrix(30, 700 if backend == "loop" else 260, 0.2, (-1, 1, 1, 5))
     for passes, batch in (None, 64), ("fast", 1), ("none", 64):
         kernel = cc.compile(matrix, "int16", passes, backend, batch=batch)
-        assert backend == "loop" or "csec.part" in kernel.llvm_ir
+        assert backend == "loop" or "csec.tile.part" in kernel.llvm_ir
         check(kernel, matrix, [(70,)])
 
 

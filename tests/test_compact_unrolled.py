@@ -109,3 +109,23 @@ def test_assembly_links_with_the_same_code(target, tools, flags, tmp_path):
     emulation = ["-melf32lriscv"] if flags else []
     subprocess.run([f"{tools}-ld", *emulation, "-e", code.name, "k.o", "-o", "k"], cwd=tmp_path, check=True)
     assert section_sizes((tmp_path / "k").read_bytes())[0] == pytest.approx(code.code_bytes, abs=32)
+
+
+def test_floats_go_through_llvm_in_short_functions(monkeypatch):
+    monkeypatch.setattr("cse_compiler.backends.shapes.unrolled.emitter._MOST_IN_A_ROW", 3)
+    matrix = random_matrix((30, 40), (-1, 1, 2), 0.6)
+    matrix[::3] = 0
+    x = np.arange(40, dtype=np.float32) - 9
+    assert runner(matrix, "cortex-m4", "float32")(x).tolist() == (matrix @ x).tolist()
+
+
+@pytest.mark.parametrize("target", ["cortex-m0", "rv32ec"])
+def test_the_stack_bound_counts_the_slots(target):
+    pytest.importorskip("unicorn")
+    from cse_compiler.emulator import emulate
+
+    matrix = random_matrix((9, 200), (-1, 1), 0.5)
+    for max_ram in None, 400:
+        code = cc.emit(matrix, dtype="int8", target=target, backend="unrolled", max_ram=max_ram)
+        used = emulate(code, np.ones(200, np.int8)).stack_bytes
+        assert used <= code.stack_bytes + code.scratch_bytes <= (max_ram or used + 200)

@@ -1,6 +1,7 @@
 """Emits the `unrolled` backend: through an encoder where there is one, and otherwise as LLVM IR."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from cse_compiler.backends.shapes.unrolled.compact import emit_compact
 from cse_compiler.backends.shapes.unrolled.schedule import Step, segments
 from cse_compiler.backends.shapes.unrolled.tuning import block_rows, streams, tile_lanes
 from cse_compiler.ir.sum_list import SumList
+
+_MOST_IN_A_ROW = 256  # calls, or stores of empty rows, in one function
 
 
 def emit(sum_list: SumList, job: Job) -> Program:
@@ -25,7 +28,8 @@ def emit(sum_list: SumList, job: Job) -> Program:
 class _Emitter:
     def __init__(self, program: Program, sum_list: SumList) -> None:
         self.program, self.sum_list = program, sum_list
-        self.code = program.main
+        self.code, self.name = program.main, program.main.raw.name
+        self.parts: list[Any] = []  # functions, in the order that they run
         self.missing = sum_list.lengths.tolist()  # terms that each sum still lacks
         self.unread = sum_list.uses.tolist() + [0] * sum_list.rows
         self.live: dict[int, Value] = {}  # by signal, within one segment
@@ -36,9 +40,8 @@ class _Emitter:
         self.turn = 0
 
     def emit(self) -> None:
-        sum_list, main = self.sum_list, self.program.main
-        for row in np.flatnonzero(sum_list.lengths[sum_list.shared :] == 0).tolist():
-            main.store(row, main.zero())
+        sum_list = self.sum_list
+        self._store_empty_rows()
         # LLVM's time grows faster than a function's length, and so do its spills, which fill a small stack.
         emitted, most_steps = 0, 1000 if self.program.job.target.hosted else 48
         for number, steps in enumerate(
@@ -46,14 +49,32 @@ class _Emitter:
         ):
             if emitted and emitted + len(steps) > most_steps // 4:
                 self._leave_function()
-                self.code, emitted = Tile(self.program, f"csec.part{number}"), 0
+                self.code, emitted = Tile(self.program, f"{self.name}.part{number}"), 0
             self._segment(steps)
             emitted += len(steps)
         self._leave_function()
+        self._call_parts()
+
+    def _store_empty_rows(self) -> None:
+        rows = np.flatnonzero(self.sum_list.lengths[self.sum_list.shared :] == 0).tolist()
+        for first in range(0, len(rows), _MOST_IN_A_ROW):
+            code = Tile(self.program, f"{self.name}.empty{first}") if first else self.program.main
+            for row in rows[first : first + _MOST_IN_A_ROW]:
+                code.store(row, code.zero())
+            if first:
+                self.parts.append(code.finish())
 
     def _leave_function(self) -> None:
         if self.code is not self.program.main:
-            self.program.main.call_tile(self.code.finish())
+            self.parts.append(self.code.finish())
+
+    def _call_parts(self) -> None:
+        for first in range(0, len(self.parts), _MOST_IN_A_ROW):
+            code = Tile(self.program, f"{self.name}.calls{first}") if first else self.program.main
+            for part in self.parts[first : first + _MOST_IN_A_ROW]:
+                code.call_tile(part)
+            if first:
+                self.program.main.call_tile(code.finish())
 
     def _segment(self, steps: list[Step]) -> None:
         code, sum_list = self.code, self.sum_list
