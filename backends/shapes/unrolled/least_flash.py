@@ -10,8 +10,8 @@ from cse_compiler.base.arrays import narrowest
 
 
 def least_flash(profile: Profile, job: Job) -> int:
-    if profile.final:
+    if profile.final and profile.sum_list.shared:  # no loop takes over any of its columns
         return 3 * profile.sum_list.adders // 2  # an instruction has 2 bytes or more; LLVM may merge a few
-    # Sharing has yet to be searched for. Code that spells T out is far longer than T deflated.
+    # Sharing or a loop may yet shorten it. Code that spells T out is far longer than T deflated.
     parts = np.diff(profile.flat.sources), np.sign(profile.flat.weights).astype(np.int8)
     return sum(len(zlib.compress(narrowest(part).tobytes(), 1)) for part in parts) // 4

@@ -99,10 +99,18 @@ class Writer:
             size, held = 1, encoder.operand
             for weight, total in readers:
                 if abs(weight) != size:
+                    self._next_product(held, size, abs(weight))
                     size, held = abs(weight), self.product
-                    encoder.multiply(held, encoder.operand, size)
                 encoder.add(total, total, held, weight < 0)
         encoder.store_totals(totals, first)
+
+    def _next_product(self, held: int, size: int, wanted: int) -> None:
+        """`held` has size × the operand. Sizes come in rising order, so one addition often gives the next."""
+        encoder = self.encoder
+        if wanted in (size + 1, 2 * size):
+            encoder.add(self.product, held, encoder.operand if wanted == size + 1 else held)
+        else:
+            encoder.multiply(self.product, encoder.operand, wanted)
 
     def _compute(self, signal: int) -> int:
         """Returns the register that holds it."""
