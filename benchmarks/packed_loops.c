@@ -11,6 +11,15 @@
 #define LEVELS (1 << BITS)
 #define UNROLLED _Pragma("GCC unroll 32")
 #define BIT(word, at) ((int32_t)((word) << (31 - (at))) < 0)
+/* Keeps gcc from working a value out anew at each use, which doubles the instructions of two methods. */
+#define KEEP(value) __asm__("" : "+r"(value))
+
+/* The entry for a word's code at this bit: one shift, one mask and one addition. */
+static inline int32_t *entry(int32_t *entries, uint32_t word, int at) {
+    char *address = (char *)entries + ((at < 2 ? word << (2 - at) : word >> (at - 2)) & (LEVELS - 1) << 2);
+    KEEP(address);
+    return (int32_t *)address;
+}
 
 /* The 64-bit product would cost a call of __muldi3. Adding and halving over constant bits is far shorter. */
 static int8_t finish(int32_t sum, int row) {
@@ -23,15 +32,15 @@ static int8_t finish(int32_t sum, int row) {
 
 #ifdef MULTIPLES /* Lists the multiples of a few inputs, and looks up each weight's product. */
 void layer(const int8_t *x, int8_t *y) {
-    int32_t sums[ROWS], multiples[SPAN][LEVELS];
+    int32_t sums[ROWS], multiples[SPAN * LEVELS];
     for (int row = 0; row < ROWS; row++) sums[row] = 0;
     for (int first = 0; first < COLUMNS / SPAN; first++) {
         UNROLLED for (int column = 0; column < SPAN; column++) {
             int32_t input = *x++, product = -input * (LEVELS / 2);
             UNROLLED for (int code = LEVELS / 2; code < LEVELS / 2 * 3; code++) {
-                multiples[column][code % LEVELS] = product;
+                multiples[column * LEVELS + code % LEVELS] = product;
                 product += input;
-                __asm__("" : "+r"(product)); /* or gcc makes each by a multiplication */
+                KEEP(product);
             }
         }
         const uint32_t *next = words + first;
@@ -39,7 +48,7 @@ void layer(const int8_t *x, int8_t *y) {
             uint32_t word = *next;
             int32_t sum = sums[row];
             UNROLLED for (int column = 0; column < SPAN; column++)
-                sum += multiples[column][word >> column * BITS & (LEVELS - 1)];
+                sum += entry(multiples, word, column * BITS)[column * LEVELS];
             sums[row] = sum;
         }
     }
@@ -52,8 +61,8 @@ void layer(const int8_t *x, int8_t *y) {
         int32_t sums[GROUP];
         UNROLLED for (int row = 0; row < GROUP; row++) sums[row] = 0;
 #ifdef BUCKETS
-        int32_t buckets[GROUP][LEVELS];
-        UNROLLED for (int at = 0; at < GROUP * LEVELS; at++) buckets[at / LEVELS][at % LEVELS] = 0;
+        int32_t buckets[GROUP * LEVELS];
+        UNROLLED for (int at = 0; at < GROUP * LEVELS; at++) buckets[at] = 0;
 #endif
         for (const int8_t *inputs = x; inputs < x + COLUMNS; inputs += SPAN) {
             uint32_t word = *next++;
@@ -71,14 +80,14 @@ void layer(const int8_t *x, int8_t *y) {
                 UNROLLED for (int bit = 0; bit < BITS; bit++)
                     if (BIT(word, at + bit)) sums[row] += input * (bit == BITS - 1 ? -(1 << bit) : 1 << bit);
 #elif defined BUCKETS /* Adds up the inputs of each code, and weighs them once a row. */
-                buckets[row][word >> at & (LEVELS - 1)] += input;
+                entry(buckets, word, at)[row * LEVELS] += input;
 #endif
             }
         }
         UNROLLED for (int row = 0; row < GROUP; row++) {
 #ifdef BUCKETS
             UNROLLED for (int code = 1; code < LEVELS; code++)
-                sums[row] += buckets[row][code] * (code < LEVELS / 2 ? code : code - LEVELS);
+                sums[row] += buckets[row * LEVELS + code] * (code < LEVELS / 2 ? code : code - LEVELS);
 #endif
             y[first + row] = finish(sums[row], first + row);
         }
