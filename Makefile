@@ -19,6 +19,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed --write
 	$(BIN)/python -m benchmarks.compile_time --write
 	$(BIN)/python -m benchmarks.adders --write
+	$(BIN)/python -m benchmarks.small_cores --write
 
 paper: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.paper --write

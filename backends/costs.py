@@ -48,7 +48,6 @@ class Costs:
     compact_row: float = 6
     compact_run: float = 45
     compact_column: float = 11
-    compact_soft_product: float = 50
 
     unrolled_term: float = 0.65
     unrolled_float_product: float = 1.3
@@ -91,6 +90,10 @@ class Costs:
     gaps_trip: float = 5
     gaps_row: float = 20
     gaps_test: float = 3.5
+
+    # What the general loops take beyond their `scalar` figures, in the emulator's modelled cycles.
+    microcontroller_product: float = 4
+    soft_product: float = 70  # a call of our own multiplication, where the core has none
 
     neon_fetch_narrow: float = 3
     neon_fetch_full: float = 6

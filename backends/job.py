@@ -43,6 +43,13 @@ class Job:
         return self.is_float and "fma" in self.target.features and not self.smallest
 
     @property
+    def product_surcharge(self) -> float:
+        """Cycles to fetch a weight and multiply on a microcontroller, beyond the `scalar` costs."""
+        if self.is_float or not self.target.is_microcontroller:
+            return 0
+        return self.costs.microcontroller_product + self.costs.soft_product * (not self.target.has_multiplier)
+
+    @property
     def vector_lanes(self) -> int:
         return self.target.lanes(self.sum_dtype)
 

@@ -20,6 +20,7 @@ from cse_compiler.compiler.pipeline import Prepared, program_of
 
 _RETRIES = 3
 _SMALLEST_SLOWDOWN = 1.3  # not every cost model knows what `smallest` gives up
+_WORTH_A_BUILD = 1.01
 _AS_NEAR = 1.02  # where nothing fits, so few bytes more do not outweigh speed
 
 
@@ -31,7 +32,7 @@ def fitted(prepared: Prepared, backend: str, name: str) -> ObjectCode:
         plan = prepared.chosen_plan(backend)
         return ObjectCode(name, plan, program_of(plan))
     search = _Search(prepared.within(*budget), backend, name)
-    chosen = search.smallest() if backend == "auto" and prepared.job.smallest else search.next_that_fits()
+    chosen = search.smallest() if backend == "auto" and prepared.job.smallest else search.fastest()
     if chosen is None and given.is_set:
         kind = "kernel" if backend == "auto" else f"kernel of backend {backend!r}"
         least = budget.least_that_would(search.leanest_sizes())
@@ -58,7 +59,8 @@ def budget_of_auto(prepared: Prepared) -> Budget:
 class _Search:
     def __init__(self, prepared: Prepared, backend: str, name: str) -> None:
         self.prepared, self.builder, self.budget = prepared, Builder(prepared, name), Budget.of(prepared.job)
-        self.ranking = prepared.ranking() if backend == "auto" else Ranking({backend: 1}, {})
+        self.is_auto = backend == "auto"
+        self.ranking = prepared.ranking() if self.is_auto else Ranking({backend: 1}, {})
         self.waiting = [Candidate(one, prepared.job, cycles) for one, cycles in self.ranking.costs.items()]
         self.tried: list[Candidate] = []
 
@@ -71,6 +73,21 @@ class _Search:
                 return one
             self.waiting += self._successors(one)
         return None
+
+    def fastest(self) -> Candidate | None:
+        """A backend that took its code for bigger than it is gets the flash that it left over."""
+        best, room = self.next_that_fits(), self.budget.flash
+        if best is None or room is None or best.retries or not (estimate := BACKENDS[best.backend].cycles):
+            return best
+        before = best.cycles if self.is_auto else estimate(self.prepared.profile, best.job)
+        for spare in (room - best.size.flash) * 7 // 8, (room - best.size.flash) // 2:
+            job = replace(best.job, max_flash=room + spare)
+            bolder = Candidate(best.backend, job, estimate(self.prepared.profile, job))
+            if bolder.cycles * _WORTH_A_BUILD > before:
+                break
+            if self.builder.fits(bolder, self.budget):
+                return bolder
+        return best
 
     def smallest(self) -> Candidate | None:
         return min(iter(self.next_that_fits, None), key=_bytes_in_all, default=None)

@@ -11,7 +11,7 @@ from cse_compiler.ir.sum_list import SumList
 def cycles(profile: Profile, job: Job) -> float:
     costs, lanes = job.costs, job.batch_lanes(4)
     tiles, vectors = job.tiles(lanes)
-    per_term = costs.csr_term if job.target.vector_bytes else costs.scalar_csr_term
+    per_term = costs.csr_term if job.target.vector_bytes else costs.scalar_csr_term + job.product_surcharge
     if lanes > 1:
         near = profile.columns * lanes * job.x_dtype.itemsize < 24e3
         per_term = costs.csr_tile_term + job.load_cycles(lanes) * (

@@ -14,7 +14,12 @@ def cycles(profile: Profile, job: Job) -> float:
     if packed := best_layout(profile.flat, job):
         return job.batch * packed[1].cycles
     if not job.target.vector_bytes:
-        return job.batch * profile.rows * profile.columns * job.costs.scalar_dense_entry
+        return (
+            job.batch
+            * profile.rows
+            * profile.columns
+            * (job.costs.scalar_dense_entry + job.product_surcharge)
+        )
     return min(_one_by_one(profile.flat, job), _across_batch(profile.flat, job))
 
 

@@ -14,7 +14,7 @@ def cycles(profile: Profile, job: Job) -> float:
     terms = profile.terms(costs.reach_of_wide_panels)
     multiplied = profile.weighted * (profile.repeats < product_uses(job))  # the share of terms
     if not job.target.vector_bytes:
-        per_term = costs.scalar_loop_term + costs.scalar_loop_product * multiplied
+        per_term = costs.scalar_loop_term + (costs.scalar_loop_product + job.product_surcharge) * multiplied
         return job.batch * (
             terms * per_term + costs.scalar_loop_row * rows + costs.scalar_loop_column * columns
         )

@@ -1,6 +1,6 @@
 """`unrolled` as encoded machine code, with as many columns unrolled as the flash budget allows.
 
-The first columns, the head, may go to a loop of `dense` or `csr`, whose totals the unrolled code resumes.
+The first columns, the head, may go to a loop of another backend, whose totals the unrolled code resumes.
 """
 
 from dataclasses import replace
@@ -15,6 +15,8 @@ from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend
 from cse_compiler.backends.shapes.csr import CSR
 from cse_compiler.backends.shapes.dense import DENSE
+from cse_compiler.backends.shapes.table import TABLE
+from cse_compiler.backends.shapes.table.scalar.layout import best_layout
 from cse_compiler.backends.shapes.unrolled.writer import Writer
 from cse_compiler.base.arrays import Array, round_up, starts_of
 from cse_compiler.ir.output_stage import OutputStage
@@ -59,7 +61,8 @@ def _best_split(sum_list: SumList, job: Job) -> _Split:
     if job.max_flash is None or whole.flash <= job.max_flash or job.target.hosted or not sum_list.is_flat:
         return whole
     room = job.max_flash
-    splits = [whole, *(split for loop in (DENSE, CSR) for split in _splits(sum_list, job, loop, whole, room))]
+    loops = [DENSE, CSR, *([TABLE] if best_layout(sum_list, job) else [])]
+    splits = [whole, *(split for loop in loops for split in _splits(sum_list, job, loop, whole, room))]
     return min(splits, key=lambda split: (max(split.flash, room), split.cycles))
 
 
@@ -89,7 +92,7 @@ def _split_at(sum_list: SumList, job: Job, loop: Backend, columns: int) -> _Spli
     head_job = replace(job, y_dtype=job.sum_dtype, batch=1, max_flash=flash, max_ram=ram)
     program = loop.emit(head, head_job)
     assert loop.cycles is not None
-    cycles = rest.cycles + loop.cycles(Profile(head, True), head_job)
+    cycles = rest.cycles + loop.cycles(Profile(head, False), head_job)
     return _Split(rest.writer, cycles, rest.flash + len(program.data) + _HEAD_CODE_BYTES, program)
 
 

@@ -61,7 +61,7 @@ class Layout:
         core, costs, block = self.core, self.job.costs, self.schedule.block
         blocks, plus, minus, weighted, final = self.runs.T
         kinds = int(self.runs[:, 1:4].any(axis=0).sum())
-        product = core.product if self.job.target.has_multiplier else costs.compact_soft_product
+        product = core.product if self.job.target.has_multiplier else costs.soft_product
         looping = (plus + minus + weighted) * (core.turn + 1) + kinds * costs.compact_walk
         looping = looping + block * (1 + costs.compact_row * final) + costs.compact_block
         a_block = block * ((plus + minus + weighted + 1) * core.fetch + weighted * product) + np.where(

@@ -132,7 +132,7 @@ class Layout:
     def _building(self) -> tuple[float, float]:
         """The steps and the accesses for one table."""
         words, gaps = self.entries // (1 + self.paired), set(np.diff(self.digits.levels).tolist())
-        product = 3 if self.job.target.has_multiplier else self.job.costs.compact_soft_product
+        product = 3 if self.job.target.has_multiplier else self.job.costs.soft_product
         products = self.width * sum(gap > 1 if gap.bit_count() == 1 else product for gap in gaps)
         return words + 2 * self.run + (2 + 2 * self.paired) * self.width + products + 4, words + self.width
 
