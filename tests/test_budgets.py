@@ -81,6 +81,22 @@ def test_what_cannot_fit_is_not_built(monkeypatch):
     assert "over the budget" in cc.emit(random_matrix(90, 90, 0.9), **M0, max_flash=3000).explain()
 
 
+def test_only_the_passes_of_the_chosen_kernel_are_shown():
+    seen = []
+    code = cc.emit(TERNARY, **M0, smallest=True, after_each=lambda name, *_: seen.append(name))
+    alone = []
+    cc.emit(
+        TERNARY, **M0, smallest=True, backend=code.backend, after_each=lambda name, *_: alone.append(name)
+    )
+    assert seen == alone
+
+
+def test_auto_counts_the_products_of_a_core_without_a_multiplier():
+    matrix, x = random_matrix(24, 24, 1, range(-127, 128)), random_input(24, "int8")
+    auto, csr = (cc.emit(matrix, dtype="int8", target="rv32ec", backend=name) for name in ("auto", "csr"))
+    assert 3 * emulate(auto, x).cycles < emulate(csr, x).cycles
+
+
 @pytest.mark.parametrize("value", [-1, 2.5, "24k", True])
 def test_limits_are_whole_numbers(value):
     with pytest.raises(cc.CompileError, match="max_ram must be a whole number"):

@@ -13,7 +13,7 @@ from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Value, llvm_type
 from cse_compiler.base.arrays import DType
 
-_HELPERS = {"__mulsi3": np.dtype(np.int32), "__muldi3": np.dtype(np.int64)}
+_HELPERS: dict[str, DType] = {"__mulsi3": np.dtype(np.int32), "__muldi3": np.dtype(np.int64)}
 _BITS_A_TURN = 4
 
 

@@ -44,8 +44,8 @@ def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any
 
         if words.pop("threads") > 1:
             raise CompileError(f"target {target.name!r} has one core; leave out {option('threads')}")
-        chosen = Options(**words | {"target": target}, max_flash=max_flash, max_ram=max_ram)
-        report(emulated_results(Source(**rest).load(), chosen), as_json)
+        words.update(target=target, max_flash=max_flash, max_ram=max_ram)
+        report(emulated_results(Source(**rest).load(), Options(**words)), as_json)
     elif max_flash is not None or max_ram is not None:
         raise CompileError(
             f"{option('max_flash')} and {option('max_ram')} need a target that is emulated, such as "

@@ -19,7 +19,8 @@ def emulated_results(source: object, options: Options) -> dict[str, Any]:
     budget, chosen = budget_of_auto(prepared), fitted(prepared, "auto", "kernel")
     matrix, x = reference_matrix(source), random_input(chosen, options.batch, options.seed)
     ranking = prepared.within(*budget).ranking()
-    results, skipped = [], dict(ranking.left_out)
+    results: list[dict[str, Any]] = []
+    skipped = dict(ranking.left_out)
     for backend in ranking.costs:
         try:
             code = chosen if backend == chosen.backend else _candidate(prepared, backend, budget)

@@ -9,6 +9,7 @@ from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.compiler.budget import Budget, Size
 from cse_compiler.compiler.pipeline import Prepared, program_of
+from cse_compiler.passes.manager import Watch
 
 _UNKNOWN = Size(0, 0)
 
@@ -35,9 +36,16 @@ class Builder:
     """Many limits lead to the same passes, or to the same code, and those are made once."""
 
     def __init__(self, prepared: Prepared, name: str) -> None:
-        self.prepared, self.name = prepared, name
+        self._watched, self.name = prepared, name
+        quiet = replace(prepared.manager, watch=Watch(prepared.manager.watch.verify))
+        self.prepared = replace(prepared, manager=quiet)
         self._plans: dict[tuple[str, str], Plan] = {}
         self._objects: dict[tuple[str, str], ObjectCode] = {}
+
+    def show_passes(self, one: Candidate) -> None:
+        """Whoever watches the passes sees those of the chosen candidate alone."""
+        if self._watched.manager.watch != self.prepared.manager.watch:
+            replace(self._watched, job=one.job).plan(one.backend)
 
     def fits(self, one: Candidate, budget: Budget) -> bool:
         while budget.holds(one.size) and not one.is_measured:

@@ -44,6 +44,7 @@ def fitted(prepared: Prepared, backend: str, name: str) -> ObjectCode:
             f"{option('max_flash')} or {option('max_ram')} to get the fastest that fits your board",
             stacklevel=3,
         )
+    search.builder.show_passes(chosen)
     explanation = search.explain(chosen) if backend == "auto" else f"{backend} was asked for"
     chosen.built._plan = replace(chosen.built._plan, explanation=explanation)
     return chosen.built

@@ -21,12 +21,11 @@ class Core:
     def __init__(self, target: str, regions: list[Region], checks_alignment: bool) -> None:
         self.target, self.regions, self.is_arm = target, regions, target in _ARM_MODELS
         self._stray = ""
-        make: Any = unicorn.Uc
         if self.is_arm:
-            self.cpu = make(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+            self.cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
             self.cpu.ctl_set_cpu_model(_ARM_MODELS[target])
         else:
-            self.cpu = make(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
+            self.cpu = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
         self._map()
         self.cpu.hook_add(unicorn.UC_HOOK_MEM_INVALID, self._refuse)
         if checks_alignment:
