@@ -76,9 +76,32 @@ def test_what_cannot_fit_is_not_built(monkeypatch):
     def refuse(*_):
         raise AssertionError("built")
 
-    eager = replace(SHAPES["unrolled"], emit=refuse, cycles=lambda *_: 0, compiles_quickly=lambda *_: True)
+    eager = replace(SHAPES["unrolled"], emit=refuse, cycles=lambda *_: 0, least_flash=lambda *_: 3001)
     monkeypatch.setitem(SHAPES, "unrolled", eager)
-    assert "over the budget" in cc.emit(random_matrix(90, 90, 0.9), **M0, max_flash=3000).explain()
+    assert "over the budget" in cc.emit(TERNARY, **M0, max_flash=3000).explain()
+
+
+@pytest.mark.parametrize("passes", [None, "top-down"])
+@pytest.mark.parametrize("matrix", [random_matrix(60, 60), np.ones((60, 60), int)], ids=["random", "ones"])
+def test_the_lower_bound_of_unrolled_is_one(matrix, passes):
+    options = Options(target=find_target("cortex-m0"), dtype="int8", passes=passes, smallest=True)
+    prepared = Prepared.of(matrix, options)
+    assert (
+        SHAPES["unrolled"].least_flash(prepared.profile, prepared.job)
+        < fitted(prepared, "unrolled", "k").nbytes
+    )
+
+
+@pytest.mark.parametrize(
+    ("target", "dtype"), [("rv32ec", "int8"), ("cortex-m0", "uint8"), ("rv32ec", "int16")]
+)
+def test_unrolled_resumes_from_tables(target, dtype):
+    matrix, x = random_matrix(67, 101, 0.8), random_input(101, dtype)
+    matrix[:, :17], matrix[5] = 0, 3 * matrix[5]
+    code = cc.emit(matrix, dtype=dtype, target=target, backend="unrolled", max_flash=7500)
+    result = emulate(code, x, offset=1, strict=True)
+    assert_product(result.y, matrix, x)
+    assert code.nbytes <= 7500 and code.scratch_bytes > 1000 and result.stack_bytes <= code.stack_bytes
 
 
 def test_only_the_passes_of_the_chosen_kernel_are_shown():
