@@ -8,7 +8,7 @@ import scipy.sparse
 from matplotlib.figure import Figure
 
 import cse_compiler as cc
-from benchmarks import common, paper_gem5
+from benchmarks import common, paper_gem5, whole_programs
 from benchmarks.common import DENSITIES, publish, random_matrix, table, verdict
 from cse_compiler.base.timing import time_in_turn
 from cse_compiler.compiler.checking import checked_product, random_input
@@ -152,7 +152,7 @@ def table_2(write):
 def main():
     native, simulated = (
         (table_1, storage, native_time, table_2),
-        (paper_gem5.gem5_small, paper_gem5.gem5_large),
+        (paper_gem5.gem5_small, paper_gem5.gem5_large, whole_programs.gem5_whole),
     )
     parts = {part.__name__: part for part in native + simulated}
     options = common.options(__doc__, parts)

@@ -70,36 +70,15 @@ def gem5_small(write):
 
 
 def gem5_large(write):
-    methods, densities, all_levels = (
-        ("baseline", "csr", "paper-loop", "loop", "table"),
-        (0.1, 0.2, 0.3),
-        (2, 4, 8),
-    )
+    methods, densities, all_levels = ("baseline", "csr", "paper-loop", "loop"), (0.1, 0.2, 0.3), (2, 4, 8)
     grid = list(itertools.product(all_levels, densities))
     # The baseline is by far the longest to simulate, and does not depend on U.
-    runs = [(1000, density, levels, methods[levels > 2 :]) for levels, density in grid]
-    version, found = simulate_all([(1000, 0.3, 2, methods, *SMALL_CACHES), *runs])
-    small, by_case = found[0], dict(zip(grid, found[1:], strict=True))
+    version, found = simulate_all([(1000, density, levels, methods[levels > 2 :]) for levels, density in grid])
+    by_case = dict(zip(grid, found, strict=True))
     rows = [[*case, *(cell(cycles, method) for method in methods)] for case, cycles in by_case.items()]
-    rows.append([2, "0.3, caches of 32 KiB and 256 KiB", *(cell(small, method) for method in methods)])
-
-    cycles, matrix = by_case[2, 0.3], matrix_for(1000, 0.3, 2)
-    smallest = cc.emit(matrix, target="gem5", smallest=True, **INT32)
-    judged = [
-        ("the paper's loop, in cycles of `csr`", cycles["paper-loop"] / cycles["csr"], 0.8),
-        ("`loop`, in cycles of `csr`", cycles["loop"] / cycles["csr"], 0.5),
-        (
-            f"the smallest kernel (`{smallest.backend}`, {smallest.nbytes:,} bytes), in bytes of CSR "
-            "with 8-bit values and 16-bit indices",
-            smallest.nbytes / (3 * np.count_nonzero(matrix) + 4 * len(matrix)),
-            0.5,
-        ),
-    ]
-    notes = "\n".join(
-        f"- {name}: {ratio:.2f} (at most {most}: {verdict(ratio <= most)})" for name, ratio, most in judged
-    )
-    text = table(["U", "α", *(f"`{method}`" for method in methods)], rows)
-    publish("paper.md", "gem5-large", f"{version}{text}\n\nAt U = 2 and α = 0.3:\n\n{notes}", write)
+    heading = ["U", "α", *(f"`{method}`" for method in methods)]
+    publish("paper.md", "gem5-large", version + table(heading, rows), write)
+    _fastest(by_case[2, 0.3], write)
 
     figure = Figure(figsize=(9, 3.2))
     for axes, levels in zip(figure.subplots(1, 3, sharey=True), all_levels, strict=True):
@@ -114,3 +93,31 @@ def gem5_large(write):
     figure.axes[0].set(ylabel="million cycles", ylim=(0, None))
     figure.axes[0].legend()
     common.save_plot(figure, "gem5.png", write)
+
+
+def _fastest(known, write):
+    """At U = 2 and α = 0.3, where the `known` cycles need not be simulated again."""
+    methods, matrix = ("csr", "loop", "table", "unrolled"), matrix_for(1000, 0.3, 2)
+    _, (more, small) = simulate_all([(1000, 0.3, 2, methods[2:]), (1000, 0.3, 2, methods, *SMALL_CACHES)])
+    large = known | more
+    sizes = {method: cc.emit(matrix, target="gem5", backend=method, **INT32).nbytes for method in methods}
+    rows = [[f"`{name}`", cell(large, name), cell(small, name), sizes[name]] for name in methods]
+    text = table(["method", "the paper's caches", "32 KiB and 256 KiB", "bytes"], rows)
+
+    smallest = cc.emit(matrix, target="gem5", smallest=True, **INT32)
+    judged = [
+        ("the paper's loop, in cycles of `csr`", large["paper-loop"] / large["csr"], 0.8),
+        ("`loop`, in cycles of `csr`", large["loop"] / large["csr"], 0.5),
+        ("the fastest kernel, in cycles of `csr`", min(large.values()) / large["csr"], 0.22),
+        ("the same with the small caches", min(small.values()) / small["csr"], 0.45),
+        (
+            f"the smallest kernel (`{smallest.backend}`, {smallest.nbytes:,} bytes), in bytes of CSR "
+            "with 8-bit values and 16-bit indices",
+            smallest.nbytes / (3 * np.count_nonzero(matrix) + 4 * len(matrix)),
+            0.5,
+        ),
+    ]
+    notes = "\n".join(
+        f"- {name}: {ratio:.2f} (at most {most}: {verdict(ratio <= most)})" for name, ratio, most in judged
+    )
+    publish("paper.md", "gem5-fastest", f"{text}\n\n{notes}", write)
