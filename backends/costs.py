@@ -98,15 +98,15 @@ class Costs:
     neon_fetch_narrow: float = 3
     neon_fetch_full: float = 6
 
-    scalar_fetch: float = 4.5
-    scalar_table_factor: float = 7
-    scalar_loop_term: float = 3
-    scalar_loop_product: float = 3
-    scalar_loop_row: float = 8
-    scalar_loop_column: float = 5
-    scalar_unrolled_term: float = 1.8
-    scalar_dense_entry: float = 3.5
-    scalar_csr_term: float = 5
+    scalar_fetch: float = 7.7
+    scalar_table_factor: float = 10
+    scalar_loop_term: float = 5.7
+    scalar_loop_product: float = 4
+    scalar_loop_row: float = 20
+    scalar_loop_column: float = 8
+    scalar_unrolled_term: float = 2.4
+    scalar_dense_entry: float = 6
+    scalar_csr_term: float = 10.5
 
     def streaming(self, size: float) -> float:
         """Cycles to read `size` bytes again and again, by the cache level that holds them."""

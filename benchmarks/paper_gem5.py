@@ -73,7 +73,9 @@ def gem5_large(write):
     methods, densities, all_levels = ("baseline", "csr", "paper-loop", "loop"), (0.1, 0.2, 0.3), (2, 4, 8)
     grid = list(itertools.product(all_levels, densities))
     # The baseline is by far the longest to simulate, and does not depend on U.
-    version, found = simulate_all([(1000, density, levels, methods[levels > 2 :]) for levels, density in grid])
+    version, found = simulate_all(
+        [(1000, density, levels, methods[levels > 2 :]) for levels, density in grid]
+    )
     by_case = dict(zip(grid, found, strict=True))
     rows = [[*case, *(cell(cycles, method) for method in methods)] for case, cycles in by_case.items()]
     heading = ["U", "α", *(f"`{method}`" for method in methods)]

@@ -69,6 +69,18 @@ def test_the_target_keeps_to_instructions_that_gem5_executes(backend):
             assert SAFE_SSE.fullmatch(line[0]) or SAFE_SSE.fullmatch(" ".join(line)), line
 
 
+@pytest.mark.parametrize(("dtype", "unrolls"), [("int32", True), ("float32", False)])
+def test_a_big_matrix_is_unrolled_by_default_where_that_is_quick(csec, monkeypatch, dtype, unrolls):
+    monkeypatch.delenv("GEM5", raising=False)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    np.save("m.npy", random_matrix(150, 150, 0.95, (1, 2)))
+    status, out, err = csec("gem5", "m.npy", "-o", "run", "--json", "--dtype", dtype, "--out-dtype", dtype)
+    assert status == 0, err
+    methods = {row["method"] for row in json.loads(out)["methods"]}
+    assert ("unrolled" in methods) == unrolls
+    assert "top-down" not in methods
+
+
 @pytest.mark.skipif(not GEM5, reason="GEM5 does not name a gem5 binary")
 @pytest.mark.parametrize(
     ("dtype", "cpu"),

@@ -11,7 +11,22 @@ from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
-_SCALING_BADLY = ("top-down", "bottom-up", "unrolled", "dense")
+_SCALING_BADLY = ("top-down", "bottom-up", "dense")
+
+
+def _default_methods(nonzeros: int, matrix: object, dtype: str | None, out_dtype: str | None) -> list[str]:
+    from cse_compiler.backends.targets import find_target
+    from cse_compiler.compiler.options import Options
+    from cse_compiler.compiler.pipeline import Prepared
+    from cse_compiler.gem5.experiment import METHODS
+
+    if nonzeros <= _SMALL:
+        return list(METHODS)
+    ranking = Prepared.of(
+        matrix, Options(target=find_target("gem5"), dtype=dtype, out_dtype=out_dtype)
+    ).ranking()
+    slow = {*_SCALING_BADLY, *({"unrolled"} & ranking.left_out.keys())}
+    return [name for name in METHODS if name not in slow]
 
 
 @click.command()
@@ -59,9 +74,12 @@ def gem5(
         raise CompileError(f"there is no gem5 binary at {simulator}")
     matrix, folder = Source(**rest).matrix(), Path(output)
     exact = lower(matrix).to_sparse()
-    names = [name for name in METHODS if exact.nnz <= _SMALL or name not in _SCALING_BADLY]
     kernels = {}
-    for name in map(str.strip, methods.split(",")) if methods else names:
+    for name in (
+        map(str.strip, methods.split(","))
+        if methods
+        else _default_methods(exact.nnz, matrix, dtype, out_dtype)
+    ):
         if name not in METHODS:
             raise unknown("method", name, METHODS)
         backend, passes = METHODS[name]
