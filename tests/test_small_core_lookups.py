@@ -100,3 +100,12 @@ def test_tables_for_gem5_are_exact(shape, values, dtype):
     kernel = cc.compile(matrix, dtype=dtype, target="gem5", backend="table")
     for x in inputs(matrix, dtype):
         assert kernel(x).tolist() == (matrix @ x.astype(np.int64)).tolist()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("target", ["cortex-m0", "rv32ec"])
+def test_row_scales_and_batches(backend, target):
+    matrix = random_matrix((21, 67), (-1, 1), 0.6) * np.arange(-7, 14)[:, None]
+    x = np.column_stack(inputs(matrix, "int8"))
+    code = cc.emit(matrix, dtype="int8", target=target, backend=backend, batch=x.shape[1])
+    assert emulate(code, x).y.tolist() == (matrix @ x.astype(np.int64)).tolist()
