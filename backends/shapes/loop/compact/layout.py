@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cse_compiler.base.arrays import Array, DType, narrowest
 from cse_compiler.ir.ranges import Ranges, signal_ranges
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass
-from cse_compiler.passes.panels import Panels
+from cse_compiler.passes.pipeline import parse_pipeline
 from cse_compiler.passes.share_products import ShareProducts
 
 PAIRS = (2, 0, 0), (1, 1, 0)  # the plus, minus and weighted steps of most shared sums
@@ -104,7 +105,9 @@ def best_passes(profile: Profile, job: Job) -> tuple[Layout, str]:
     if not profile.final and profile.pair_repeats >= 0.2:
         for slots in _phase_sizes(given, job, _slot_dtype(given, job)):
             columns = max(1, min(256, slots // 2))
-            sharings.append([Panels(columns=columns, sums=slots - columns, uses=_USES)])
+            # By name, since importing this pass loads numba, which opening a saved kernel must not.
+            steps = parse_pipeline(f"panels{{columns={columns},sums={slots - columns},uses={_USES}}}")
+            sharings.append(cast(list[ArrayPass], steps))
     products = ShareProducts(uses=8 if job.target.has_multiplier else 2)
     tried = []
     for steps in sharings:
