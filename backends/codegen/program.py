@@ -4,6 +4,10 @@
 
 A tile is `lanes` vectors side by side, so entry j of vector b is x[j * x_stride + b].
 With one lane the vector is contiguous and the strides are ignored.
+
+A slab, made with `vectors=K`, is a tile with one more argument: `count`, from 1 to K. It takes that many whole
+vectors, so entry j of vector b is x[b * x_stride + j], and its lanes run across rows. The strides may have
+any value when `count` is 1. Scratch holds anything on entry.
 """
 
 from collections.abc import Callable
@@ -22,6 +26,7 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import Array, DType, round_up
+from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.ranges import row_ranges
 from cse_compiler.ir.sum_list import SumList
 
@@ -29,17 +34,19 @@ TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
 
 
 class Program:
-    def __init__(self, sum_list: SumList, job: Job, lanes: int = 1) -> None:
-        self.job, self.stage = job, sum_list.stage
-        self.executed_adders = sum_list.adders  # for one vector; an emitter that does more says so
+    def __init__(self, source: SumList | CodeMatrix, job: Job, lanes: int = 1, vectors: int = 0) -> None:
+        assert lanes == 1 or not vectors
+        self.job, self.stage = job, source.stage
+        self.executed_adders = source.adders  # for one vector; an emitter that does more says so
         self.stage_offsets: dict[str, tuple[int, DType]] = {}
         self.lanes = lanes
+        self.vectors = vectors  # the most that a slab takes; 0 for the other tiles
         self.module = ir.Module("kernel")
         self.module.triple = job.target.triple
         self.data = bytearray()
         self.scratch_bytes = 0
         self.alignment = 64 if job.target.vector_bytes else 8
-        self.requantizer = _short_requantizer(sum_list, job)
+        self.requantizer = _short_requantizer(source, job) if isinstance(source, SumList) else None
         self.main = Tile(self, TILE)
 
     @cached_property
@@ -127,7 +134,9 @@ class Tile(Function):
 
     def __init__(self, program: Program, name: str) -> None:
         job = program.job
-        super().__init__(program.module, name, "ppppii", job.target.index_type)
+        super().__init__(
+            program.module, name, "ppppiii" if program.vectors else "ppppii", job.target.index_type
+        )
         if name != TILE:
             self.raw.linkage = "internal"
         self.program, self.lanes, self.dtype = program, program.lanes, job.sum_dtype
@@ -147,6 +156,18 @@ class Tile(Function):
     def zero(self) -> Value:
         return self.constant(0, self.dtype, self.lanes)
 
+    @property
+    def count(self) -> Value:
+        """How many vectors this call of a slab has."""
+        return self.index_argument(6)
+
+    def x_of(self, vector: Value | int) -> Pointer:
+        """Where one of a slab's vectors begins."""
+        return self.x + self.index(vector) * self.index_argument(4)
+
+    def y_of(self, vector: Value | int) -> Pointer:
+        return self.y + self.index(vector) * self.index_argument(5)
+
     def x_at(self, column: Value | int) -> Pointer:
         return self.x + (column if self.lanes == 1 else self.index(column) * self.index_argument(4))
 
@@ -156,9 +177,11 @@ class Tile(Function):
     def read_x(self, column: Value | int) -> Value:
         return self.x_at(column).load(0, self.lanes).to(self.dtype)
 
-    def store(self, row: Value | int, total: Value) -> None:
-        """The one way into y, through the output stage. In a tile of one vector, lanes are further rows."""
-        if isinstance(row, int):
+    def store(self, row: Value | int, total: Value, vector: Value | int | None = None) -> None:
+        """The one way into y, through the output stage. In a slab or one vector, lanes are further rows."""
+        if vector is not None:
+            self.y_of(vector)[row] = self.program.staged(self, self.data, row, total)
+        elif isinstance(row, int):
             self.store_by_call(row, total)
         else:
             self._store_here(row, total)
@@ -179,7 +202,7 @@ class Tile(Function):
         totals = self.scratch(self.dtype, rows * self.lanes)
         return lambda row: totals + self.index(row) * self.lanes
 
-    def store_totals(self, totals: Pointer, rows: int, step: int) -> None:
+    def store_totals(self, totals: Pointer, rows: int, step: int, vector: Value | int | None = None) -> None:
         """Store all rows of one vector, `step` at a time."""
         if totals is self.y and not self.program.stage.arrays:
             return
@@ -187,7 +210,7 @@ class Tile(Function):
         for start, stop, count in (0, whole, step), (whole, rows, rows - whole):
             if start < stop:
                 with self.loop(start, stop, count) as row:
-                    self.store(row, totals.load(row, count))
+                    self.store(row, totals.load(row, count), vector)
 
     def copy_x(self, into: Pointer, first: Value | int, count: Value | int) -> None:
         """Copy `count` entries of every vector, converted to the type of `into`."""

@@ -42,8 +42,10 @@ def _vector_by_vector(
 ) -> None:
     x_direct, y_direct = x.entry_stride.equals(1), y.entry_stride.equals(1)
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
-    with code.loop(0, batch, VECTORS_PER_TRANSPOSE) as first:
-        count = (batch - first).where(batch - first < VECTORS_PER_TRANSPOSE, VECTORS_PER_TRANSPOSE)
+    most = descriptor[Field.VECTORS]
+    step = most.where(most.differs(0), VECTORS_PER_TRANSPOSE)
+    with code.loop(0, batch, step) as first:
+        count = (batch - first).where(batch - first < step, step)
         with code.when(~x_direct):
             code.call_address(
                 x.side[Side.TRANSPOSE],
@@ -54,18 +56,20 @@ def _vector_by_vector(
                 columns,
                 count,
             )
-        with code.loop(0, count) as number:
-            x_at, y_at = (
-                _choose(
-                    code,
-                    direct,
-                    operand.vector(first + number),
-                    operand.packed(scratch)
-                    + number * operand.side[Side.LENGTH] * operand.side[Side.ITEM_BYTES],
-                )
-                for operand, direct in ((x, x_direct), (y, y_direct))
+        x_at = _choose(code, x_direct, x.vector(first), x.packed(scratch))
+        y_at = _choose(code, y_direct, y.vector(first), y.packed(scratch))
+        x_stride, y_stride = x.vector_stride.where(x_direct, columns), y.vector_stride.where(y_direct, rows)
+        with code.loop(0, count, most.where(most.differs(0), 1)) as number:
+            code.call_address(
+                descriptor[Field.TILE],
+                x_at + number * x_stride * x.side[Side.ITEM_BYTES],
+                y_at + number * y_stride * y.side[Side.ITEM_BYTES],
+                descriptor[Field.DATA],
+                scratch,
+                x_stride,
+                y_stride,
+                count,
             )
-            code.call_address(descriptor[Field.TILE], x_at, y_at, descriptor[Field.DATA], scratch, 1, 1)
         with code.when(~y_direct):
             code.call_address(
                 y.side[Side.TRANSPOSE], y.vector(first), y.entry_stride, y.packed(scratch), rows, count, rows

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.values import Value
+from cse_compiler.backends.codegen.transpose import transpose
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.targets import find_target
 
@@ -24,7 +24,10 @@ def _compile(size: int) -> LoadedCode:
     dtype = np.dtype(f"u{size}")
     for name in "copy", "transpose":
         code = Function(module, name, "pipiii", host.index_type)
-        (_copy if name == "copy" else _transpose)(code, dtype.name, min(8, host.lanes(dtype)))
+        if name == "copy":
+            _copy(code, dtype.name, min(8, host.lanes(dtype)))
+        else:
+            _transpose(code, dtype.name)
         code.finish()
     return LoadedCode.of(module)
 
@@ -38,33 +41,7 @@ def _copy(code: Function, dtype: str, width: int) -> None:
                 to[row * to_stride + column] = source.load(row * stride + column, step)
 
 
-def _transpose(code: Function, dtype: str, width: int) -> None:
+def _transpose(code: Function, dtype: str) -> None:
     to, source = code.pointer_argument(0, dtype), code.pointer_argument(2, dtype)
     to_stride, stride, rows, columns = map(code.index_argument, (1, 3, 4, 5))
-    whole_rows, whole_columns = rows & -width, columns & -width
-    with code.loop(0, whole_rows, width) as row, code.loop(0, whole_columns, width) as column:
-        block = [source.load((row + line) * stride + column, width) for line in range(width)]
-        for line, value in enumerate(_transposed(block)):
-            to[(column + line) * to_stride + row] = value
-    for first_row, last_row, first_column in (
-        (code.index(0), whole_rows, whole_columns),
-        (whole_rows, rows, code.index(0)),
-    ):
-        with code.loop(first_row, last_row) as row, code.loop(first_column, columns) as column:
-            to[column * to_stride + row] = source[row * stride + column]
-
-
-def _transposed(lines: list[Value]) -> list[Value]:
-    """Swap ever larger off-diagonal squares."""
-    width, span = len(lines), 1
-    while span < width:
-        upper = [width + lane - span if lane & span else lane for lane in range(width)]
-        lower = [width + lane if lane & span else lane + span for lane in range(width)]
-        lines = [
-            lines[line - span].shuffle(lower, lines[line])
-            if line & span
-            else lines[line].shuffle(upper, lines[line + span])
-            for line in range(width)
-        ]
-        span *= 2
-    return lines
+    transpose(code, to, to_stride, source, stride, rows, columns, find_target("host"))

@@ -13,6 +13,7 @@ class Field(IntEnum):
     TILE = 0
     DATA = auto()
     LANES = auto()
+    VECTORS = auto()  # the most that a slab takes, or 0
     SCRATCH = auto()  # the kernel's scratch, then room for one packed tile of x and one of y
     SCRATCH_BYTES = auto()
     SCRATCH_BUSY = auto()

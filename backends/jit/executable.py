@@ -22,6 +22,7 @@ class Binary:
     object_code: bytes
     data: bytes | memoryview
     lanes: int
+    vectors: int
     scratch_bytes: int
     executed_adders: int
 
@@ -34,6 +35,7 @@ class Binary:
             object_code,
             _aligned(program.data).data,
             program.lanes,
+            program.vectors,
             program.scratch_bytes,
             program.executed_adders,
         )
@@ -52,7 +54,7 @@ class Executable:
     def entry(self, free_gil_from: int, decline_from: int = NEVER) -> Entry:
         """A callable with scratch of its own. It is valid for as long as this object lives."""
         binary = self._binary
-        width = binary.lanes if binary.lanes > 1 else VECTORS_PER_TRANSPOSE
+        width = binary.lanes if binary.lanes > 1 else binary.vectors or VECTORS_PER_TRANSPOSE
         size, sides = round_up(binary.scratch_bytes, 64), []
         for length, dtype in self._sides:
             copies = copy_routines(dtype.itemsize)
@@ -71,6 +73,7 @@ class Executable:
             Field.TILE: self._code.address(TILE),
             Field.DATA: self._data.ctypes.data,
             Field.LANES: binary.lanes,
+            Field.VECTORS: binary.vectors,
             Field.SCRATCH: scratch.ctypes.data,
             Field.SCRATCH_BYTES: len(scratch),
             Field.SCRATCH_BUSY: 0,

@@ -7,6 +7,7 @@ from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.transpose import transpose
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.base.errors import CompileError
 
@@ -89,14 +90,16 @@ class _Wrapper:
         self.data.linkage, self.data.global_constant, self.data.align = "internal", True, program.alignment
         self.data.initializer = ir.Constant(self.data.value_type, program.data)
         if program.job.batch > 1:
-            self.x_at = program.add_scratch(program.job.x_dtype, self.columns * program.lanes)
-            self.y_at = program.add_scratch(program.job.y_dtype, self.rows * program.lanes)
+            width = program.vectors or program.lanes
+            self.x_at = program.add_scratch(program.job.x_dtype, self.columns * width)
+            self.y_at = program.add_scratch(program.job.y_dtype, self.rows * width)
 
     def aligned(self, code: Function, scratch: Pointer) -> Pointer:
         return scratch + (-scratch.address() & (self.program.alignment - 1))
 
     def tile(self, code: Function, x: Pointer, y: Pointer, scratch: Pointer, stride: Value | int) -> None:
-        code.call(self.program.main.raw, x, y, code.pointer(self.data), scratch, stride, stride)
+        count = [1] if self.program.vectors else []
+        code.call(self.program.main.raw, x, y, code.pointer(self.data), scratch, stride, stride, *count)
 
     def batch(self, code: Function, batch: Value, scratch: Pointer) -> None:
         """Whole tiles run in place. The rest, or every vector of a one-lane kernel, is copied to a tile."""
@@ -104,6 +107,34 @@ class _Wrapper:
         x, y = code.pointer_argument(0, job.x_dtype), code.pointer_argument(1, job.y_dtype)
         scratch = self.aligned(code, scratch)
         x_tile, y_tile = (scratch + self.x_at).view(job.x_dtype), (scratch + self.y_at).view(job.y_dtype)
+        if most := self.program.vectors:
+            with code.loop(0, batch, most) as first:
+                count = (batch - first).where(batch - first < most, most)
+                transpose(
+                    code,
+                    x_tile,
+                    code.index(self.columns),
+                    x + first,
+                    batch,
+                    code.index(self.columns),
+                    count,
+                    job.target,
+                )
+                data = code.pointer(self.data)
+                code.call(
+                    self.program.main.raw, x_tile, y_tile, data, scratch, self.columns, self.rows, count
+                )
+                transpose(
+                    code,
+                    y + first,
+                    batch,
+                    y_tile,
+                    code.index(self.rows),
+                    count,
+                    code.index(self.rows),
+                    job.target,
+                )
+            return
         whole = batch & (-lanes if lanes > 1 else 0)
         with code.loop(0, whole, lanes) as first:
             self.tile(code, x + first, y + first, scratch, batch)

@@ -7,6 +7,7 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.base.limits import Extent
+from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.sum_list import SumList
 
 _MAX_DENSE_ENTRIES = 2**28
@@ -28,6 +29,8 @@ class Backend:
     takes_scales: bool = True  # gains from row scales being factored out
     # A quick lower bound on code + constants, so that a budget need not build what cannot fit.
     least_flash: Callable[[Profile, Job], int] = lambda profile, job: 0
+    # What `passes` and `emit` would make of this matrix, without a graph; or None, if that takes one.
+    emit_codes: Callable[[CodeMatrix, Job], Program | None] = lambda matrix, job: None
 
 
 def dense_refusal(name: str, entries: int) -> str:
