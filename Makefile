@@ -17,6 +17,7 @@ lint: .venv/has-test .venv/has-lint
 # These two rewrite the figures in docs/.
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed --write
+	$(BIN)/python -m benchmarks.integers --write
 	$(BIN)/python -m benchmarks.compile_time --write
 	$(BIN)/python -m benchmarks.adders --write
 	$(BIN)/python -m benchmarks.small_cores --write

@@ -153,22 +153,22 @@ def onnxruntime_peer(matrix, x):
     helper, settings = onnx.helper, onnxruntime.SessionOptions()
     settings.intra_op_num_threads = settings.inter_op_num_threads = 1
     for zero in (0, 128) if x.dtype == np.int8 else (0,):
-        fed = aligned((x.view(np.uint8) ^ 128 if zero else x)[None])
+        fed = aligned(np.atleast_2d((x.view(np.uint8) ^ 128 if zero else x).T))
         constants = {"w": matrix.T.astype(np.int8), "zero": np.array(zero, fed.dtype)}
         graph = helper.make_graph(
             [helper.make_node("MatMulInteger", ["x", "w", "zero"], ["y"])],
             "peer",
             [helper.make_tensor_value_info("x", helper.np_dtype_to_tensor_dtype(fed.dtype), fed.shape)],
-            [helper.make_tensor_value_info("y", onnx.TensorProto.INT32, [1, len(matrix)])],
+            [helper.make_tensor_value_info("y", onnx.TensorProto.INT32, [len(fed), len(matrix)])],
             [onnx.numpy_helper.from_array(value, name) for name, value in constants.items()],
         )
         model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8)
         session = onnxruntime.InferenceSession(
             model.SerializeToString(), settings, providers=["CPUExecutionProvider"]
         )
-        y, binding = np.zeros(len(matrix), np.int32), session.io_binding()
+        y, binding = aligned(np.zeros((*x.shape[1:], len(matrix)), np.int32)).T, session.io_binding()
         binding.bind_cpu_input("x", fed)
-        binding.bind_output("y", "cpu", 0, np.int32, [1, len(matrix)], y.ctypes.data)
+        binding.bind_output("y", "cpu", 0, np.int32, [len(fed), len(matrix)], y.ctypes.data)
 
         def run(_, session=session, binding=binding, y=y, keep=fed):
             session.run_with_iobinding(binding)
