@@ -69,6 +69,9 @@ class Costs:
     dense_tile_column: float = 0.5
     dense_tile_packing: float = 1.5
 
+    float_slab_transpose: float = 0.5
+    float_slab_fetch_factor: float = 0.85
+
     csr_term: float = 1.6
     csr_row: float = 7
     csr_row_vector: float = 2

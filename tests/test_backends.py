@@ -40,7 +40,7 @@ def check(kernel, matrix, batches=((), (3,), (37,))):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_every_type_on_every_target(backend, dtype, target):
     matrix = random_matrix(13, 11) if backend == "unrolled" else random_matrix(37, 83)
-    for batch in (1,) if backend == "table" else (1, 32):  # its code is the same for any batch
+    for batch in 1, 32:
         kernel = cc.compile(matrix, dtype, backend=backend, target=target, batch=batch)
         assert kernel.backend == backend
         check(kernel, matrix, [(), (37,)])

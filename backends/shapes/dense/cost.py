@@ -4,6 +4,7 @@ import numpy as np
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.dense import float_slab
 from cse_compiler.backends.shapes.dense.packed.layout import best_layout
 from cse_compiler.backends.shapes.dense.products import product_for
 from cse_compiler.base.arrays import round_up
@@ -20,7 +21,18 @@ def cycles(profile: Profile, job: Job) -> float:
             * profile.columns
             * (job.costs.scalar_dense_entry + job.product_surcharge)
         )
-    return min(_one_by_one(profile.flat, job), _across_batch(profile.flat, job))
+    return min(way(profile.flat, job) for way in (_float_slab, _one_by_one, _across_batch))
+
+
+def is_float_slab(flat: SumList, job: Job) -> bool:
+    """It is fast at every batch, so it wins a close race."""
+    return _float_slab(flat, job) <= 1.05 * min(_one_by_one(flat, job), _across_batch(flat, job))
+
+
+def _float_slab(flat: SumList, job: Job) -> float:
+    if not job.is_float or not job.target.vector_bytes or job.smallest:
+        return np.inf
+    return float_slab.cycles(flat.rows, flat.columns, product_for(flat.weights, job).stored, job)
 
 
 def best_lanes(flat: SumList, job: Job) -> int:

@@ -8,7 +8,8 @@ from cse_compiler.backends.codegen.function import Variable
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes.dense.cost import best_lanes, runs_along_rows
+from cse_compiler.backends.shapes.dense.cost import best_lanes, is_float_slab, runs_along_rows
+from cse_compiler.backends.shapes.dense.float_slab import VECTORS, emit_float_slab
 from cse_compiler.backends.shapes.dense.packed.emitter import emit_packed
 from cse_compiler.backends.shapes.dense.packed.layout import best_layout
 from cse_compiler.backends.shapes.dense.products import Product, product_for
@@ -23,10 +24,13 @@ _Steps = tuple[int, int, Pointer, int]  # the first step, the end, where their i
 def emit(flat: SumList, job: Job) -> Program:
     if packed := best_layout(flat, job):
         return emit_packed(flat, job, packed[0])
-    program = Program(flat, job, best_lanes(flat, job))
+    slab = is_float_slab(flat, job)
+    program = Program(flat, job, vectors=VECTORS) if slab else Program(flat, job, best_lanes(flat, job))
     program.executed_adders = flat.rows * (flat.columns - 1)
     matrix = np.zeros((flat.rows, flat.columns), job.sum_dtype)
     matrix[flat.owners, flat.sources] = flat.weights.astype(job.sum_dtype)
+    if slab:
+        return emit_float_slab(program, matrix.astype(product_for(flat.weights, job).stored))
     emitter = _Emitter(program.main, matrix, has_zeros=len(flat.sources) < matrix.size)
     if program.lanes > 1:
         emitter.across_batch()

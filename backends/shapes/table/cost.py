@@ -4,6 +4,7 @@ import numpy as np
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.table import float_slab
 from cse_compiler.backends.shapes.table.lookups import lookups_for
 from cse_compiler.backends.shapes.table.scalar.layout import Layout, best_layout
 from cse_compiler.base.arrays import Array, distinct, round_up
@@ -50,7 +51,8 @@ def best_grouping(profile: Profile, job: Job) -> tuple[float, GroupColumns]:
         size += (
             0 if one_recipe else min(tables, len(alphabet)) * width * lookup.entries * lookup.dtype.itemsize
         )
-        sweeping = max(tables * (rows / lookup.lanes * lookup.cost + building), costs.streaming(size))
+        fetch = float_slab.fetch_cycles(lookup, job) if float_slab.applies(lookup, job) else lookup.cost
+        sweeping = max(tables * (rows / lookup.lanes * fetch + building), costs.streaming(size))
         options.append((sweeping + costs.table_call + costs.table_row_vector * rows / lookup.lanes, grouping))
     return min(options, key=lambda option: option[0])
 

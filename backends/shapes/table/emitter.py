@@ -5,6 +5,7 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes.table import float_slab
 from cse_compiler.backends.shapes.table.lookups import fitting_lookup
 from cse_compiler.backends.shapes.table.lookups.base import Lookup, weighted_sum
 from cse_compiler.backends.shapes.table.scalar.emitter import emit as emit_scalar
@@ -21,6 +22,8 @@ def emit(sum_list: SumList, job: Job) -> Program:
     if len(sum_list.sources):
         fitting = fitting_lookup(sum_list, job)
         assert fitting is not None, "the backend's passes group every graph"
+        if float_slab.applies(fitting[1], job):
+            return float_slab.emit_float_slab(sum_list, job, *fitting)
         _Emitter(program, *fitting).emit()
     else:
         with program.main.loop(0, sum_list.rows) as row:

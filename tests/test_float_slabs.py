@@ -1,0 +1,56 @@
+"""The float kernels that take several whole vectors at once, against numpy."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from support import TARGETS, assert_product, random_input, random_matrix
+
+import cse_compiler as cc
+
+DISTINCT = tuple(np.random.default_rng(0).standard_normal(99).astype(np.float32))
+
+
+def check_every_count(kernel, matrix):
+    for count in *range(1, 18), 70:
+        x = random_input((matrix.shape[1], count), kernel.dtype, count)
+        for order in "CF":
+            room = np.full(matrix.shape[0] * count + 32, 77, kernel.out_dtype)
+            out = room[16:-16].reshape((-1, count), order=order)
+            assert_product(kernel(np.asarray(x, order=order), out=out), matrix, x)
+            assert np.all(room[:16] == 77)
+            assert np.all(room[-16:] == 77)
+
+
+def check_inf_and_nan(kernel, matrix):
+    exact = scipy.sparse.csr_array(matrix.astype(kernel.dtype))
+    for vector in range(15):
+        x = np.ones((matrix.shape[1], 15), kernel.dtype)
+        x[vector % len(x), vector] = np.nan if vector % 2 else np.inf
+        np.testing.assert_allclose(kernel(x), exact @ x, atol=1e-3)
+
+
+@pytest.mark.parametrize("target", TARGETS[:1] + TARGETS[2:4])
+@pytest.mark.parametrize(
+    ("shape", "dtype", "values"),
+    [
+        ((16, 67), "float32", DISTINCT),
+        ((109, 3), "float64", DISTINCT),
+        ((127, 75), "float32", (-128, -7, 1, 127)),
+    ],
+)
+def test_dense_at_every_count(target, shape, dtype, values):
+    matrix = random_matrix(*shape, 0.8, values)
+    kernel = cc.compile(matrix, dtype, backend="dense", target=target)
+    check_every_count(kernel, matrix)
+    check_inf_and_nan(kernel, matrix)
+
+
+@pytest.mark.parametrize("target", TARGETS[:1] + TARGETS[2:3])
+@pytest.mark.parametrize(
+    ("shape", "values"), [((70, 83), (-1, 1)), ((1, 2), (1,)), ((33, 29), tuple(range(-3, 5)))]
+)
+def test_tables_at_every_count(target, shape, values):
+    matrix = random_matrix(*shape, 0.6, values) * 2.0 ** (np.arange(shape[0]) % 3)[:, None]
+    kernel = cc.compile(matrix, backend="table", target=target, batch=16)
+    check_every_count(kernel, matrix)
+    check_inf_and_nan(kernel, matrix)
