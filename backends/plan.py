@@ -1,11 +1,13 @@
 """How a kernel was made, and what kernels and object files both tell about that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import DType
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.packed_matrix import PackedMatrix
 from cse_compiler.ir.sum_list import SumList
 
 
@@ -13,11 +15,19 @@ from cse_compiler.ir.sum_list import SumList
 class Plan:
     """All that an emitter needs, and all that a saved kernel holds."""
 
-    sum_list: SumList
+    source: SumList | PackedMatrix  # a big matrix is kept in place of its graph
     job: Job
     backend: str
     passes: str
     explanation: str
+    build_graph: Callable[[], SumList] | None = None  # for a big matrix
+
+    @property
+    def sum_list(self) -> SumList:
+        if isinstance(self.source, SumList):
+            return self.source
+        assert self.build_graph is not None
+        return self.build_graph()
 
 
 class Compiled:
@@ -26,7 +36,7 @@ class Compiled:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._plan.sum_list.rows, self._plan.sum_list.columns
+        return self._plan.source.rows, self._plan.source.columns
 
     @property
     def dtype(self) -> DType:
@@ -55,7 +65,8 @@ class Compiled:
     @property
     def graph(self) -> Graph:
         """The graph that really runs. Each reading gives a copy of its own, free to edit."""
-        return Graph(replace(self._plan.sum_list, stage=OutputStage(self._plan.sum_list.stage.scale)))
+        sum_list = self._plan.sum_list
+        return Graph(replace(sum_list, stage=OutputStage(sum_list.stage.scale)))
 
     def explain(self) -> str:
         """Why this backend was chosen."""

@@ -255,7 +255,9 @@ def test_auto_explains_and_can_time():
 @pytest.mark.parametrize("options", [{}, {"tune": True}])
 def test_auto_takes_the_fewest_of_what_it_lists(options):
     kernel = cc.compile(random_matrix(12, 16), **options)
-    lines = [line.split() for line in kernel.explain().splitlines()[1:] if "left out" not in line]
+    lines = [
+        line.split() for line in kernel.explain().splitlines() if line[0] == " " and "left out" not in line
+    ]
     costs = {name: int(cost.replace(",", "")) for name, cost in lines}
     assert costs[kernel.backend] == min(costs.values())
     assert options or costs[kernel.backend] < max(costs.values())

@@ -5,9 +5,9 @@
 A tile is `lanes` vectors side by side, so entry j of vector b is x[j * x_stride + b].
 With one lane the vector is contiguous and the strides are ignored.
 
-A slab, made with `vectors=K`, is a tile with one more argument: `count`, from 1 to K. It takes that many whole
-vectors, so entry j of vector b is x[b * x_stride + j], and its lanes run across rows. The strides may have
-any value when `count` is 1. Scratch holds anything on entry.
+A slab, made with `vectors=K`, is a tile with one more argument: `count`, from 1 to K. It takes that many
+whole vectors, so entry j of vector b is x[b * x_stride + j], and its lanes run across rows. The strides may
+have any value when `count` is 1. Scratch holds anything on entry.
 """
 
 from collections.abc import Callable

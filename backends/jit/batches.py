@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field, Side
+from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Part, Side
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,12 @@ class Operand:
         return scratch + self.side[Side.PACKED_AT]
 
 
-def run_batch(
-    code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
-) -> None:
-    lanes = descriptor[Field.LANES]
+def run_batch(code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+    lanes = part[Part.LANES]
     with code.when(lanes.equals(1)):
-        _vector_by_vector(code, descriptor, x, y, batch, scratch)
+        _vector_by_vector(code, part, x, y, batch, scratch)
     with code.when(lanes.differs(1)):
-        _tile_by_tile(code, descriptor, x, y, batch, scratch)
+        _tile_by_tile(code, part, x, y, batch, scratch)
 
 
 def _choose(code: Function, condition: Value, first: Pointer, second: Pointer) -> Pointer:
@@ -38,11 +36,11 @@ def _choose(code: Function, condition: Value, first: Pointer, second: Pointer) -
 
 
 def _vector_by_vector(
-    code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+    code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
 ) -> None:
     x_direct, y_direct = x.entry_stride.equals(1), y.entry_stride.equals(1)
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
-    most = descriptor[Field.VECTORS]
+    most = part[Part.VECTORS]
     step = most.where(most.differs(0), VECTORS_PER_TRANSPOSE)
     with code.loop(0, batch, step) as first:
         count = (batch - first).where(batch - first < step, step)
@@ -61,10 +59,10 @@ def _vector_by_vector(
         x_stride, y_stride = x.vector_stride.where(x_direct, columns), y.vector_stride.where(y_direct, rows)
         with code.loop(0, count, most.where(most.differs(0), 1)) as number:
             code.call_address(
-                descriptor[Field.TILE],
+                part[Part.TILE],
                 x_at + number * x_stride * x.side[Side.ITEM_BYTES],
                 y_at + number * y_stride * y.side[Side.ITEM_BYTES],
-                descriptor[Field.DATA],
+                part[Part.DATA],
                 scratch,
                 x_stride,
                 y_stride,
@@ -77,9 +75,9 @@ def _vector_by_vector(
 
 
 def _tile_by_tile(
-    code: Function, descriptor: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+    code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
 ) -> None:
-    lanes = descriptor[Field.LANES]
+    lanes = part[Part.LANES]
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
     count = batch.where(batch < lanes, lanes)
     x_across, y_across = x.vector_stride.equals(1), y.vector_stride.equals(1)
@@ -96,10 +94,10 @@ def _tile_by_tile(
                 x.side[Side.TRANSPOSE], x_packed, lanes, x.vector(first), x.vector_stride, count, columns
             )
         code.call_address(
-            descriptor[Field.TILE],
+            part[Part.TILE],
             _choose(code, x_direct, x.vector(first), x_packed),
             _choose(code, y_direct, y.vector(first), y_packed),
-            descriptor[Field.DATA],
+            part[Part.DATA],
             scratch,
             x.entry_stride.where(x_direct, lanes),
             y.entry_stride.where(y_direct, lanes),

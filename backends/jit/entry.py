@@ -13,9 +13,10 @@ from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type
-from cse_compiler.backends.jit.batches import Operand, run_batch
+from cse_compiler.backends.jit.batches import Operand
 from cse_compiler.backends.jit.descriptor import Field, Side, side_of
-from cse_compiler.backends.jit.loader import LoadedCode
+from cse_compiler.backends.jit.dispatch import STRETCH_WORDS, dispatch
+from cse_compiler.backends.jit.loader import LoadedCode, process_symbol
 from cse_compiler.base.arrays import Array
 
 Entry = Callable[[object, object], Array | None]
@@ -40,7 +41,9 @@ class _MethodDefinition(ctypes.Structure):
 
 def bind_entry(descriptor: Array) -> Entry:
     signature = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    entry: Entry = signature(_python("PyCFunction_NewEx"))(ctypes.addressof(_shared()[0]), descriptor, None)
+    entry: Entry = signature(process_symbol("PyCFunction_NewEx"))(
+        ctypes.addressof(_shared()[0]), descriptor, None
+    )
     return entry
 
 
@@ -55,20 +58,19 @@ def _shared() -> tuple[_MethodDefinition, LoadedCode]:
     return made
 
 
-def _python(name: str) -> int:
-    return int(ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0)
-
-
 def _numpy(slot: int) -> int:
     signature = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
     core: Any = np._core  # type: ignore[attr-defined, unused-ignore]
-    return int(signature(_python("PyCapsule_GetPointer"))(core._multiarray_umath._ARRAY_API, None)[slot])
+    return int(
+        signature(process_symbol("PyCapsule_GetPointer"))(core._multiarray_umath._ARRAY_API, None)[slot]
+    )
 
 
 class _Emitter:
     def __init__(self, code: Function) -> None:
         self.code = code
         self.new_shape = code.stack(_WORD, 2)
+        self.stretch = code.stack(_WORD, STRETCH_WORDS)
         self.descriptor = self._follow(code.pointer_argument(0, _WORD), _DATA)
 
     def emit(self) -> None:
@@ -77,9 +79,8 @@ class _Emitter:
         x_object, out_object = (
             self._follow(code.pointer_argument(1, _WORD), position) for position in (0, 1)
         )
-        x_side, y_side = side_of(descriptor, False), side_of(descriptor, True)
+        x_side, y_side = (side_of(descriptor + Field.SIDES, is_y) for is_y in (False, True))
         dimensions, batch = self._check(x_object, x_side, _ALIGNED)
-        self._decline_unless(batch < descriptor[Field.DECLINE_FROM])
         x, x_end = self._operand(x_object, x_side, dimensions, batch, checked=True)
         self._check_range(x, batch)
 
@@ -90,7 +91,7 @@ class _Emitter:
             self._decline_unless(out_dimensions.equals(dimensions) & out_batch.equals(batch))
             out, out_end = self._operand(out_object, y_side, dimensions, batch, checked=True)
             self._decline_unless(~((x.data < out_end) & (out.data < x_end)))
-            code.call_address(_python("Py_IncRef"), out_object)
+            code.call_address(process_symbol("Py_IncRef"), out_object)
         with code.when(~has_out):
             result.value = self._new_array(y_side, dimensions, batch)
         y, _ = self._operand(result.value, y_side, dimensions, batch, checked=False)
@@ -102,7 +103,7 @@ class _Emitter:
 
     def _decline_unless(self, condition: Value) -> None:
         with self.code.when(~condition):
-            self.code.call_address(_python("Py_IncRef"), id(None))
+            self.code.call_address(process_symbol("Py_IncRef"), id(None))
             self.code.builder.ret(self.code.index(id(None)).raw)
 
     def _check(self, array: Pointer, side: dict[Side, Value], flags: int) -> tuple[Value, Value]:
@@ -147,7 +148,7 @@ class _Emitter:
     def _new_array(self, side: dict[Side, Value], dimensions: Value, batch: Value) -> Pointer:
         code, shape = self.code, self.new_shape
         shape[0], shape[1] = side[Side.LENGTH], batch
-        code.call_address(_python("Py_IncRef"), side[Side.DTYPE])  # the call below steals a reference
+        code.call_address(process_symbol("Py_IncRef"), side[Side.DTYPE])  # the call below steals a reference
         arguments = id(np.ndarray), side[Side.DTYPE], dimensions, shape, 0, 0, 0, 0
         array = code.call_address(_numpy(_NEW_FROM_DESCR), *arguments)
         with code.when(array.equals(0)):
@@ -164,19 +165,21 @@ class _Emitter:
         busy = one.like(code.builder.atomic_rmw("xchg", flag, one.raw, "acquire")).differs(0)
         memory = code.variable(descriptor[Field.SCRATCH])
         with code.when(busy):
-            memory.value = code.call_address(_python("PyMem_RawCalloc"), descriptor[Field.SCRATCH_BYTES], 1)
+            memory.value = code.call_address(
+                process_symbol("PyMem_RawCalloc"), descriptor[Field.SCRATCH_BYTES], 1
+            )
             with code.when(memory.value.equals(0)):
-                code.call_address(_python("Py_DecRef"), result)
-                code.builder.ret(code.call_address(_python("PyErr_NoMemory")).raw)
+                code.call_address(process_symbol("Py_DecRef"), result)
+                code.builder.ret(code.call_address(process_symbol("PyErr_NoMemory")).raw)
         thread = code.variable(code.index(0))
         is_long = batch >= descriptor[Field.FREE_GIL_FROM]
         with code.when(is_long):
-            thread.value = code.call_address(_python("PyEval_SaveThread"))
-        run_batch(code, descriptor, x, y, batch, code.pointer_at((memory.value + 63) & -64))
+            thread.value = code.call_address(process_symbol("PyEval_SaveThread"))
+        dispatch(code, descriptor, self.stretch, x, y, batch, (memory.value + 63) & -64)
         with code.when(is_long):
-            code.call_address(_python("PyEval_RestoreThread"), thread.value)
+            code.call_address(process_symbol("PyEval_RestoreThread"), thread.value)
         with code.when(busy):
-            code.call_address(_python("PyMem_RawFree"), memory.value)
+            code.call_address(process_symbol("PyMem_RawFree"), memory.value)
         with code.when(~busy):
             code.builder.fence("release")
             descriptor[Field.SCRATCH_BUSY] = code.index(0)

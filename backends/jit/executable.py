@@ -1,64 +1,140 @@
-"""A program's machine code and constants, and the callable that they make."""
+"""The machine code and constants of a kernel's programs, and the callable that they make."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cse_compiler.backends.codegen.program import TILE, Program
 from cse_compiler.backends.jit.copies import copy_routines
-from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field
-from cse_compiler.backends.jit.entry import Entry, bind_entry
+from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field, Part, Route
+from cse_compiler.backends.jit.entry import bind_entry
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.jit.range_check import range_check
+from cse_compiler.backends.jit.routes import Pace, Routes
+from cse_compiler.backends.jit.workers import team_routine
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import Array, round_up
 
-NEVER = 2**62
+CYCLES_PER_THREAD = 15_000  # a task this long repays handing it to another thread
+_LONG_CALL = 5_000  # cycles that repay releasing the GIL
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Binary:
     llvm_ir: str
     object_code: bytes
-    data: bytes | memoryview
+    data: memoryview
+    rows: int
     lanes: int
     vectors: int
     scratch_bytes: int
     executed_adders: int
 
     @classmethod
-    def of(cls, program: Program) -> "Binary":
+    def of(cls, program: Program, rows: int) -> "Binary":
         text = str(program.module)
         object_code = program.job.target.generate(text, "object", jit=True)
+        data = _aligned(program.data).data
+        program.data = bytearray()  # a program is full of cycles, and would hold its copy until a collection
         return cls(
             text,
             object_code,
-            _aligned(program.data).data,
+            data,
+            rows,
             program.lanes,
             program.vectors,
             program.scratch_bytes,
             program.executed_adders,
         )
 
+    @property
+    def width(self) -> int:
+        """The vectors of a full tile."""
+        return self.vectors or self.lanes
+
+
+@dataclass(frozen=True)
+class Runner:
+    """One program: for all rows, or in parts that threads share."""
+
+    parts: tuple[Binary, ...]
+    pace: Pace
+
 
 class Executable:
-    def __init__(self, binary: Binary, shape: tuple[int, int], job: Job) -> None:
-        self._binary, self._code = binary, LoadedCode(binary.object_code)
-        self._data = _aligned(binary.data)
-        # The entry point knows types by identity, so these must be numpy's own single instances.
-        self._sides = (shape[1], np.dtype(job.x_dtype.name)), (shape[0], np.dtype(job.y_dtype.name))
-        self._bounds = np.array(job.input_range or (), job.x_dtype)
-        self._range_check = range_check(job.x_dtype) if job.input_range else None
-        self._scratches: list[Array] = []
+    """`entry` is valid for as long as this object lives."""
 
-    def entry(self, free_gil_from: int, decline_from: int = NEVER) -> Entry:
-        """A callable with scratch of its own. It is valid for as long as this object lives."""
-        binary = self._binary
-        width = binary.lanes if binary.lanes > 1 else binary.vectors or VECTORS_PER_TRANSPOSE
-        size, sides = round_up(binary.scratch_bytes, 64), []
-        for length, dtype in self._sides:
+    def __init__(self, runners: Sequence[Runner], shape: tuple[int, int], job: Job, threads: int = 1) -> None:
+        self._columns, self._scratch_bytes = shape[1], 0
+        # The entry point knows types by identity, so these must be numpy's own single instances.
+        self._dtypes = np.dtype(job.x_dtype.name), np.dtype(job.y_dtype.name)
+        self._held: list[object] = [runners]  # all that the records point to
+        ways = [self._way(runner, threads) for runner in runners]
+        routes = Routes([runner.pace for runner in runners], job.batch)
+        steps = [
+            ways[step.program] | {Route.LEAVES: step.leaves} for step in routes.listed + routes.remainders
+        ]
+        scratch = np.zeros(self._scratch_bytes + 64, np.uint8)
+        check = range_check(job.x_dtype) if job.input_range else None
+        fields = {
+            Field.SCRATCH: self._address(scratch),
+            Field.SCRATCH_BYTES: len(scratch),
+            Field.SCRATCH_BUSY: 0,
+            Field.FREE_GIL_FROM: next(
+                (2**power for power in range(16) if routes.cycles(2**power) >= _LONG_CALL), 2**16
+            ),
+            Field.OUTSIDE: check.address("outside") if check else 0,
+            Field.BOUNDS: self._address(np.array(job.input_range or (), job.x_dtype)),
+            Field.ROUTES: self._address(
+                np.array([[step[field] for field in Route] for step in steps], np.int64)
+            ),
+            Field.LISTED: len(routes.listed),
+            Field.PERIOD: len(routes.remainders),
+            Field.TEAM: team_routine() if threads > 1 else 0,
+        }
+        self._held.append(check)
+        words = [fields[field] for field in sorted(fields)] + self._sides(shape[0], 0, 0)[0]
+        self.entry = bind_entry(np.array(words, np.int64))
+
+    def _address(self, array: Array) -> int:
+        self._held.append(array)
+        return int(array.ctypes.data)
+
+    def _way(self, runner: Runner, threads: int) -> dict[Route, int]:
+        shares, records, first_row, pace = threads // len(runner.parts), [], 0, runner.pace
+        for binary in runner.parts:
+            self._held.append(code := LoadedCode(binary.object_code))
+            packed = binary.width if binary.lanes > 1 or binary.vectors else VECTORS_PER_TRANSPOSE
+            sides, size = self._sides(binary.rows, packed, round_up(binary.scratch_bytes, 64))
+            fields = {
+                Part.TILE: code.address(TILE),
+                Part.DATA: self._address(_aligned(binary.data)),
+                Part.LANES: binary.lanes,
+                Part.VECTORS: binary.vectors,
+                Part.FIRST_ROW: first_row,
+                Part.SCRATCH_AT: self._scratch_bytes,
+                Part.SHARE_BYTES: size,
+            }
+            records.append([fields[field] for field in sorted(fields)] + sides)
+            self._scratch_bytes += shares * size
+            first_row += binary.rows
+        tiles = int(CYCLES_PER_THREAD * len(records) / max(1, pace.cycles(pace.width))) + 1
+        return {
+            Route.PARTS: self._address(np.array(records, np.int64)),
+            Route.PART_COUNT: len(records),
+            # Shares of single vectors would write to the same cache lines of y.
+            Route.WIDTH: pace.width if pace.width > 1 or tiles == 1 else VECTORS_PER_TRANSPOSE,
+            Route.LEAST_SHARE: tiles * pace.width,
+            Route.MOST_SHARES: shares,
+        }
+
+    def _sides(self, rows: int, packed_vectors: int, size: int) -> tuple[list[int], int]:
+        """The `Side` fields of x and y, whose packed tiles follow `size` bytes; and where those end."""
+        words = []
+        for length, dtype in zip((self._columns, rows), self._dtypes, strict=True):
             copies = copy_routines(dtype.itemsize)
-            sides += [
+            words += [
                 length,
                 id(dtype),
                 dtype.itemsize,
@@ -66,23 +142,8 @@ class Executable:
                 copies.address("copy"),
                 copies.address("transpose"),
             ]
-            size += round_up(length * width * dtype.itemsize, 64)
-        scratch = np.zeros(size + 64, np.uint8)
-        self._scratches.append(scratch)
-        fields = {
-            Field.TILE: self._code.address(TILE),
-            Field.DATA: self._data.ctypes.data,
-            Field.LANES: binary.lanes,
-            Field.VECTORS: binary.vectors,
-            Field.SCRATCH: scratch.ctypes.data,
-            Field.SCRATCH_BYTES: len(scratch),
-            Field.SCRATCH_BUSY: 0,
-            Field.FREE_GIL_FROM: free_gil_from,
-            Field.DECLINE_FROM: decline_from,
-            Field.OUTSIDE: self._range_check.address("outside") if self._range_check else 0,
-            Field.BOUNDS: self._bounds.ctypes.data,
-        }
-        return bind_entry(np.array([fields[field] for field in sorted(fields)] + sides, np.int64))
+            size += round_up(length * packed_vectors * dtype.itemsize, 64)
+        return words, size
 
 
 def _aligned(data: bytes | bytearray | memoryview) -> Array:

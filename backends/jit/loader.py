@@ -1,5 +1,6 @@
 """Loads object code into this process."""
 
+import ctypes
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -24,3 +25,8 @@ class LoadedCode:
 
     def address(self, symbol: str) -> int:
         return int(self._engine.get_function_address(symbol))
+
+
+def process_symbol(name: str) -> int:
+    """The address of a function of CPython or of the C library."""
+    return int(ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0)

@@ -1,106 +1,129 @@
-"""Runs the shares of one call on several threads.
+"""Runs the tasks of one call on several threads, all in native code.
 
 Waking a sleeping core can take longer than a kernel runs, above all in a virtual machine. So a worker spins
-for a few milliseconds after its share, in case another call follows, as BLAS libraries do.
+for a few milliseconds after its task, in case another call follows, as BLAS libraries do.
+
+The caller takes whatever no worker has claimed. A call is therefore right even if a worker wakes late, cannot
+be started, or is busy with another caller's tasks.
 """
 
 import ctypes
 import os
-import sys
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from contextlib import suppress
+from enum import IntEnum
 from functools import cache, partial
-from queue import SimpleQueue
-from threading import Thread
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.values import Value, call_named, llvm_type
-from cse_compiler.backends.jit.loader import LoadedCode
+from cse_compiler.backends.codegen.values import Pointer, Value, call_named, llvm_type
+from cse_compiler.backends.jit.loader import LoadedCode, process_symbol
 from cse_compiler.backends.targets import find_target
+from cse_compiler.base.limits import MAX_THREADS
 
-_SPINS = 300_000
-
-
-def run_together(shares: Sequence[Callable[[], None]], threads: int) -> None:
-    team = None if sys.is_finalizing() else _team(os.getpid(), threads)
-    if team and team.has_workers:
-        team.run(shares)
-    else:
-        for share in shares:
-            share()
+_WORD = np.dtype(np.int64)
+_SPINS, _SPINS_TO_YIELD = 150_000, 128
 
 
-class _Team:
-    """Its workers are daemons: a ThreadPoolExecutor refuses work once the main thread has returned."""
-
-    def __init__(self, threads: int) -> None:
-        self._tasks: SimpleQueue[Callable[[], None]] = SimpleQueue()
-        self._calls = ctypes.c_int64(0)
-        self._code = LoadedCode.of(_spin_module())
-        self._spin_while = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(
-            self._code.address("spin_while")
-        )
-        self.has_workers = False
-        with suppress(RuntimeError):  # the system has no more threads, or Python is exiting
-            for number in range(threads - 1):
-                Thread(target=self._serve, name=f"csec_{number}", daemon=True).start()
-                self.has_workers = True
-
-    def run(self, shares: Sequence[Callable[[], None]]) -> None:
-        finished = [ctypes.c_int64(0) for _ in shares[1:]]
-        futures: list[Future[None]] = [Future() for _ in shares[1:]]
-        for share, flag, future in zip(shares[1:], finished, futures, strict=True):
-            self._tasks.put(partial(self._work, share, flag, future))
-        call = self._calls.value + 1
-        for _ in futures:
-            self._tasks.put(partial(self._linger, call))
-        self._calls.value = call
-        shares[0]()
-        for share, flag, future in zip(shares[1:], finished, futures, strict=True):
-            if future.cancel():  # its worker has not even started
-                share()
-            else:
-                self._spin_while(ctypes.byref(flag), 0)
-                future.result()
-
-    def _serve(self) -> None:
-        while True:
-            self._tasks.get()()
-
-    def _work(self, share: Callable[[], None], finished: ctypes.c_int64, future: Future[None]) -> None:
-        if not future.set_running_or_notify_cancel():
-            return
-        try:
-            share()
-        except BaseException as error:
-            future.set_exception(error)
-        else:
-            future.set_result(None)
-        finished.value = 1
-
-    def _linger(self, call: int) -> None:
-        self._spin_while(ctypes.byref(self._calls), call)
+class _Team(IntEnum):
+    UNCLAIMED = 0  # tasks 1 to this one wait for a thread
+    TASK = 1
+    ARGUMENT = 2
+    UNFINISHED = 16  # away from the cache line on which idle workers spin
+    BUSY = 32
+    STARTED = 33
+    BEDS = 48  # for each worker, the lock on which it sleeps; or 0 while it is awake
 
 
 @cache
-def _team(process: int, threads: int) -> _Team:
-    """One for each process, since threads do not survive a fork."""
-    return _Team(threads)
+def team_routine() -> int:
+    """The address of run(task, argument, count), which calls task(argument, n) for each n below count."""
+    state, module = np.zeros(_Team.BEDS + MAX_THREADS, _WORD), ir.Module("team")
+    help_out = _help_out(module, state.ctypes.data)
+    _run(module, state.ctypes.data, help_out, _serve(module, state.ctypes.data, help_out))
+    code = LoadedCode.of(module)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object((code, state)))  # workers outlive the interpreter
+    os.register_at_fork(after_in_child=partial(state.fill, 0))  # threads do not survive a fork
+    return code.address("run")
 
 
-def _spin_module() -> object:
-    """spin_while(word, value) returns when the word changes, or after a few milliseconds."""
-    module, host, word = ir.Module("spin"), find_target("host"), np.dtype(np.int64)
-    code = Function(module, "spin_while", "pi", word)
-    with code.loop(0, _SPINS):
-        now = code.builder.load_atomic(code.raw.args[0], "acquire", 8, typ=llvm_type(word))
-        with code.when(Value(code.builder, now, word).differs(code.index_argument(1))):
-            code.builder.ret_void()
-        if host.architecture == "x86_64":
-            call_named(code.builder, "llvm.x86.sse2.pause", ir.VoidType(), [])
+def _help_out(module: Any, state: int) -> Any:
+    """Claims and runs tasks until none is left."""
+    code = Function(module, "help_out", "", _WORD)
+    team = code.pointer_at(state, _WORD)
+    seen = code.variable(code.index(0))
+    with code.until_zero(seen):
+        number = seen.value = _read(team + _Team.UNCLAIMED)
+        with code.when(number.differs(0)):
+            claim = code.builder.cmpxchg(
+                (team + _Team.UNCLAIMED).raw, number.raw, (number - 1).raw, "seq_cst"
+            )
+            with code.when(number.like(code.builder.extract_value(claim, 0)).equals(number)):
+                code.call_address(team[_Team.TASK], team[_Team.ARGUMENT], number)
+                _change("sub", team + _Team.UNFINISHED, code.index(1))
+    return code.finish()
+
+
+def _serve(module: Any, state: int, help_out: Any) -> Any:
+    """A worker's life. Its argument is its bed."""
+    code = Function(module, "serve", "p", _WORD)
+    team, lock = code.pointer_at(state, _WORD), code.call_address(process_symbol("PyThread_allocate_lock"))
+    with code.when(lock.differs(0)), code.until_zero(code.variable(lock)):
+        code.call_address(process_symbol("PyThread_acquire_lock"), lock, 1)  # only the first is free
+        patience = code.variable(code.index(_SPINS))
+        with code.until_zero(patience):
+            with code.when(_read(team + _Team.UNCLAIMED).differs(0)):
+                code.call(help_out)
+                patience.value = code.index(_SPINS)
+            _pause(code, patience.value)
+            patience.value -= 1
+        _change("xchg", code.pointer_argument(0, _WORD), lock)
+    return code.finish()
+
+
+def _run(module: Any, state: int, help_out: Any, serve: Any) -> None:
+    code = Function(module, "run", "ipi", _WORD)
+    task, argument, count = code.index_argument(0), code.pointer_argument(1), code.index_argument(2)
+    team, helpers = code.pointer_at(state, _WORD), count - 1
+    with code.when(_change("xchg", team + _Team.BUSY, code.index(1)).differs(0)):
+        with code.loop(0, count) as number:
+            code.call_address(task, argument, number)
+        code.builder.ret_void()
+    team[_Team.TASK], team[_Team.ARGUMENT], team[_Team.UNFINISHED] = task, argument.address(), helpers
+    _change("xchg", team + _Team.UNCLAIMED, helpers)
+    with code.loop(team[_Team.STARTED], helpers) as worker:
+        code.call_address(
+            process_symbol("PyThread_start_new_thread"), code.pointer(serve), team + _Team.BEDS + worker
+        )
+        team[_Team.STARTED] = worker + 1
+    with code.loop(0, helpers) as worker:
+        lock = _change("xchg", team + _Team.BEDS + worker, code.index(0))
+        with code.when(lock.differs(0)):
+            code.call_address(process_symbol("PyThread_release_lock"), lock)
+    code.call_address(task, argument, 0)  # always the same rows, which this core's cache may still hold
+    code.call(help_out)
+    unfinished, spins = code.variable(helpers), code.variable(code.index(0))
+    with code.until_zero(unfinished):
+        spins.value += 1
+        _pause(code, spins.value)
+        unfinished.value = _read(team + _Team.UNFINISHED)
+    _change("xchg", team + _Team.BUSY, code.index(0))
     code.finish()
-    return module
+
+
+def _read(word: Pointer) -> Value:
+    return Value(word.builder, word.builder.load_atomic(word.raw, "acquire", 8, typ=llvm_type(_WORD)), _WORD)
+
+
+def _change(operation: str, word: Pointer, operand: Value) -> Value:
+    """Returns what the word held."""
+    return operand.like(word.builder.atomic_rmw(operation, word.raw, operand.raw, "seq_cst"))
+
+
+def _pause(code: Function, spins: Value) -> None:
+    """Now and then it yields, since the thread that it waits for may need this very core."""
+    if find_target("host").architecture == "x86_64":
+        call_named(code.builder, "llvm.x86.sse2.pause", ir.VoidType(), [])
+    with code.when((spins & (_SPINS_TO_YIELD - 1)).equals(0)):
+        code.call_address(process_symbol("sched_yield"))

@@ -14,6 +14,7 @@ MAX_THREADS = 1024
 
 # About the least that compiling and one call take, so that little is refused which would have fitted.
 _BYTES_PER_NONZERO = 48
+_BYTES_PER_CODE = 2
 _BYTES_PER_ROW_OR_COLUMN = 48
 _NEVER_TOO_MUCH = 2**26
 
@@ -43,11 +44,14 @@ def check_count(nonzeros: int) -> None:
         raise CompileError(f"T has {nonzeros:,} non-zeros, over the limit of {MAX_NONZEROS:,}; split it")
 
 
-def check_memory(rows: int, columns: int, nonzeros: int) -> None:
-    needed = nonzeros * _BYTES_PER_NONZERO + (rows + columns) * _BYTES_PER_ROW_OR_COLUMN
+def check_memory(rows: int, columns: int, nonzeros: int, as_codes: bool = False) -> None:
+    """`as_codes` is for a matrix that is compiled without a graph."""
+    entries = rows * columns * _BYTES_PER_CODE if as_codes else nonzeros * _BYTES_PER_NONZERO
+    needed = entries + (rows + columns) * _BYTES_PER_ROW_OR_COLUMN
     if needed > _NEVER_TOO_MUCH and needed > (available := min(_memory_limits(), default=needed)):
+        filling = "" if as_codes else f" with {nonzeros:,} non-zeros"
         raise CompileError(
-            f"T is {rows:,} x {columns:,} with {nonzeros:,} non-zeros, which needs at least "
+            f"T is {rows:,} x {columns:,}{filling}, which needs at least "
             f"{needed / 1e9:.1f} GB of memory, and the limit here is {available / 1e9:.1f} GB; "
             "split it into blocks, or drop its empty rows and columns"
         )

@@ -29,20 +29,21 @@ def run(
     """
     import cse_compiler as cc
     from cse_compiler.cli.source import Source
-    from cse_compiler.compiler.checking import checked_product, random_input, reference_matrix
+    from cse_compiler.compiler.checking import check_against, random_input
 
     words = {name: rest.pop(name) for name in (*options.KERNEL_WORDS, "threads", "seed", "tune")}
     x_path = x_path or x_option
     if rest["path"].lower().endswith(".csek"):
         _refuse_compile_flags([*words, *rest])
         kernel = cc.load(rest["path"])
-        source = kernel.graph  # all that the file knows of T
+        source = None
     else:
         source = Source(**rest).load()
         kernel = cc.compile(source, **words)
     if x_path is None:
         x = random_input(kernel, words["batch"], words["seed"])
-        y = checked_product(kernel, reference_matrix(source), x)
+        y = kernel(x)
+        check_against(kernel, source, x, y)
     else:
         y = kernel(_read_x(x_path, kernel.shape[1], rest["decimal"]))
     if save:
@@ -55,7 +56,7 @@ def run(
         "out_dtype": kernel.out_dtype.name,
         "backend": kernel.backend,
         "passes": kernel.passes,
-        "adders": kernel.graph.stats().adders,
+        "adders": kernel._adders if kernel._plan.build_graph else kernel.graph.stats().adders,
         "executed_adders": kernel.executed_adders,
         "bytes": kernel.nbytes,
         "checked": None if x_path else True,

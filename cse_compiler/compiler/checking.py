@@ -6,8 +6,11 @@ from cse_compiler.backends.plan import Compiled
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.kernel import Kernel
+from cse_compiler.ir.code_matrix import row_blocks
+from cse_compiler.ir.factoring import sliceable
 from cse_compiler.ir.graph import Graph, plain_sums_of
 from cse_compiler.ir.matrix import Sparse, as_matrix
+from cse_compiler.ir.packed_matrix import PackedMatrix
 from cse_compiler.ir.ranges import masses
 
 
@@ -46,6 +49,18 @@ def checked_product(kernel: Kernel, matrix: Sparse, x: Array) -> Array:
     return y
 
 
+def check_against(kernel: Kernel, source: object, x: Array, y: Array) -> None:
+    """`source` is what the user gave, or None for all that a saved kernel knows of T."""
+    kept = kernel._plan.source
+    if not isinstance(kept, PackedMatrix):
+        check_product(kernel, reference_matrix(kernel.graph if source is None else source), x, y)
+        return
+    given = sliceable(source)
+    for rows in row_blocks(*kernel.shape):
+        block = kept.of_rows(rows).unpacked().entries() if given is None else given[rows]
+        check_product(kernel, reference_matrix(block), x, y[rows])
+
+
 def check_product(kernel: Compiled, matrix: Sparse, x: Array, y: Array) -> None:
     least, most = result_range(matrix, x, kernel.out_dtype, cancels=_cancels(kernel, matrix))
     if not np.all((least <= y) & (y <= most)):
@@ -57,6 +72,8 @@ def check_product(kernel: Compiled, matrix: Sparse, x: Array, y: Array) -> None:
 
 def _cancels(kernel: Compiled, matrix: Sparse) -> bool:
     """Whether some row adds up more than its entries come to."""
+    if isinstance(kernel._plan.source, PackedMatrix):
+        return False
     sum_list = plain_sums_of(kernel.graph)
     row_masses = masses(sum_list)[sum_list.signals :]
     return not np.allclose(row_masses, abs(matrix.astype(np.float64)).sum(axis=1), atol=0)

@@ -32,13 +32,13 @@ def rank(profile: Profile, job: Job) -> Ranking:
     costs, reasons = {}, {}
     for name, backend in BACKENDS.items():
         if backend.cycles is not None:
-            reasons[name] = _objection(backend, profile, job)
+            reasons[name] = objection(backend, profile, job)
             if not reasons[name]:
                 costs[name] = backend.cycles(profile, job)
     return Ranking({}, {name: reason for name, reason in reasons.items() if reason}).remeasured(costs)
 
 
-def _objection(backend: Backend, profile: Profile, job: Job) -> str:
+def objection(backend: Backend, profile: Profile, job: Job) -> str:
     if not backend.compiles_quickly(profile, job):
         return "too slow to compile for this matrix"
     if refusal := backend.refusal(profile.extent, profile.final):

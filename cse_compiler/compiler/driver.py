@@ -13,7 +13,9 @@ from cse_compiler.base.errors import CompileError, advice, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.base.timing import time_in_turn
+from cse_compiler.compiler.big_matrices import compile_big
 from cse_compiler.compiler.fitting import fitted
+from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared, program_of
@@ -41,7 +43,7 @@ def compile(
 ) -> Kernel:
     """Compile a matrix (array-like or scipy sparse) or a Graph into a function of this process.
 
-    `dtype` is the type of x, `input_range` its least and most value, and `batch` the B to tune for. With
+    `dtype` is the type of x, `input_range` its least and most value, and `batch` the B to favour. With
     `tune`, `auto` times its candidates. The last three watch every pass, as they do in `optimize`.
     """
     machine = find_target(target)
@@ -62,10 +64,12 @@ def compile(
         seed=seed,
         watch=Watch(verify, print_after, after_each),
     )
+    tunes = tune and backend == "auto"
+    if not tunes and (big := compile_big(T, options, threads)):
+        return Kernel(big, threads)
     prepared = Prepared.of(T, options)
-    if tune and backend == "auto":
-        return _fastest_measured(prepared, threads)
-    return Kernel(prepared.chosen_plan(backend), threads)
+    plan = _fastest_measured(prepared, threads) if tunes else prepared.chosen_plan(backend)
+    return Kernel(GraphMaker(prepared, plan, threads).repertoire(backend), threads)
 
 
 def emit(
@@ -120,7 +124,7 @@ def object_code(plan: Plan, name: str) -> ObjectCode:
     return ObjectCode(name, plan, program_of(plan))
 
 
-def _fastest_measured(prepared: Prepared, threads: int) -> Kernel:
+def _fastest_measured(prepared: Prepared, threads: int) -> Plan:
     ranking, job = prepared.ranking(), prepared.job
     bound = _WORTH_TIMING * ranking.costs[ranking.best]
     kernels = {
@@ -131,6 +135,4 @@ def _fastest_measured(prepared: Prepared, threads: int) -> Kernel:
     )
     seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()})
     ranking = ranking.remeasured({name: 1e9 * time for name, time in seconds.items()})
-    winner = kernels[ranking.best]
-    winner._plan = replace(winner._plan, explanation=ranking.explain("measured nanoseconds a call"))
-    return winner
+    return replace(kernels[ranking.best]._plan, explanation=ranking.explain("measured nanoseconds a call"))

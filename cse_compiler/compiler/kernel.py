@@ -1,28 +1,26 @@
 """The compiled function that users call."""
 
 import os
-from functools import cached_property, partial
+from functools import cached_property
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cse_compiler.backends.jit.executable import NEVER, Binary, Executable
-from cse_compiler.backends.jit.workers import run_together
+from cse_compiler.backends.jit.executable import Executable
 from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.plan import Compiled, Plan
-from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, advice
 from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.base.markup import html_table
 from cse_compiler.compiler.number_rules import INPUT_TYPES, convert_input
-from cse_compiler.compiler.pipeline import program_of
+from cse_compiler.compiler.repertoire import Repertoire
 from cse_compiler.compiler.saved_kernel import packed, unpacked
+from cse_compiler.ir.packed_matrix import PackedMatrix
 
-# In terms × vectors: a call this long repays releasing the GIL, or waking another thread.
-_LONG_CALL = 100_000
-_WORK_PER_THREAD = 4_000_000
+_MOST_COUNTED = 2**23
 _OWN_TYPES = {dtype: dtype for dtype in map(np.dtype, (*INPUT_TYPES, "uint16", "int64"))}
 
 
@@ -31,18 +29,14 @@ class Kernel(Compiled):
 
     __array_ufunc__ = None  # so that `array @ kernel` is a TypeError, not a loop over objects
 
-    def __init__(self, plan: Plan, threads: int) -> None:
-        binary = Binary.of(program_of(plan))
-        self._plan, self._binary, self._threads = plan, binary, threads
-        self._executable = Executable(binary, self.shape, plan.job)
-        self.executed_adders = binary.executed_adders
-        work = len(plan.sum_list.sources) + sum(self.shape)
-        self._least_share = round_up(-(-_WORK_PER_THREAD // work), binary.lanes)
-        long_batch = -(-_LONG_CALL // work)
-        self._entry = self._executable.entry(long_batch, 2 * self._least_share if threads > 1 else NEVER)
-        self._share_entries = [self._entry]
-        if threads > 1:
-            self._share_entries = [self._executable.entry(long_batch) for _ in range(threads)]
+    def __init__(self, plan: Plan | Repertoire, threads: int) -> None:
+        self._repertoire = plan if isinstance(plan, Repertoire) else Repertoire.of_one(plan, threads)
+        self._plan, self._threads = self._repertoire.plan, threads
+        runners = [member.runner for member in self._repertoire.members]
+        self._binary = runners[0].parts[0]
+        self._executable = Executable(runners, self.shape, self._plan.job, threads)
+        self._entry = self._executable.entry
+        self.executed_adders = sum(part.executed_adders for part in runners[0].parts)
 
     def __call__(self, x: object, out: Array | None = None) -> Array:
         """x has shape (N,) or (N, B). The result goes to `out` if that is given."""
@@ -55,8 +49,14 @@ class Kernel(Compiled):
 
     @property
     def nbytes(self) -> int:
-        """Machine code and constants."""
-        return sum(section_sizes(self._binary.object_code)) + len(self._binary.data)
+        """Machine code and constants, of all its programs."""
+        parts = [part for member in self._repertoire.members for part in member.runner.parts]
+        constants = {id(part.data): len(part.data) for part in parts}
+        return sum(sum(section_sizes(part.object_code)) for part in parts) + sum(constants.values())
+
+    def explain(self) -> str:
+        """Why this backend was chosen, and what runs at other batches."""
+        return "\n".join([super().explain(), *self._repertoire.describe()])
 
     @property
     def llvm_ir(self) -> str:
@@ -67,10 +67,17 @@ class Kernel(Compiled):
         return self._plan.job.target.generate(self.llvm_ir, "assembly", jit=True).decode()
 
     def save(self, path: PathLike) -> None:
-        write_atomically(path, packed(self._plan, self._threads))
+        write_atomically(path, packed(self._repertoire, self._threads))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_bytes, (packed(self._plan, self._threads),)
+        return from_bytes, (packed(self._repertoire, self._threads),)
+
+    @property
+    def _adders(self) -> int | None:
+        """Of the graph; None if counting them would take building a huge one."""
+        source = self._plan.source
+        is_huge = isinstance(source, PackedMatrix) and source.rows * source.columns > _MOST_COUNTED
+        return None if is_huge else self._plan.sum_list.adders
 
     def _repr_html_(self) -> str:
         facts = {
@@ -79,14 +86,14 @@ class Kernel(Compiled):
             "backend": self.backend,
             "target": self.target,
             "passes": self.passes,
-            "adders": self._plan.sum_list.adders,
+            "adders": self._adders,
             "executed adders": self.executed_adders,
             "bytes": self.nbytes,
         }
         return html_table(list(facts), [list(facts.values())]) + f"<pre>{escape(self.explain())}</pre>"
 
     def _call_with_care(self, given: object, out: Array | None) -> Array:
-        """Everything that the native entry point declines: conversions, errors, overlaps and threads."""
+        """Everything that the native entry point declines: conversions, errors and overlaps."""
         rows, columns = self.shape
         x = convert_input(given, self.dtype)
         if x.ndim not in (1, 2) or x.shape[0] != columns:
@@ -108,8 +115,8 @@ class Kernel(Compiled):
             out is not None and out.flags.forc and out.flags.aligned and not np.may_share_memory(x, out)
         )
         y = _plain(out) if out is not None and in_place else np.empty(shape, self.out_dtype)
-        if y.size:
-            self._run(_plain(x), y)
+        if y.size and self._entry(_plain(x), y) is None:
+            raise RuntimeError("the native entry point declined arrays that were prepared for it")
         if out is None:
             return y
         if not in_place:
@@ -133,22 +140,6 @@ class Kernel(Compiled):
             )
         if not out.flags.writeable:
             raise CompileError("out is read-only; pass a writable array, or leave it out")
-
-    def _run(self, x: Array, y: Array) -> None:
-        batch = x.shape[1] if x.ndim == 2 else 1
-        shares = max(1, min(self._threads, batch // self._least_share))
-        if shares == 1:
-            self._run_share(0, x, y)
-            return
-        step = round_up(-(-batch // shares), self._binary.lanes)
-        parts = [(x[:, first : first + step], y[:, first : first + step]) for first in range(0, batch, step)]
-        run_together(
-            [partial(self._run_share, number, *part) for number, part in enumerate(parts)], self._threads
-        )
-
-    def _run_share(self, number: int, x: Array, y: Array) -> None:
-        if self._share_entries[number](x, y) is None:
-            raise RuntimeError("the native entry point declined arrays that were prepared for it")
 
 
 def load(path: PathLike) -> Kernel:

@@ -29,7 +29,7 @@ from cse_compiler.ir.evaluate import computes, flat_sum_list, matrix_of
 from cse_compiler.ir.graph import Graph, extent_of, sum_list_of
 from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.output_stage import OutputStage
-from cse_compiler.passes.manager import PassManager, check_extent
+from cse_compiler.passes.manager import PassManager, Watch, check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
 
 _NOTHING_MORE = OutputStage()
@@ -56,7 +56,7 @@ class Prepared:
             _require_room(options.backend, given, final and not steps)
 
         matrix = matrix_of(sum_list_of(given)) if isinstance(given, Graph) else as_matrix(given)
-        job = _job(matrix, stage, options)
+        job = job_for(matrix, stage, options)
         graph = given if isinstance(given, Graph) else Graph(flat_sum_list(matrix))
         manager = PassManager.start(graph, options.seed, options.watch).run(options.passes or "none")
         manager = replace(manager, graph=Graph(sum_list_of(manager.graph)))
@@ -70,6 +70,11 @@ class Prepared:
 
     def within(self, max_flash: int | None, max_ram: int | None) -> "Prepared":
         return replace(self, job=replace(self.job, max_flash=max_flash, max_ram=max_ram))
+
+    def for_batch(self, batch: int) -> "Prepared":
+        """For a further program of a kernel. Whoever watches the passes sees those of the first alone."""
+        quiet = replace(self.manager, watch=Watch(self.manager.watch.verify))
+        return replace(self, job=replace(self.job, batch=batch), manager=quiet)
 
     def ranking(self) -> Ranking:
         return rank(self.profile, self.job)
@@ -98,7 +103,7 @@ def program_of(plan: Plan) -> Program:
     return BACKENDS[plan.backend].emit(plan.sum_list, plan.job)
 
 
-def _job(matrix: Matrix, stage: OutputStage, options: Options) -> Job:
+def job_for(matrix: Matrix, stage: OutputStage, options: Options) -> Job:
     types = kernel_types(matrix, stage, options.dtype, options.out_dtype, options.input_range)
     input_range = checked_input_range(options.input_range, types[0])
     job = Job(*types, options.target, int(options.batch), options.smallest, input_range)

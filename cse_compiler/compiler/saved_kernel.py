@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.backends.targets import NAMED, Target, find_target
 from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.base.errors import CompileError, unknown, whole_number
 from cse_compiler.base.limits import MAX_THREADS
+from cse_compiler.compiler.big_matrices import load_big
+from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.compiler.repertoire import MOST_PROGRAMS, Recipe, Repertoire
+from cse_compiler.compiler.stage_check import STEPS, checked_stage
 from cse_compiler.ir.graph import Graph
-from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.packed_matrix import PackedMatrix, checked_packed_matrix
 from cse_compiler.ir.sum_list_check import checked_sum_list
 from cse_compiler.readers.limits import as_damage, check_size
 from cse_compiler.readers.stored.npy import read_npy
@@ -30,16 +33,17 @@ _GRAPH_ARRAYS = ("starts", "sources", "weights", "tables")
 _MANIFEST = "manifest.json"
 
 
-def packed(plan: Plan, threads: int) -> bytes:
-    job, sum_list = plan.job, plan.sum_list
-    manifest = {
+def packed(repertoire: Repertoire, threads: int) -> bytes:
+    plan = repertoire.plan
+    job, source, stage = plan.job, plan.source, plan.source.stage
+    manifest: dict[str, Any] = {
         "format": _FORMAT,
         "version": VERSION,
-        "shape": (sum_list.rows, sum_list.columns),
-        "matrix_dtype": sum_list.dtype.name,
-        "weight_dtype": sum_list.weights.dtype.name,
+        "shape": (source.rows, source.columns),
+        "matrix_dtype": source.dtype.name,
+        "weight_dtype": "float64" if source.dtype.kind == "f" else "int64",
         "dtype": job.x_dtype.name,
-        "out_dtype": job.y_dtype.name,
+        "out_dtype": job.sum_dtype.name,
         "input_range": job.input_range,
         "batch": job.batch,
         "threads": threads,
@@ -47,14 +51,22 @@ def packed(plan: Plan, threads: int) -> bytes:
         "passes": plan.passes,
         "explanation": plan.explanation,
         "target": job.target.name,
+        "programs": [member.recipe._asdict() for member in repertoire.members],
     }
+    arrays: dict[str, Array | None] = {**stage.arrays}
+    if isinstance(source, PackedMatrix):
+        manifest["codes"], arrays["digits"] = source.span, source.digits
+    else:
+        arrays |= {name: getattr(source, name) for name in _GRAPH_ARRAYS}
+    if not stage.is_linear:
+        manifest["stage"] = {
+            "dtype": None if stage.dtype is None else stage.dtype.name,
+            "rounds_twice": stage.rounds_twice,
+        }
     members = {}
-    assert sum_list.stage.is_linear, "`compile` makes no other kernel"
-    for name, array in (
-        {name: getattr(sum_list, name) for name in _GRAPH_ARRAYS} | sum_list.stage.arrays
-    ).items():
+    for name, array in arrays.items():
         if array is not None:
-            np.save(buffer := io.BytesIO(), narrowest(array))
+            np.save(buffer := io.BytesIO(), array if name in ("digits", *STEPS) else narrowest(array))
             members[f"graph/{name}.npy"] = buffer.getvalue()
     manifest["checksum"] = _checksum(manifest, members)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
@@ -64,12 +76,12 @@ def packed(plan: Plan, threads: int) -> bytes:
     return buffer.getvalue()
 
 
-def unpacked(content: bytes) -> tuple[Plan, int]:
-    """The plan for this machine, and the threads."""
+def unpacked(content: bytes) -> tuple[Repertoire, int]:
+    """The programs for this machine, and the threads."""
     with as_damage("saved kernel"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         manifest, members = _verified(archive)
         threads = whole_number("threads", manifest["threads"], 1, MAX_THREADS)
-        return _plan(manifest, _sum_list(manifest, members)), threads
+        return _repertoire(manifest, members, threads), threads
 
 
 def _checksum(manifest: dict[str, Any], members: dict[str, bytes]) -> str:
@@ -96,15 +108,8 @@ def _verified(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes
     return manifest, members
 
 
-def _sum_list(manifest: dict[str, Any], members: dict[str, bytes]) -> SumList:
-    arrays: dict[str, Array] = {
-        Path(name).stem: read_npy(io.BytesIO(content), len(content)) for name, content in members.items()
-    }
-    return checked_sum_list(manifest["shape"], manifest["matrix_dtype"], manifest["weight_dtype"], **arrays)
-
-
-def _plan(manifest: dict[str, Any], sum_list: SumList) -> Plan:
-    """Holds the saved options to the rules of `compile`, and fits the graph to this machine."""
+def _repertoire(manifest: dict[str, Any], members: dict[str, bytes], threads: int) -> Repertoire:
+    """Holds the saved options to the rules of `compile`, and fits the programs to this machine."""
     name, passes, explanation = (manifest[key] for key in ("backend", "passes", "explanation"))
     if not all(isinstance(manifest[key], str) for key in ("passes", "explanation", "dtype", "out_dtype")):
         raise TypeError("a text field holds no text")
@@ -118,7 +123,33 @@ def _plan(manifest: dict[str, Any], sum_list: SumList) -> Plan:
         backend=name,
         batch=manifest["batch"],
     )
-    return replace(Prepared.of(Graph(sum_list), options).plan(name, explanation), passes=passes)
+    arrays = {
+        Path(path).stem: read_npy(io.BytesIO(content), len(content)) for path, content in members.items()
+    }
+    members.clear()
+    recipes = None if manifest["version"] == 1 else _recipes(manifest["programs"], options)
+    described = manifest["shape"], manifest["matrix_dtype"], manifest["weight_dtype"]
+    if "digits" in arrays and recipes:
+        matrix = checked_packed_matrix(*described, manifest["codes"], **arrays)
+        return load_big(matrix, options, recipes, explanation, threads, passes)
+    steps = {step: arrays.pop(step) for step in STEPS if step in arrays}
+    sum_list = checked_sum_list(*described, **arrays)
+    stage = checked_stage(sum_list.rows, options, steps, **manifest.get("stage", {}))
+    prepared = Prepared.of(Graph(sum_list), options, stage)
+    maker = GraphMaker(prepared, replace(prepared.plan(name, explanation), passes=passes), threads)
+    return maker.repertoire(name) if recipes is None else maker.rebuilt(recipes, options)
+
+
+def _recipes(programs: list[dict[str, Any]], options: Options) -> list[Recipe]:
+    recipes = [Recipe(**program) for program in programs]
+    if not 1 <= len(recipes) <= MOST_PROGRAMS or recipes[0][:2] != (options.backend, options.batch):
+        raise ValueError("its programs do not fit its options")
+    for recipe in recipes:
+        whole_number("batch", recipe.batch, 1)
+        timed = all(1 <= cycles < 1e30 for cycles in (recipe.cycles, recipe.cycles_of_one))
+        if recipe.backend not in BACKENDS or not isinstance(recipe.same_graph, bool) or not timed:
+            raise ValueError("one of its programs is not valid")
+    return recipes
 
 
 def _runnable(name: str) -> Target:

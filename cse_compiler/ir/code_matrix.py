@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, DType, is_whole
+from cse_compiler.base.arrays import Array, DType, is_whole, starts_of
 from cse_compiler.ir.evaluate import unshared
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import Interval
@@ -40,6 +40,22 @@ class CodeMatrix:
     def adders(self) -> int:
         """Without any sharing."""
         return int(np.count_nonzero(self.codes)) - int(np.count_nonzero(self.codes.any(axis=1)))
+
+    def of_rows(self, rows: slice) -> "CodeMatrix":
+        return CodeMatrix(self.codes[rows], self.dtype, self.stage.of_rows(rows))
+
+    def entries(self) -> Array:
+        """T itself, in a wide type."""
+        scale = self.stage.scale
+        return self.codes if scale is None else self.codes * scale[:, None]
+
+    def sum_list(self) -> SumList:
+        """The graph without shared sums."""
+        present = self.codes != 0
+        sources = np.broadcast_to(np.arange(self.columns), present.shape)[present]
+        weights = self.codes[present].astype(np.float64 if self.dtype.kind == "f" else np.int64)
+        starts = starts_of(present.sum(axis=1))
+        return SumList(self.rows, self.columns, self.dtype, starts, sources, weights, stage=self.stage)
 
 
 def row_blocks(rows: int, columns: int, multiple: int = 1) -> Iterator[slice]:

@@ -1,6 +1,7 @@
 """What happens to each row's sum on its way into y."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class OutputStage:
 
     def with_scale(self, scale: Array | None) -> "OutputStage":
         return replace(self, scale=scale)
+
+    def of_rows(self, rows: slice) -> "OutputStage":
+        parts: dict[str, Any] = {name: array[rows] for name, array in self.arrays.items()}
+        return replace(self, **parts)
 
     def __str__(self) -> str:
         return ", ".join([*self.arrays, *([] if self.dtype is None else [f"to {self.dtype}"])]) or "nothing"

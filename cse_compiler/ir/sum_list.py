@@ -139,6 +139,16 @@ class SumList:
             values[self.signals :] = rows @ values[: self.signals]
         return values
 
+    def of_rows(self, rows: slice) -> "SumList":
+        """These rows, with the shared sums that they need."""
+        kept = self.shared + np.arange(self.rows)[rows]
+        needed = np.zeros(self.signals, bool)
+        needed[self.sources[self.terms_of(kept)]] = True
+        for sums in reversed(self.layers):
+            needed[self.sources[self.terms_of(sums[needed[self.columns + sums]])]] = True
+        part = self.reordered(np.flatnonzero(needed[self.columns :]), kept)
+        return replace(part, rows=len(kept), stage=self.stage.of_rows(rows))
+
     def reordered(self, shared: Array, rows: Array) -> "SumList":
         """The sum list with just these sums, in this order."""
         order = np.concatenate([shared, rows])
