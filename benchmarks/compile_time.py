@@ -4,7 +4,9 @@ import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -36,6 +38,14 @@ CASES = [
     ("`bottom-up`", 100, 100, 0.75, 0.2, None),
     ("`top-down`", 1000, 1000, 0.25, 5, None),
 ]
+BIG_SHAPE = 4096, 11008
+BIG_CASES = [
+    ("int8", "int8"),
+    ("int8", "float32"),
+    ("int64", "int8"),
+    ("float32", "float32"),
+    ("scaled float32", "float32"),
+]
 
 
 def measure(job, rows, columns, density):
@@ -49,13 +59,62 @@ def measure(job, rows, columns, density):
     )
 
 
-def run_apart(tree, *case):
-    script = f"from benchmarks.compile_time import measure; measure{case}"
+def measure_big(given, dtype, path):
+    """The peak includes T."""
+    random = np.random.default_rng(0)
+    matrix = np.empty(BIG_SHAPE, "float32" if given == "scaled float32" else given)
+    for row in matrix:
+        row[:] = random.choice([-1, 0, 0, 1, -1, 1, 0, 0, -1, 1], len(row))
+        if given == "scaled float32":
+            row *= random.uniform(0.01, 1)
+    compile_ = cc.compile  # imports
+    began = time.perf_counter()
+    kernel = compile_(matrix, dtype)
+    seconds, peak = time.perf_counter() - began, _megabytes("VmHWM")
+    kernel.save(path)
+    print(json.dumps([seconds, peak, Path(path).stat().st_size / 1e6]))
+
+
+def measure_load(path):
+    load = cc.load  # imports
+    before, began = _megabytes("VmRSS"), time.perf_counter()
+    kernel = load(path)
+    seconds = time.perf_counter() - began
+    kernel(np.ones(kernel.shape[1], kernel.dtype))
+    print(json.dumps([seconds, _megabytes("VmRSS") - before]))
+
+
+def _megabytes(field):
+    return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
+
+
+def big_table():
+    lines = []
+    for given, dtype in BIG_CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/big.csek"
+            seconds, peak, size = run_apart(common.ROOT, given, dtype, path, function="measure_big")
+            loading, held = run_apart(common.ROOT, path, function="measure_load")
+        met = common.verdict(seconds <= 4 and peak <= 800 and size <= 14 and held <= 40)
+        lines.append(
+            [given, dtype, f"{seconds:.1f}", round(peak), f"{size:.1f}", f"{loading:.1f}", round(held), met]
+        )
+    heading = ["T", "x", "seconds", "peak MB", "file MB", "seconds to load", "MB after load", "goals"]
+    return (
+        "Ternary {}×{}, α = 0.6. Goals: 4 s, 800 MB with T, a 14 MB file, and 40 MB above the imports.".format(
+            *BIG_SHAPE
+        )
+        + f"\n\n{common.table(heading, lines)}"
+    )
+
+
+def run_apart(tree, *case, function="measure"):
+    script = f"from benchmarks.compile_time import {function}; {function}{case}"
     return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=tree))
 
 
-def main():
-    options, lines = common.options(__doc__, []), []
+def small_table():
+    lines = []
     for job, rows, columns, density, most_seconds, most_memory in CASES:
         seconds, memory = run_apart(common.ROOT, job, rows, columns, density)
         met = seconds <= (most_seconds or np.inf) and memory <= (most_memory or np.inf)
@@ -78,7 +137,13 @@ def main():
             f"0.3 s {common.verdict(np.median(helps) <= 0.3)}",
         ]
     )
-    text = common.table(["job", "matrix", "seconds", "peak MB", "goal"], lines)
+    return common.table(["job", "matrix", "seconds", "peak MB", "goal"], lines)
+
+
+def main():
+    parts = {"jobs": small_table, "big": big_table}
+    options = common.options(__doc__, parts)
+    text = "\n\n".join(parts[part]() for part in options.parts)
     common.publish("performance.md", "compile-time", f"{common.hardware()}.\n\n{text}", options.write)
 
 

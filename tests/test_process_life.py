@@ -20,14 +20,21 @@ kernel = cc.compile(T, dtype="int16", backend="csr", batch=64, threads=2)
 def check(when):
     print(when, np.array_equal(kernel(x), T.astype(float) @ x), flush=True)
 
+def check_one_worker_starts():
+    tasks = "/proc/self/task"
+    if os.path.isdir(tasks):
+        before = set(os.listdir(tasks))
+        kernel(x), kernel(x)
+        assert len(set(os.listdir(tasks)) - before) == 1
+
 def late():
     threading.main_thread().join()
     check("late")
 
 if %s:
-    kernel(x)
-    assert threading.active_count() == 2
+    check_one_worker_starts()
     if os.fork() == 0:
+        check_one_worker_starts()
         check("child")
         os._exit(0)
     os.wait()

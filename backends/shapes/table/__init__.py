@@ -2,7 +2,7 @@
 
 from cse_compiler.backends.shapes.base import Backend, dense_refusal
 from cse_compiler.backends.shapes.table.cost import compiles_quickly, cycles
-from cse_compiler.backends.shapes.table.emitter import emit
+from cse_compiler.backends.shapes.table.emitter import emit, emit_codes
 from cse_compiler.backends.shapes.table.grouping import keeps, passes
 
 TABLE = Backend(
@@ -13,4 +13,5 @@ TABLE = Backend(
     refusal=lambda extent, final: dense_refusal("table", extent.rows * extent.used_columns),
     compiles_quickly=compiles_quickly,
     keeps=keeps,
+    emit_codes=emit_codes,
 )

@@ -6,28 +6,40 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.table import float_slab
+from cse_compiler.backends.shapes.table.from_codes import tables_of_codes
 from cse_compiler.backends.shapes.table.lookups import fitting_lookup
 from cse_compiler.backends.shapes.table.lookups.base import Lookup, weighted_sum
 from cse_compiler.backends.shapes.table.scalar.emitter import emit as emit_scalar
 from cse_compiler.backends.shapes.table.scalar.layout import best_layout
 from cse_compiler.backends.shapes.table.tables import TableSet
 from cse_compiler.base.arrays import Array, narrowest, round_up
+from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.sum_list import SumList
 
 
 def emit(sum_list: SumList, job: Job) -> Program:
     if sum_list.tables is None and (layout := best_layout(sum_list, job)):
         return emit_scalar(layout)
-    program = Program(sum_list, job)
     if len(sum_list.sources):
         fitting = fitting_lookup(sum_list, job)
         assert fitting is not None, "the backend's passes group every graph"
-        if float_slab.applies(fitting[1], job):
-            return float_slab.emit_float_slab(sum_list, job, *fitting)
-        _Emitter(program, *fitting).emit()
-    else:
-        with program.main.loop(0, sum_list.rows) as row:
-            program.main.store(row, program.main.zero())
+        return _emit_tables(sum_list, job, *fitting)
+    program = Program(sum_list, job)
+    with program.main.loop(0, sum_list.rows) as row:
+        program.main.store(row, program.main.zero())
+    return program.finish()
+
+
+def emit_codes(matrix: CodeMatrix, job: Job) -> Program | None:
+    fitting = tables_of_codes(matrix, job)
+    return None if fitting is None else _emit_tables(matrix, job, *fitting)
+
+
+def _emit_tables(source: SumList | CodeMatrix, job: Job, table_set: TableSet, lookup: Lookup) -> Program:
+    if float_slab.applies(lookup, job):
+        return float_slab.emit_float_slab(source, job, table_set, lookup)
+    program = Program(source, job)
+    _Emitter(program, table_set, lookup).emit()
     return program.finish()
 
 

@@ -13,6 +13,7 @@ from cse_compiler.backends.shapes.table.lookups.base import Lookup
 from cse_compiler.backends.shapes.table.lookups.permute import Permute
 from cse_compiler.backends.shapes.table.tables import TableSet
 from cse_compiler.base.arrays import narrowest, round_up
+from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.sum_list import SumList
 
 _IN_A_WORD = 4
@@ -29,10 +30,10 @@ def fetch_cycles(lookup: Lookup, job: Job) -> float:
     return lookup.cost * (alone + (1 - alone) * job.costs.float_slab_fetch_factor)
 
 
-def emit_float_slab(sum_list: SumList, job: Job, table_set: TableSet, lookup: Lookup) -> Program:
-    program = Program(sum_list, job, vectors=48)
+def emit_float_slab(source: SumList | CodeMatrix, job: Job, table_set: TableSet, lookup: Lookup) -> Program:
+    program = Program(source, job, vectors=48)
     tables, width = table_set.columns.shape
-    program.executed_adders = tables * (sum_list.rows + table_set.used * (width - 1))
+    program.executed_adders = tables * (source.rows + table_set.used * (width - 1))
     _Emitter(program, lookup.encode(table_set), lookup).emit()
     return program.finish()
 

@@ -1,0 +1,131 @@
+"""Matrices that are compiled without a graph. The tests lower the size from which that happens."""
+
+import io
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from support import TARGETS, assert_product, random_input, random_matrix
+from test_saved_files import ODD_FIELDS, changed, pack, to_bytes, unpack
+
+import cse_compiler as cc
+from cse_compiler.compiler import big_matrices
+from cse_compiler.compiler.kernel import from_bytes
+from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.factoring import factored
+from cse_compiler.ir.packed_matrix import PackedMatrix
+
+TERNARY = random_matrix(130, 407, 0.6, (-1, 1))
+SCALES = np.random.default_rng(0).uniform(0.1, 1, (130, 1)).astype(np.float32)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _all_are_big():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(big_matrices, "LEAST_ENTRIES", 1)
+        yield
+
+
+def has_no_graph(kernel):
+    return isinstance(kernel._plan.source, PackedMatrix)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "dtype"),
+    [
+        (TERNARY.astype(np.int8), "int8"),
+        (np.asfortranarray(TERNARY * 300), "uint8"),
+        (TERNARY != 0, "float32"),
+        (TERNARY.astype(np.float32) * SCALES, "float32"),
+        (scipy.sparse.coo_array(TERNARY * (np.arange(407) % 9 > 0)), "float64"),
+    ],
+)
+def test_it_computes_t_shows_its_graph_and_is_saved(matrix, dtype):
+    kernel = cc.compile(matrix, dtype, backend="table")
+    dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    again = pickle.loads(pickle.dumps(kernel))
+    assert has_no_graph(kernel) and has_no_graph(again)
+    assert (again.llvm_ir, again.explain(), again.nbytes) == (kernel.llvm_ir, kernel.explain(), kernel.nbytes)
+    for shape in (407,), (407, 70):
+        assert_product(again(x := random_input(shape, dtype)), dense, x)
+    assert np.array_equal(again.graph.to_matrix(), dense)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_it_runs_what_its_graph_would(target):
+    matrix = TERNARY[:, :200]
+    kernel, by_graph = (
+        cc.compile(matrix, backend="table", target=target, verify=one) for one in (False, True)
+    )
+    assert not has_no_graph(by_graph)
+    assert (kernel.passes, str(kernel.graph)) == (by_graph.passes, str(by_graph.graph))
+    assert np.array_equal(kernel(x := random_input(200, "float32")), by_graph(x))
+
+
+def test_the_usual_rules_hold():
+    assert cc.compile(TERNARY * 2**20, "int8", backend="table").out_dtype == np.int64
+    with pytest.raises(cc.CompileError, match="needs a T of integers"):
+        cc.compile(TERNARY * 0.5, "int8")
+    with pytest.raises(cc.CompileError, match="NaN"):
+        cc.compile(np.where(TERNARY < 0, np.nan, TERNARY))
+
+
+def test_a_scale_that_only_rounds_to_t_is_not_taken_for_wider_sums():
+    matrix = np.float32([[1, 3, 7, -5]]) * SCALES
+    assert factored(matrix, rounded=False) is None
+    assert np.array_equal(factored(matrix, rounded=True).entries().astype(np.float32), matrix)
+
+
+def test_a_wrong_program_is_caught(monkeypatch):
+    right = big_matrices._emitter
+
+    def wrong(matrix, *rest):
+        codes = matrix.codes.copy()
+        codes[77, :9] = 1
+        return right(CodeMatrix(codes, matrix.dtype), *rest)
+
+    monkeypatch.setattr(big_matrices, "_emitter", wrong)
+    for dtype in "int8", "float32":
+        with pytest.raises(cc.CompileError, match="disagrees"):
+            cc.compile(TERNARY, dtype, backend="table")
+
+
+@pytest.mark.parametrize("span", [(0, 0), (0, 1), (-1, 1), (-8, 7), (3, 9), (-128, 127)])
+def test_packing_keeps_every_code(span):
+    codes = np.random.default_rng(0).integers(*span, (40, 83), np.int8, endpoint=True)
+    assert np.array_equal(PackedMatrix.of(CodeMatrix(codes, codes.dtype)).unpacked().codes, codes)
+
+
+def test_csec_checks_it_without_its_graph(csec, tmp_path, monkeypatch):
+    monkeypatch.setattr("cse_compiler.compiler.kernel._MOST_COUNTED", 0)
+    monkeypatch.setattr(big_matrices, "_graph", lambda *_: pytest.fail("the graph was built"))
+    np.save(tmp_path / "t.npy", TERNARY.astype(np.float32) * SCALES)
+    assert csec("run", "t.npy", "--backend", "table", "--save", "k.csek")[0] == 0
+    assert '"checked": true' in csec("run", "k.csek", "--json")[1]
+
+
+@pytest.fixture(scope="module")
+def saved():
+    kernel = cc.compile(TERNARY[:5, :6] * [[2], [3], [5], [7], [9]], "int8", backend="table")
+    assert has_no_graph(kernel)
+    return lambda: unpack(to_bytes(kernel))
+
+
+@given(data=st.data())
+def test_a_changed_file_is_refused_or_computes_its_graph(saved, data):
+    manifest, members = saved()
+    name = data.draw(st.sampled_from([*manifest, *["codes", "shape", *members] * 4]))
+    if name in manifest:
+        manifest[name] = data.draw(st.sampled_from([[-1, 0], [0, 2], [1, -1], [-128, 128], *ODD_FIELDS]))
+    else:
+        np.save(buffer := io.BytesIO(), data.draw(changed(np.load(io.BytesIO(members[name])))))
+        members[name] = buffer.getvalue()
+    try:
+        kernel = from_bytes(pack(manifest, members))
+    except cc.CompileError:
+        return
+    x = np.full(kernel.shape[1], kernel.input_range[0] if kernel.input_range else 3, kernel.dtype)
+    assert_product(kernel(x), kernel.graph.to_matrix(), x)
