@@ -72,6 +72,16 @@ class Costs:
     float_slab_transpose: float = 0.5
     float_slab_fetch_factor: float = 0.85
 
+    # Integer slabs of `dense`. Unpacking and flushing count in multiply-adds.
+    slab_issue_512: float = 1.1
+    slab_issue_narrower: float = 0.6
+    slab_load: float = 0.5
+    slab_unpack: float = 0.15
+    slab_flush: float = 2.5
+    slab_transpose: float = 0.15
+    slab_unit: float = 3
+    slab_column: float = 0.04
+
     csr_term: float = 1.6
     csr_row: float = 7
     csr_row_vector: float = 2

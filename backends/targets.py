@@ -39,6 +39,11 @@ class Target:
         return "avx2" in self.features
 
     @property
+    def has_vnni(self) -> bool:
+        """At the full width of its vectors."""
+        return "avx512vnni" in self.features or ("avxvnni" in self.features and not self.has_avx512)
+
+    @property
     def is_microcontroller(self) -> bool:
         return not self.hosted and not self.vector_bytes
 
@@ -106,9 +111,18 @@ NAMED = {
         Target("x86-64", _X86, "x86-64", features=frozenset({"sse2"})),
         Target("x86-64-v3", _X86, "x86-64-v3", features=_V3),
         Target("x86-64-v4", _X86, "x86-64-v4", features=_V3 | _AVX512),
+        Target("x86-64-v3-vnni", _X86, "x86-64-v3", "+avxvnni", _V3 | {"avxvnni"}),
+        Target("x86-64-v4-vnni", _X86, "x86-64-v4", "+avx512vnni", _V3 | _AVX512 | {"avx512vnni"}),
         # gem5 gets several packed SSE instructions wrong, so backends see no vectors at all.
         Target("gem5", _X86, "x86-64"),
         Target("aarch64", "aarch64-unknown-linux-gnu", "generic", "+neon", frozenset({"neon"})),
+        Target(
+            "aarch64-dotprod",
+            "aarch64-unknown-linux-gnu",
+            "generic",
+            "+neon,+dotprod",
+            frozenset({"neon", "dotprod"}),
+        ),
         Target("cortex-m0", "thumbv6m-none-unknown-eabi", "cortex-m0", hosted=False, pointer_bytes=4),
         Target("cortex-m4", "thumbv7em-none-unknown-eabihf", "cortex-m4", hosted=False, pointer_bytes=4),
         Target("rv32imc", "riscv32-unknown-none-elf", "generic-rv32", "+m,+c", hosted=False, pointer_bytes=4),
@@ -126,6 +140,16 @@ _PROBE = """define void @probe(ptr %p, ptr %q) {
   %c = add <64 x i8> %a, %b
   store <64 x i8> %c, ptr %p
   ret void
+}"""
+_DOT_PROBE = """declare i32 @llvm.vector.reduce.add.v64i32(<64 x i32>)
+define i32 @probe(ptr %p, ptr %q) {
+  %a = load <64 x i8>, ptr %p
+  %b = load <64 x i8>, ptr %q
+  %c = EXTEND <64 x i8> %a to <64 x i32>
+  %d = sext <64 x i8> %b to <64 x i32>
+  %e = mul <64 x i32> %c, %d
+  %f = call i32 @llvm.vector.reduce.add.v64i32(<64 x i32> %e)
+  ret i32 %f
 }"""
 
 
@@ -148,7 +172,23 @@ def _host() -> Target:
         reported = llvm.FeatureMap()
     features = frozenset(name for name, present in reported.items() if present)
     target = Target("host", llvm.get_process_triple(), llvm.get_host_cpu_name(), reported.flatten(), features)
-    return replace(target, features=features | {"neon"}) if target.architecture == "aarch64" else target
+    if target.architecture != "aarch64":
+        return target
+    return _with_dot_products(replace(target, features=features | {"neon"}))
+
+
+def _with_dot_products(target: Target) -> Target:
+    """Adds the feature for dot products of bytes, if LLVM uses it for one."""
+    if "neon" in target.features:
+        feature, extend, sign = "dotprod", "sext", "sdot"
+    elif target.has_avx512:
+        feature, extend, sign = "avx512vnni", "zext", "vpdpbusd.*zmm"
+    elif target.has_avx2:
+        feature, extend, sign = "avxvnni", "zext", "vpdpbusd"
+    else:
+        return target
+    assembly = target.generate(_DOT_PROBE.replace("EXTEND", extend), "assembly").decode()
+    return replace(target, features=target.features | {feature}) if re.search(sign, assembly) else target
 
 
 @cache
@@ -175,9 +215,10 @@ def _custom(name: str) -> Target:
         features = NAMED[level].features
     elif target.architecture == "aarch64" and ".16b" in assembly:
         features = frozenset({"neon"})
-    return replace(
+    target = replace(
         target,
         features=features,
         pointer_bytes=int(pointer[1]) // 8 if pointer else 8,
         big_endian=layout[0] == "E",
     )
+    return _with_dot_products(target)

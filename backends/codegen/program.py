@@ -23,6 +23,7 @@ from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.requantize import ShortRequantizer
 from cse_compiler.backends.codegen.stage import apply_stage
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.codegen.vector_requantize import VectorRequantizer
 from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import Array, DType, round_up
@@ -46,7 +47,7 @@ class Program:
         self.data = bytearray()
         self.scratch_bytes = 0
         self.alignment = 64 if job.target.vector_bytes else 8
-        self.requantizer = _short_requantizer(source, job) if isinstance(source, SumList) else None
+        self.requantizer = _short_requantizer(source, job)
         self.main = Tile(self, TILE)
 
     @cached_property
@@ -61,7 +62,7 @@ class Program:
     def staged(self, code: Function, data: Pointer, row: Value | int, total: Value) -> Value:
         """A total after the output stage. In a tile of one vector, lanes are further rows."""
         parameter = partial(self._stage_parameter, code, data, row, total.lanes if self.lanes == 1 else 1)
-        short = partial(self.requantizer.emit, code) if self.requantizer and total.lanes == 1 else None
+        short = partial(self.requantizer.emit, code) if self.requantizer else None
         return apply_stage(self.stage, total, parameter, short)
 
     def add_constant(self, array: Array) -> int:
@@ -116,17 +117,26 @@ class Program:
         return (data + offset).view(stored_type).load(row, rows).to(dtype)
 
 
-def _short_requantizer(sum_list: SumList, job: Job) -> ShortRequantizer | None:
-    stage = sum_list.stage
-    if (
-        stage.multiplier is None
-        or stage.shift is None
-        or job.is_float
-        or not (core := small_core(job.target))
-    ):
+def _short_requantizer(source: SumList | CodeMatrix, job: Job) -> ShortRequantizer | None:
+    stage, requantizer = source.stage, None
+    if stage.multiplier is None or stage.shift is None or job.is_float:
         return None
-    requantizer = ShortRequantizer(core, stage, row_ranges(sum_list, job.x_range).hull().magnitude)
-    return requantizer if requantizer.has_room else None
+    if core := small_core(job.target):
+        requantizer = ShortRequantizer(core, stage, _magnitude(source, job))
+    elif job.target.vector_bytes:
+        requantizer = VectorRequantizer(job.target, stage, _magnitude(source, job))
+    return requantizer if requantizer and requantizer.has_room else None
+
+
+def _magnitude(source: SumList | CodeMatrix, job: Job) -> int:
+    """A bound on the rows after their scale and bias."""
+    if isinstance(source, SumList):
+        return row_ranges(source, job.x_range).hull().magnitude
+    scale, bias = (
+        absent if step is None else max(-int(step.min()), int(step.max()))
+        for step, absent in ((source.stage.scale, 1), (source.stage.bias, 0))
+    )
+    return source.columns * source.span.magnitude * job.x_range.magnitude * scale + bias
 
 
 class Tile(Function):

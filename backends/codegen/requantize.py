@@ -1,4 +1,4 @@
-"""Requantization in 32-bit steps, for small cores. It needs room: no value may reach 2**30."""
+"""Requantization in 32-bit steps. It needs room: no value may reach 2**30."""
 
 from collections.abc import Callable
 
@@ -17,8 +17,8 @@ _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
 
 class ShortRequantizer:
-    def __init__(self, core: Core, stage: OutputStage, magnitude: int) -> None:
-        """`magnitude` bounds the values that come in."""
+    def __init__(self, core: Core | None, stage: OutputStage, magnitude: int) -> None:
+        """`magnitude` bounds the values that come in. `core` is None unless it is a small one."""
         assert stage.multiplier is not None and stage.shift is not None
         self.core, self.rounds_twice = core, stage.rounds_twice
         self.multiplier, shift = stage.multiplier, stage.shift.astype(np.int64)
@@ -48,7 +48,7 @@ class ShortRequantizer:
     def _high(self, code: Function, value: Value, multiplier: Value) -> Value:
         """value × multiplier / 2**31: with halves up if the stage rounds twice, or else rounded down."""
         half = int(self.rounds_twice) << 30
-        if self.core.multiplies_wide:
+        if self.core is None or self.core.multiplies_wide:
             return (((value << 1).to(_INT64) * multiplier.to(_INT64) + 2 * half) >> 32).to(_INT32)
         if self.core.multiplies:
             return _by_halfwords(value, multiplier, half)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cse_compiler.backends.codegen.requantize import Parameter
-from cse_compiler.backends.codegen.values import Value
+from cse_compiler.backends.codegen.values import Value, type_suffix
 from cse_compiler.base.arrays import Array
 from cse_compiler.ir.output_stage import OutputStage
 
@@ -42,8 +42,11 @@ def apply_stage(
         value += parameter("offset", stage.offset, value.dtype)
     if short is not None and stage.low is not None and stage.high is not None and value.dtype == _INT32:
         # In this form LLVM finds Arm's ssat.
-        value = value.intrinsic("llvm.smax.i32", value, parameter("low", stage.low, _INT32))
-        return value.intrinsic("llvm.smin.i32", value, parameter("high", stage.high, _INT32)).to(y_dtype)
+        kind = type_suffix(_INT32, value.lanes)
+        value = value.intrinsic(f"llvm.smax.{kind}", value, value.coerce(parameter("low", stage.low, _INT32)))
+        return value.intrinsic(
+            f"llvm.smin.{kind}", value, value.coerce(parameter("high", stage.high, _INT32))
+        ).to(y_dtype)
     if stage.low is not None:
         value = value.at_least(parameter("low", stage.low, value.dtype))
     if stage.high is not None:

@@ -58,8 +58,8 @@ target = click.option(
     "--target",
     default="host",
     metavar="NAME",
-    help="host, x86-64, x86-64-v3, x86-64-v4, gem5, aarch64, cortex-m0, cortex-m4, rv32imc, "
-    "rv32ec, or an LLVM triple[:cpu[:features]].",
+    help="host, x86-64, x86-64-v3, x86-64-v3-vnni, x86-64-v4, x86-64-v4-vnni, gem5, aarch64, "
+    "aarch64-dotprod, cortex-m0, cortex-m4, rv32imc, rv32ec, or an LLVM triple[:cpu[:features]].",
 )
 batch = click.option(
     "--batch", type=click.IntRange(1), default=1, metavar="B", help="The batch size to tune for."

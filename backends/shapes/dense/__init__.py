@@ -4,9 +4,8 @@ from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend, dense_refusal, shares_nothing
-from cse_compiler.backends.shapes.dense.cost import cycles
-from cse_compiler.backends.shapes.dense.emitter import emit
 from cse_compiler.backends.shapes.dense.packed.codes import scales_pay
+from cse_compiler.backends.shapes.dense.slabs.choice import cycles, emit, emit_codes
 
 
 def _passes(profile: Profile, job: Job) -> str:
@@ -21,4 +20,5 @@ DENSE = Backend(
     cycles=cycles,
     refusal=lambda extent, final: dense_refusal("dense", extent.rows * extent.columns),
     keeps=shares_nothing,
+    emit_codes=emit_codes,
 )

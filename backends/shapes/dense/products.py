@@ -38,7 +38,7 @@ def product_for(weights: Array, job: Job) -> Product:
     )
     if small and job.sum_dtype == np.int32 and job.x_range.fits(np.int16) and target.has_avx2:
         bits = 8 * target.vector_bytes
-        if stored.itemsize == 1 and job.x_fits_a_byte and target.features & {"avx512vnni", "avxvnni"}:
+        if stored.itemsize == 1 and job.x_fits_a_byte and target.has_vnni:
             return Product(stored, np.dtype(np.uint8), 4, f"llvm.x86.avx512.vpdpbusd.{bits}")
         name = "llvm.x86.avx512.pmaddw.d.512" if target.has_avx512 else "llvm.x86.avx2.pmadd.wd"
         return Product(stored, np.dtype(np.int16), 2, name)

@@ -1,0 +1,46 @@
+"""Whether `dense` makes an integer slab or one of its general kernels."""
+
+import numpy as np
+
+from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.dense import cost, emitter
+from cse_compiler.backends.shapes.dense.slabs.emitter import emit_slab
+from cse_compiler.backends.shapes.dense.slabs.layout import Layout, slab_layout
+from cse_compiler.base.arrays import is_whole
+from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.ranges import Interval
+from cse_compiler.ir.sum_list import SumList
+
+_THIN = 32  # with fewer rows or columns, lanes may do better along a row or across the batch
+_HEAD_START = 1.25  # for being fast at every batch
+
+
+def cycles(profile: Profile, job: Job) -> float:
+    layout = _chosen(profile.flat, job)
+    return layout.cycles(job.batch) if layout else cost.cycles(profile, job)
+
+
+def emit(flat: SumList, job: Job) -> Program:
+    if not (layout := _chosen(flat, job)):
+        return emitter.emit(flat, job)
+    codes = np.zeros((flat.rows, flat.columns), np.int16)
+    codes[flat.owners, flat.sources] = flat.weights
+    return emit_slab(flat, codes, layout)
+
+
+def emit_codes(matrix: CodeMatrix, job: Job) -> Program | None:
+    layout = slab_layout(matrix.rows, matrix.columns, matrix.span, job)
+    return emit_slab(matrix, matrix.codes, layout) if layout and min(matrix.codes.shape) >= _THIN else None
+
+
+def _chosen(flat: SumList, job: Job) -> Layout | None:
+    weights = flat.weights
+    if job.is_float or not len(weights) or not is_whole(weights):
+        return None
+    ends = [int(weights.min()), int(weights.max()), *[0] * (len(weights) < flat.rows * flat.columns)]
+    layout = slab_layout(flat.rows, flat.columns, Interval(min(ends), max(ends)), job)
+    if not layout or min(flat.rows, flat.columns) >= _THIN:
+        return layout
+    return layout if layout.cycles(job.batch) <= _HEAD_START * cost.cycles(Profile(flat, True), job) else None

@@ -1,0 +1,195 @@
+"""Emits a slab: x is copied once, and each block of rows then meets the vectors, a few at a time."""
+
+import numpy as np
+
+from cse_compiler.backends.codegen.function import Variable
+from cse_compiler.backends.codegen.program import Program, Tile
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.shapes.dense.slabs.layout import Layout
+from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.sum_list import SumList
+
+_CHAINS = 8  # independent sums that hide the latency of a multiply-add
+_LINE = 64
+_PREFETCH_FROM, _PREFETCH_AHEAD = 600_000, 4096  # bytes of weights
+
+
+def emit_slab(source: SumList | CodeMatrix, codes: Array, layout: Layout) -> Program:
+    program = Program(source, layout.job, vectors=layout.vectors)
+    program.executed_adders = layout.rows * (layout.columns - 1)
+    emitter = _Emitter(program.main, codes, layout)
+    emitter.copy_x()
+    height = min(layout.rows, layout.block_units * layout.lanes)
+    whole = layout.rows - layout.rows % height
+    emitter.blocks(0, whole, height)
+    if whole < layout.rows:
+        emitter.blocks(whole, layout.rows, layout.rows - whole)
+    return program.finish()
+
+
+class _Emitter:
+    def __init__(self, code: Tile, codes: Array, layout: Layout) -> None:
+        self.code, self.codes, self.layout, self.dot = code, codes, layout, layout.dot
+        self.has_lane_operands = "neon" in layout.job.target.features
+        self.prefetches = codes.size * layout.bits // 8 > _PREFETCH_FROM
+        # An odd number of cache lines, so that the vectors fall into different sets.
+        self.x_stride = (-(-layout.columns * self.dot.x.itemsize // _LINE) | 1) * _LINE // self.dot.x.itemsize
+        self.totals_stride = layout.block_units * layout.lanes
+        self.x = code.scratch(self.dot.x, layout.vectors * self.x_stride)
+        self.totals = code.scratch(code.dtype, layout.vectors * self.totals_stride)
+        self.vector_terms = code.scratch(code.dtype, layout.vectors) if layout.weight_zero else None
+        self.row_terms = None
+        if layout.x_zero:
+            terms = codes.sum(axis=1, dtype=np.int64) * layout.x_zero
+            self.row_terms = code.constants(np.pad(terms, (0, layout.lanes)).astype(code.dtype))
+
+    def copy_x(self) -> None:
+        """In the instruction's type, and filled up with zeros."""
+        code, layout = self.code, self.layout
+        width = min(32, layout.job.target.vector_bytes // self.dot.x.itemsize)
+        whole = layout.columns - layout.columns % width
+        with code.loop(0, code.count) as vector:
+            source, copy = code.x_of(vector), self.x + vector * self.x_stride
+            total = code.variable(code.constant(0, code.dtype, width))
+
+            def read(column: Value | int, count: int) -> Value:
+                return source.load(column, count).to(self.dot.x) - layout.x_zero
+
+            def write(column: Value | int, entries: Value) -> None:
+                copy[column] = entries
+                if layout.weight_zero:
+                    total.value += entries.to(code.dtype)
+
+            if whole:
+                with code.loop(0, whole, width) as column:
+                    write(column, read(column, width))
+            if rest := layout.columns - whole:
+                entries = read(whole, rest).splat(max(2, rest))
+                picks = [lane if lane < rest else entries.lanes for lane in range(width)]
+                write(whole, entries.shuffle(picks, entries.coerce(0)))
+            if self.vector_terms is not None:
+                self.vector_terms[vector] = total.value.total() * layout.weight_zero
+
+    def blocks(self, start: int, stop: int, height: int) -> None:
+        code, layout = self.code, self.layout
+        packed = np.stack(
+            [layout.packed(self.codes[row : row + height]) for row in range(start, stop, height)]
+        )
+        weights, units = code.constants(packed), -(-height // layout.lanes)
+        most = layout.group(units)
+        with code.loop(0, len(packed)) as block:
+            vector = code.variable(code.index(0))
+            for size in most, *(size for size in (4, 2, 1) if size < most):
+                with code.loop(vector.value, code.count - (size - 1), size) as first:
+                    self._group(weights + block * packed.shape[1], units, first, size)
+                    vector.value = first + size
+            with code.loop(0, code.count) as number:
+                self._store(block * height + start, height, number)
+
+    def _store(self, row: Value, height: int, vector: Value) -> None:
+        lanes = self.layout.lanes
+        for first in range(0, height, lanes):
+            total = (self.totals + vector * self.totals_stride).load(first, lanes)
+            if self.row_terms is not None:
+                total += self.row_terms.load(row + first, lanes)
+            if self.vector_terms is not None:
+                total += self.vector_terms[vector]
+            self.code.store(row + first, total.part(0, min(lanes, height - first)), vector)
+
+    def _group(self, weights: Pointer, units: int, first: Value, vectors: int) -> None:
+        """Leaves the totals of a block's rows for some vectors in scratch."""
+        code, layout = self.code, self.layout
+        x, totals = self.x + first * self.x_stride, self.totals + first * self.totals_stride
+        runs, rest = divmod(layout.steps, layout.run)
+        is_one_run = layout.run == layout.steps
+        places = [
+            totals + (v * self.totals_stride + u * layout.lanes) for v in range(vectors) for u in range(units)
+        ]
+
+        def run(step: Value, steps: int) -> None:
+            for place, total in zip(places, self._run(weights, units, x, vectors, step, steps), strict=True):
+                wide = total.to(code.dtype)
+                place[0] = wide if is_one_run else wide + place.load(0, layout.lanes)
+
+        if is_one_run:
+            return run(code.index(0), layout.steps)
+        for place in places:
+            place[0] = code.constant(0, code.dtype, layout.lanes)
+        with code.loop(0, runs * layout.run, layout.run) as step:
+            run(step, layout.run)
+        if rest:
+            run(code.index(runs * layout.run), rest)
+
+    def _run(
+        self, weights: Pointer, units: int, x: Pointer, vectors: int, start: Value, steps: int
+    ) -> list[Value]:
+        """The int32 sums of some steps, vector by vector and then unit by unit."""
+        code, layout, dot = self.code, self.layout, self.dot
+        ways = max(1, min(4, _CHAINS // (units * vectors), steps // 8))
+        zero = code.constant(0, dot.partial, layout.lanes * 4 // dot.partial.itemsize)
+        sums = [[code.variable(zero) for _ in range(units * vectors)] for _ in range(ways)]
+        stride = round_up(units, layout.fields) // layout.fields * layout.lanes * dot.depth
+
+        def advance(step: Value, count: int) -> None:
+            these, entries = weights + step * stride, x + step * dot.depth
+            if self.prefetches:
+                for offset in range(0, count * stride * layout.stored.itemsize, _LINE):
+                    (these.view(np.uint8) + (_PREFETCH_AHEAD + offset)).prefetch()
+            for number in range(count):
+                operands = self._unpacked(these + number * stride, units)
+                for vector in range(vectors):
+                    inputs = self._broadcast(entries + vector * self.x_stride, number, count)
+                    self._add(sums[number % ways][vector * units :], operands, inputs)
+
+        unroll = 4 if self.has_lane_operands and ways != 3 else ways
+        whole = steps - steps % unroll
+        if whole:
+            with code.loop(0, whole, unroll) as step:
+                advance(start + step, unroll)
+        if whole < steps:
+            advance(start + whole, steps - whole)
+        totals = [
+            dot.widened(sum((way.value for way in parts[1:]), parts[0].value))
+            for parts in zip(*sums, strict=True)
+        ]
+        return [
+            total for v in range(vectors) for total in self._separated(totals[v * units : (v + 1) * units])
+        ]
+
+    def _add(self, sums: list[Variable[Value]], operands: list[Value], inputs: Value) -> None:
+        for total, operand in zip(sums, operands, strict=False):
+            total.value = self.dot.add(total.value, operand, inputs)
+
+    def _broadcast(self, x: Pointer, step: int, steps: int) -> Value:
+        words, lanes = x.view(f"i{self.dot.depth * self.dot.x.itemsize}"), self.layout.lanes
+        if self.has_lane_operands and steps == 4:  # one load serves four steps
+            return words.load(0, steps).shuffle([step] * lanes).view(self.dot.x)
+        return words[step].splat(lanes).view(self.dot.x)
+
+    def _unpacked(self, weights: Pointer, units: int) -> list[Value]:
+        layout, width = self.layout, self.layout.lanes * self.dot.depth
+        operands, mask = [], (1 << layout.bits) - 1
+        for first in range(0, units, layout.fields):
+            held, fields = (
+                weights.load(first // layout.fields * width, width),
+                min(layout.fields, units - first),
+            )
+            shifts = [field * layout.bits for field in range(fields)]
+            if layout.masks_in_place:  # the top field goes with all the others; see `_separated`
+                operands += [*(held & mask << shift for shift in shifts[:-1]), held]
+            else:
+                operands += [*(held >> shift & mask for shift in shifts[:-1]), held >> shifts[-1]]
+        return [operand.to(self.dot.weight) for operand in operands]
+
+    def _separated(self, totals: list[Value]) -> list[Value]:
+        """Each unit's own sum, from those of fields that were masked in place."""
+        if not self.layout.masks_in_place:
+            return totals
+        own = []
+        for first in range(0, len(totals), self.layout.fields):
+            *lower, top = totals[first : first + self.layout.fields]
+            for total in lower:
+                top -= total
+            own += [total >> field * self.layout.bits for field, total in enumerate([*lower, top])]
+        return own
