@@ -139,9 +139,9 @@ def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[Layou
         if x_zero is None or not span.fits(np.int16):
             continue
         for bits in 1, 2, 4, 8, 16:
-            is_unsigned = bits < 8 or dot.weight.kind == "u"
-            zero = span.low if is_unsigned and (span.low < 0 or span.high >> bits) else 0
-            fits = span.high - zero < 2**bits if is_unsigned else span.fits(f"int{bits}")
+            least = 0 if bits < 8 or dot.weight.kind == "u" else -(2 ** (bits - 1))
+            zero = 0 if least <= span.low and span.high < least + 2**bits else span.low - least
+            fits = span.high - span.low < 2**bits
             # A top field in place would be read as negative.
             misread = bits < 8 and dot.takes_any_byte and dot.weight.kind == "i"
             if fits and not misread and bits <= 8 * dot.weight.itemsize:
