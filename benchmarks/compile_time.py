@@ -101,7 +101,7 @@ def big_table():
         )
     heading = ["T", "x", "seconds", "peak MB", "file MB", "seconds to load", "MB after load", "goals"]
     return (
-        "Ternary {}×{}, α = 0.6. Goals: 4 s, 800 MB with T, a 14 MB file, and 40 MB above the imports.".format(
+        "Ternary {}×{}, α = 0.6. Goals: 4 s, 800 MB with T, a 14 MB file, 40 MB above the imports.".format(
             *BIG_SHAPE
         )
         + f"\n\n{common.table(heading, lines)}"

@@ -1,6 +1,8 @@
 """Kernels with several programs, and threads that share rows."""
 
+import ctypes
 import io
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +13,7 @@ from test_output_stage import kernel_of
 from test_saved_files import pack, to_bytes, unpack
 
 import cse_compiler as cc
+from cse_compiler.backends.jit.copies import copy_routines
 from cse_compiler.backends.jit.routes import Pace, Routes
 from cse_compiler.backends.targets import Target
 from cse_compiler.compiler import repertoire
@@ -107,3 +110,18 @@ def test_a_damaged_program_is_refused(staged, change):
     manifest["programs"].append(manifest["programs"][0] | change)
     with pytest.raises(cc.CompileError):
         from_bytes(pack(manifest, members))
+
+
+@pytest.mark.parametrize("size", [1, 2, 4, 8])
+def test_a_transpose_writes_its_block_and_nothing_else(size):
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
+    transpose, sides = (
+        signature(copy_routines(size).address("transpose")),
+        (1, 2, 3, 7, 8, 15, 16, 17, 33, 70),
+    )
+    for rows, columns, gap in itertools.product(sides, sides, (0, 3)):
+        source = np.random.default_rng(0).integers(1, 255, (rows, columns + gap)).astype(f"u{size}")
+        to, expected = np.zeros((2, columns + 20, rows + gap), source.dtype)
+        expected[:columns, :rows] = source[:, :columns].T
+        transpose(to.ctypes.data, rows + gap, source.ctypes.data, columns + gap, rows, columns)
+        assert np.array_equal(to, expected)

@@ -1,0 +1,94 @@
+"""Kernels called with batches that they were not compiled for, and one big vector on two threads."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import cse_compiler as cc
+from benchmarks import common, peers
+from cse_compiler.base.timing import time_in_turn
+from cse_compiler.compiler.checking import random_input
+
+SIDE, HINTS, BATCHES = 1024, (1, 64), (1, 2, 5, 16, 48, 256)
+MATRICES = {  # density, values
+    "ternary": (0.6, (-1, 1)),
+    "4-bit": (15 / 16, [code for code in range(-8, 8) if code]),
+    "8-bit": (1, common.symmetric(254)),
+    "sparse": (0.05, common.symmetric(254)),
+}
+PEERS = {"float32": peers.numpy_peer, "uint8": peers.onnxruntime_peer}
+LEAST_RATIO, LEAST_GAIN_OF_TWO_THREADS = 0.9, 1.6
+
+
+def ratios(matrix, dtype, kernels, batch):
+    """For each kernel, the peer's time over its own, in the worse of the two memory orders."""
+    x = random_input(kernels[0], batch, 0)
+    exact = matrix.astype(np.float64) @ x
+    calls = {}
+    for order, given in ("C", peers.aligned(x)), ("F", peers.aligned(x.T).T):
+        calls |= {
+            ("peer", order, number): (run, given) for number, run in enumerate(PEERS[dtype](matrix, given))
+        }
+        for number, kernel in enumerate(kernels):
+            y = np.empty(exact.shape, kernel.out_dtype, order)
+            y = peers.aligned(y) if order == "C" else peers.aligned(y.T).T
+            calls[number, order] = (lambda x, kernel=kernel, y=y: kernel(x, y)), given
+    for name, (run, given) in calls.items():
+        if np.abs(run(given) - exact).max() > 1e-4 * np.abs(exact).max() * (dtype == "float32"):
+            raise SystemExit(f"{name} gave a wrong result")
+    seconds = time_in_turn(calls, rounds=7, burst=0.002)
+    theirs = {
+        order: min(time for key, time in seconds.items() if key[:2] == ("peer", order)) for order in "CF"
+    }
+    return [min(theirs[order] / seconds[number, order] for order in "CF") for number in range(len(kernels))]
+
+
+def batch_lines(name):
+    matrix = common.random_matrix(SIDE, SIDE, *MATRICES[name])
+    for dtype in PEERS:
+        kernels = [cc.compile(matrix, dtype, batch=hint) for hint in HINTS]
+        try:
+            by_batch = [ratios(matrix, dtype, kernels, batch) for batch in BATCHES]
+        except peers.Absent:
+            print(f"{name}, {dtype}: skipped, since ONNX Runtime is not installed")
+            continue
+        for hint, line in zip(HINTS, zip(*by_batch, strict=True), strict=True):
+            yield [
+                name,
+                dtype,
+                hint,
+                *(f"{ratio:.2f}" for ratio in line),
+                common.verdict(min(line) >= LEAST_RATIO),
+            ]
+
+
+def thread_lines():
+    matrix = np.random.default_rng(0).choice(np.int8([-1, 0, 1]), (4096, 11008), p=[0.3, 0.4, 0.3])
+    for dtype in "int8", "float32":
+        kernels = {threads: cc.compile(matrix, dtype, threads=threads) for threads in (1, 2)}
+        x = random_input(kernels[1], 1, 0)
+        if not np.array_equal(kernels[1](x), kernels[2](x)):
+            raise SystemExit("two threads gave another result than one")
+        seconds = time_in_turn({threads: (kernel, x) for threads, kernel in kernels.items()}, 15, 0.03)
+        gain = seconds[1] / seconds[2]
+        times = (round(1e6 * time) for time in seconds.values())
+        yield [dtype, *times, f"{gain:.2f}", common.verdict(gain >= LEAST_GAIN_OF_TWO_THREADS)]
+
+
+def main():
+    options, texts = common.options(__doc__, [*MATRICES, "threads"]), [f"{common.hardware()}."]
+    with threadpool_limits(1):
+        lines = [line for name in MATRICES if name in options.parts for line in batch_lines(name)]
+    if lines:
+        heading = ["T", "x", "compiled for", *(f"B = {batch}" for batch in BATCHES), f"{LEAST_RATIO}×"]
+        texts += [
+            f"{SIDE}×{SIDE}: speed over numpy (float32) or ONNX Runtime (uint8), in the worse memory order.",
+            common.table(heading, lines),
+        ]
+    if "threads" in options.parts:
+        heading = ["x", "µs on one thread", "on two", "gain", f"{LEAST_GAIN_OF_TWO_THREADS}×"]
+        texts += ["One vector, ternary 4096×11008.", common.table(heading, list(thread_lines()))]
+    common.publish("performance.md", "every-batch", "\n\n".join(texts), options.write)
+
+
+if __name__ == "__main__":
+    main()
