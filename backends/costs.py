@@ -31,6 +31,15 @@ class Costs:
     fetch_permute_256: float = 1.05
     fetch_memory: float = 1.3
 
+    # Byte tables. A step is one vector instruction; a widening, a column and a piece are counted in steps.
+    byte_step_512: float = 0.6
+    byte_step_narrower: float = 0.33
+    byte_widening: float = 2.5
+    byte_table_column: float = 1.5
+    byte_table_piece: float = 1
+    byte_sweep: float = 10
+    byte_row_pass: float = 12
+
     loop_call: float = 60
     loop_term: float = 1.1
     loop_product: float = 0.5
@@ -41,6 +50,8 @@ class Costs:
     loop_tile_weighted_load: float = 0.3
     loop_tile_least_term: float = 1.3
     loop_tile_row_or_column: float = 4
+    loop_byte_term: float = 1.4
+    loop_byte_stretch: float = 25
 
     # `loop` on microcontrollers, in the emulator's cycles.
     compact_walk: float = 9

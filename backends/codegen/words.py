@@ -11,13 +11,14 @@ from cse_compiler.backends.cores import Core
 _Held = TypeVar("_Held", Value, Pointer)
 
 
-def pinned(held: _Held) -> _Held:
+def pinned(held: _Held, kind: str = "r") -> _Held:
     """The same, worked out by here and in a register. No code results, but LLVM cannot see or move past it.
 
-    Left alone, it regroups a long run of sums and loads until they spill.
+    Left alone, it regroups a long run of sums and loads until they spill. `kind` is the register's
+    constraint in inline assembly.
     """
     signature = ir.FunctionType(held.raw.type, [held.raw.type])
-    return held.like(held.builder.asm(signature, "", "=r,0", [held.raw], side_effect=True))
+    return held.like(held.builder.asm(signature, "", f"={kind},0", [held.raw], side_effect=True))
 
 
 def load_word(at: Pointer) -> Value:

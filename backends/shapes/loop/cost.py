@@ -2,6 +2,7 @@
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.loop.byte_schedule import ByteLayout, byte_layout
 from cse_compiler.backends.shapes.loop.compact.layout import applies, best_passes
 from cse_compiler.backends.shapes.loop.tuning import product_uses, tile_lanes
 
@@ -9,6 +10,17 @@ from cse_compiler.backends.shapes.loop.tuning import product_uses, tile_lanes
 def cycles(profile: Profile, job: Job) -> float:
     if applies(profile.sum_list, job):
         return job.batch * best_passes(profile, job)[0].cycles
+    in_bytes = faster_in_bytes(profile, job)
+    return in_bytes.cycles if in_bytes else _full_width_cycles(profile, job)
+
+
+def faster_in_bytes(profile: Profile, job: Job) -> ByteLayout | None:
+    """Bytes leave no room for shared sums, so they must beat whatever sharing would save."""
+    layout = byte_layout(profile.sum_list, job)
+    return layout if layout and layout.cycles < _full_width_cycles(profile, job) else None
+
+
+def _full_width_cycles(profile: Profile, job: Job) -> float:
     costs, lanes, rows, columns = job.costs, tile_lanes(job), profile.rows, profile.columns
     tiles, vectors = job.tiles(lanes)
     terms = profile.terms(costs.reach_of_wide_panels)

@@ -7,8 +7,11 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
+from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.shapes.loop.bytewise import emit as emit_bytewise
 from cse_compiler.backends.shapes.loop.compact.emitter import emit as emit_compact
 from cse_compiler.backends.shapes.loop.compact.layout import applies, best_layout
+from cse_compiler.backends.shapes.loop.cost import faster_in_bytes
 from cse_compiler.backends.shapes.loop.schedule import MINUS, PLUS, WEIGHTED, Schedule, schedule_of
 from cse_compiler.backends.shapes.loop.tuning import block_sums, phase_slots, tile_lanes
 from cse_compiler.base.arrays import narrowest
@@ -18,6 +21,8 @@ from cse_compiler.ir.sum_list import SumList
 def emit(sum_list: SumList, job: Job) -> Program:
     if applies(sum_list, job):
         return emit_compact(best_layout(sum_list, job))
+    if in_bytes := faster_in_bytes(Profile(sum_list, final=True), job):
+        return emit_bytewise(in_bytes)
     program = Program(sum_list, job, tile_lanes(job))
     schedule = schedule_of(sum_list, block_sums(sum_list.rows, job), phase_slots(sum_list.rows, job))
     _Emitter(program, schedule).emit()

@@ -4,7 +4,7 @@ import numpy as np
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes.table import float_slab
+from cse_compiler.backends.shapes.table import byte_slab, float_slab
 from cse_compiler.backends.shapes.table.lookups import lookups_for
 from cse_compiler.backends.shapes.table.scalar.layout import Layout, best_layout
 from cse_compiler.base.arrays import Array, distinct, round_up
@@ -14,6 +14,18 @@ from cse_compiler.passes.group_columns import GroupColumns
 def cycles(profile: Profile, job: Job) -> float:
     if layout := scalar_layout(profile, job):
         return job.batch * layout.cycles
+    if byte_tables := byte_layout(profile, job):
+        return byte_tables.cycles
+    return _grouped_cycles(profile, job)
+
+
+def byte_layout(profile: Profile, job: Job) -> byte_slab.Layout | None:
+    """Byte tables, unless the graph is the user's or grouping it is faster."""
+    layout = None if profile.final else byte_slab.layout_of_graph(profile.sum_list, job)
+    return layout if layout and layout.cycles < _grouped_cycles(profile, job) else None
+
+
+def _grouped_cycles(profile: Profile, job: Job) -> float:
     transposing = job.costs.table_transpose * (profile.rows + profile.columns) * (job.batch > 1)
     return job.batch * (best_grouping(profile, job)[0] + transposing)
 

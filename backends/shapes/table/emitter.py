@@ -5,7 +5,9 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes.table import float_slab
+from cse_compiler.backends.sample import Sample
+from cse_compiler.backends.shapes.table import byte_slab, float_slab
+from cse_compiler.backends.shapes.table.cost import byte_layout
 from cse_compiler.backends.shapes.table.from_codes import tables_of_codes
 from cse_compiler.backends.shapes.table.lookups import fitting_lookup
 from cse_compiler.backends.shapes.table.lookups.base import Lookup, weighted_sum
@@ -13,13 +15,17 @@ from cse_compiler.backends.shapes.table.scalar.emitter import emit as emit_scala
 from cse_compiler.backends.shapes.table.scalar.layout import best_layout
 from cse_compiler.backends.shapes.table.tables import TableSet
 from cse_compiler.base.arrays import Array, narrowest, round_up
-from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.code_matrix import CodeMatrix, code_matrix_of
 from cse_compiler.ir.sum_list import SumList
 
 
 def emit(sum_list: SumList, job: Job) -> Program:
     if sum_list.tables is None and (layout := best_layout(sum_list, job)):
         return emit_scalar(layout)
+    if sum_list.tables is None and byte_slab.layout_of_graph(sum_list, job):
+        matrix = code_matrix_of(sum_list)
+        if matrix is not None and (byte_tables := byte_slab.emit_codes(matrix, job)):
+            return byte_tables
     if len(sum_list.sources):
         fitting = fitting_lookup(sum_list, job)
         assert fitting is not None, "the backend's passes group every graph"
@@ -31,6 +37,9 @@ def emit(sum_list: SumList, job: Job) -> Program:
 
 
 def emit_codes(matrix: CodeMatrix, job: Job) -> Program | None:
+    sample = Sample(matrix)
+    if byte_layout(sample.profile, sample.job(job)) and (byte_tables := byte_slab.emit_codes(matrix, job)):
+        return byte_tables
     fitting = tables_of_codes(matrix, job)
     return None if fitting is None else _emit_tables(matrix, job, *fitting)
 
