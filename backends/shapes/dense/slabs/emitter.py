@@ -12,7 +12,6 @@ from cse_compiler.ir.sum_list import SumList
 
 _CHAINS = 8  # independent sums that hide the latency of a multiply-add
 _LINE = 64
-_PREFETCH_FROM, _PREFETCH_AHEAD = 600_000, 4096  # bytes of weights
 
 
 def emit_slab(source: SumList | CodeMatrix, codes: Array, layout: Layout) -> Program:
@@ -32,7 +31,6 @@ class _Emitter:
     def __init__(self, code: Tile, codes: Array, layout: Layout) -> None:
         self.code, self.codes, self.layout, self.dot = code, codes, layout, layout.dot
         self.has_lane_operands = "neon" in layout.job.target.features
-        self.prefetches = codes.size * layout.bits // 8 > _PREFETCH_FROM
         # An odd number of cache lines, so that the vectors fall into different sets.
         self.x_stride = (-(-layout.columns * self.dot.x.itemsize // _LINE) | 1) * _LINE // self.dot.x.itemsize
         self.totals_stride = layout.block_units * layout.lanes
@@ -133,9 +131,6 @@ class _Emitter:
 
         def advance(step: Value, count: int) -> None:
             these, entries = weights + step * stride, x + step * dot.depth
-            if self.prefetches:
-                for offset in range(0, count * stride * layout.stored.itemsize, _LINE):
-                    (these.view(np.uint8) + (_PREFETCH_AHEAD + offset)).prefetch()
             for number in range(count):
                 operands = self._unpacked(these + number * stride, units)
                 for vector in range(vectors):
