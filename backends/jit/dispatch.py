@@ -1,6 +1,6 @@
 """Emits the code that follows a kernel's routes, and cuts each stretch of a batch into tasks for threads."""
 
-from enum import IntEnum, auto
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,12 @@ class Stretch(IntEnum):
     """The vectors that one route takes, as its tasks see them."""
 
     ROUTE = 0
-    END = auto()
-    FIRST = auto()
-    SHARE = auto()
-    SCRATCH = auto()
-    X = auto()  # the data, the entry stride and the vector stride
-    Y = X + 3
+    FIRST = 1
+    END = 2
+    SHARE = 3
+    SCRATCH = 4
+    X = 5  # the data, the entry stride and the vector stride
+    Y = 8
 
 
 STRETCH_WORDS = Stretch.Y + 3

@@ -1,5 +1,6 @@
 """The programs of one kernel: the first for the hinted batch, and others where they pay."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -14,8 +15,8 @@ from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.base.arrays import Array, round_up
 
 MOST_PROGRAMS = 3
-_PROBES = (1, 64, 16, 4)  # the batches that may get a program, in the order of their claims
-_GAIN, _LEAST_SAVING = 1.25, 500  # what a further program must win: a factor, and cycles
+_PROBES = (1, 64, 4, 16)  # the batches that may get a program, in the order of their claims
+_GAIN, _LEAST_SAVING = 1.15, 500  # what a further program must win: a factor, and cycles
 _ROWS_TOGETHER = 64  # fill the widest vectors, and keep threads off each other's cache lines
 
 # The program for a run of rows, or for all of them; None if the backend cannot make it.
@@ -30,6 +31,7 @@ class Recipe(NamedTuple):
     cycles: float  # estimated, for that batch
     cycles_of_one: float  # and the backend's for a single vector
     same_graph: bool = True  # it runs the first program's graph, and not one of its own
+    paced_at: int | None = None  # a larger batch that gives the same program; `cycles` are then for that one
 
 
 class Member(NamedTuple):
@@ -42,6 +44,9 @@ class Repertoire:
     plan: Plan  # of the first program
     threads: int
     members: list[Member] = field(default_factory=list)
+    _digests: list[tuple[bytes, str]] = field(
+        default_factory=list
+    )  # of each member's constants, and its code
 
     @classmethod
     def of_one(cls, plan: Plan, threads: int) -> "Repertoire":
@@ -50,17 +55,20 @@ class Repertoire:
         return made
 
     def add(self, recipe: Recipe, emit: Emit) -> bool:
-        """False if there is no such program. One that the kernel has already is not added again."""
+        """False if there is no such program. One that the kernel has already only has its pace corrected."""
         rows = self.plan.source.rows
         if (program := emit(None)) is None:
             return False
-        whole = self._binary(program, rows)
-        runner = Runner((whole,), _pace(recipe, whole))
-        for number, (_, other) in enumerate(self.members):
-            if other.parts[0].data is whole.data and other.parts[0].llvm_ir == whole.llvm_ir:
-                if number and recipe.batch > self.members[number].recipe.batch:
-                    self.members[number] = Member(recipe, replace(other, pace=runner.pace))
+        digest = hashlib.sha256(program.data).digest(), str(program.module)
+        for number, (known, runner) in enumerate(self.members):
+            if self._digests[number] == digest:
+                if recipe.batch > (known.paced_at or known.batch):
+                    known = known._replace(cycles=recipe.cycles, paced_at=recipe.batch)
+                    self.members[number] = Member(known, replace(runner, pace=_pace(known, runner.parts[0])))
                 return True
+        self._digests.append(digest)
+        binary = self._binary(program, rows)
+        runner = Runner((binary,), _pace(recipe, binary))
         self.members.append(Member(recipe, self._in_parts(runner, emit)))
         return True
 
@@ -135,10 +143,11 @@ def rough_cycles(plan: Plan) -> float:
 
 
 def _pace(recipe: Recipe, binary: Binary) -> Pace:
-    width, tiles = binary.width, -(-recipe.batch // binary.width)
+    batch, width = recipe.paced_at or recipe.batch, binary.width
+    tiles = -(-batch // width)
     if not binary.vectors:
         return Pace(width, recipe.cycles / tiles, 0)
     # A slab reads its weights once, however few vectors it has.
-    each = recipe.cycles / recipe.batch
+    each = recipe.cycles / batch
     per_tile = min(max(0, recipe.cycles_of_one - each), recipe.cycles / tiles)
-    return Pace(width, per_tile, (recipe.cycles - tiles * per_tile) / recipe.batch)
+    return Pace(width, per_tile, (recipe.cycles - tiles * per_tile) / batch)

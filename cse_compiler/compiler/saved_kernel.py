@@ -128,12 +128,12 @@ def _repertoire(manifest: dict[str, Any], members: dict[str, bytes], threads: in
     }
     members.clear()
     recipes = None if manifest["version"] == 1 else _recipes(manifest["programs"], options)
-    described = manifest["shape"], manifest["matrix_dtype"], manifest["weight_dtype"]
+    shape, dtype, weight_dtype = (manifest[key] for key in ("shape", "matrix_dtype", "weight_dtype"))
     if "digits" in arrays and recipes:
-        matrix = checked_packed_matrix(*described, manifest["codes"], **arrays)
+        matrix = checked_packed_matrix(shape, dtype, weight_dtype, manifest["codes"], **arrays)
         return load_big(matrix, options, recipes, explanation, threads, passes)
     steps = {step: arrays.pop(step) for step in STEPS if step in arrays}
-    sum_list = checked_sum_list(*described, **arrays)
+    sum_list = checked_sum_list(shape, dtype, weight_dtype, **arrays)
     stage = checked_stage(sum_list.rows, options, steps, **manifest.get("stage", {}))
     prepared = Prepared.of(Graph(sum_list), options, stage)
     maker = GraphMaker(prepared, replace(prepared.plan(name, explanation), passes=passes), threads)
@@ -145,7 +145,8 @@ def _recipes(programs: list[dict[str, Any]], options: Options) -> list[Recipe]:
     if not 1 <= len(recipes) <= MOST_PROGRAMS or recipes[0][:2] != (options.backend, options.batch):
         raise ValueError("its programs do not fit its options")
     for recipe in recipes:
-        whole_number("batch", recipe.batch, 1)
+        for batch in recipe.batch, 1 if recipe.paced_at is None else recipe.paced_at:
+            whole_number("batch", batch, 1)
         timed = all(1 <= cycles < 1e30 for cycles in (recipe.cycles, recipe.cycles_of_one))
         if recipe.backend not in BACKENDS or not isinstance(recipe.same_graph, bool) or not timed:
             raise ValueError("one of its programs is not valid")
