@@ -37,6 +37,7 @@ class Costs:
     byte_widening: float = 2.5
     byte_table_column: float = 1.5
     byte_table_piece: float = 1
+    byte_input: float = 0.15
     byte_sweep: float = 10
     byte_row_pass: float = 12
 

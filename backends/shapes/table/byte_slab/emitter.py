@@ -1,5 +1,7 @@
 """Emits byte tables as a slab: each vector in turn sweeps the same codes, while the cache has them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cse_compiler.backends.codegen.program import Program
@@ -47,9 +49,9 @@ class _Emitter:
                         self._sweep(sweep, vector, rows)
                     self.codes.value += rows * layout.at_once
                 with code.loop(0, code.count) as vector:
-                    self._widen(vector, top, rows, first.equals(0))
-            with code.loop(0, code.count) as vector:
-                self._store(vector, top)
+                    self._widen(vector, top, rows, first)
+        with code.loop(0, code.count) as vector:
+            self._store_last_rows(vector)
 
     def _spread(self, x: Pointer, inputs: Pointer) -> None:
         code, layout, step = self.code, self.layout, self.step
@@ -94,22 +96,30 @@ class _Emitter:
         """Pinned, since the tables leave no room for LLVM to regroup the additions."""
         return [self.registers.pinned(total + part) for total, part in zip(sums, parts, strict=True)]
 
-    def _widen(self, vector: Value, top: Value, rows: Value, is_first: Value) -> None:
-        code, half, step = self.code, self.layout.lanes // 2, self.step
+    def _widen(self, vector: Value, top: Value, rows: Value, first_sweep: Value) -> None:
+        """After the last sweep, whole vectors of rows go straight to y."""
+        code, layout, step, half = self.code, self.layout, self.step, self.layout.lanes // 2
         partials, totals = self.partials + vector * self.height, self.totals + vector * self.height
-        before = code.pointer_at((self.first + top).address().where(is_first, totals.address()), np.int32)
-        with code.loop(0, rows, 2 * half) as row:
-            halves = self.registers.in_order(partials.load(row, half), partials.load(row + half, half))
-            for number, part in enumerate(one.part(at, step) for one in halves for at in (0, step)):
-                at = row + number * step
-                totals[at] = before.load(at, step) + part.to(np.int32)
-            partials[row] = code.constant(0, np.uint16, 2 * half)
+        start = (self.first + top).address().where(first_sweep.equals(0), totals.address())
+        before = code.pointer_at(start, np.int32)
 
-    def _store(self, vector: Value, top: Value) -> None:
-        code, rest = self.code, self.layout.rows % self.step
-        totals, whole = self.totals + vector * self.height, code.index(self.layout.rows - rest) - top
-        with code.loop(0, whole.at_most(self.height), self.step) as row:
-            code.store(top + row, totals.load(row, self.step), vector)
-        if rest:
-            with code.when(whole < self.height):
-                code.store(top + whole, totals.load(whole, rest), vector)
+        def grown(row: Value) -> Iterator[tuple[Value, Value]]:
+            halves = self.registers.in_order(partials.load(row, half), partials.load(row + half, half))
+            partials[row] = code.constant(0, np.uint16, layout.lanes)
+            for number, part in enumerate(one.part(at, step) for one in halves for at in (0, step)):
+                yield row + number * step, before.load(row + number * step, step) + part.to(np.int32)
+
+        whole = (code.index(layout.rows - layout.rows % layout.lanes) - top).at_most(rows)
+        finished = whole.where(first_sweep >= layout.sweeps - layout.sweeps_to_widen, 0)
+        with code.loop(0, finished, layout.lanes) as row:
+            for at, total in grown(row):
+                code.store(top + at, total, vector)
+        with code.loop(finished, rows, layout.lanes) as row:
+            for at, total in grown(row):
+                totals[at] = total
+
+    def _store_last_rows(self, vector: Value) -> None:
+        code, rows, step = self.code, self.layout.rows, self.step
+        totals = self.totals + vector * self.height
+        for row in range(rows - rows % self.layout.lanes, rows, step):
+            code.store(row, totals.load(row % self.height, min(step, rows - row)), vector)

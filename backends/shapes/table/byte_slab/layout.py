@@ -142,6 +142,7 @@ class Layout:
         arithmetic += (
             costs.byte_row_pass * passes * self.row_vectors + costs.byte_sweep * self.sweeps * blocks
         )
+        arithmetic += costs.byte_input * self.columns
         streaming = costs.streaming(self.tables * self.row_vectors * self.lanes)
         slabs = -(-batch // self.vectors)
         return costs.table_call + slabs * max(arithmetic, streaming) + (batch - slabs) * arithmetic
