@@ -119,6 +119,7 @@ X86_AS = ["x86_64-linux-gnu-as"]
         pytest.param(target, assembler, marks=needs(assembler[0]), id=target)
         for target, assembler in {
             **dict.fromkeys(["x86-64", "x86-64-v3", "x86-64-v4", "gem5"], X86_AS),
+            **dict.fromkeys(["x86-64-v3-vnni", "x86-64-v4-vnni"], X86_AS),
             "aarch64": ["aarch64-linux-gnu-as"],
             "cortex-m0": ["arm-none-eabi-as"],
             "cortex-m4": ["arm-none-eabi-as"],
