@@ -163,6 +163,14 @@ def test_a_triple_gets_its_dot_products(target, found):
     assert find_target(target).features & {"avxvnni", "avx512vnni", "dotprod"} == found
 
 
+@needs("aarch64-linux-gnu-as")
+def test_gnu_as_takes_sdot(tmp_path):
+    matrix = problem((40, 40), BYTES, "int8", BYTES)[0]
+    code = cc.emit(matrix, tmp_path / "k.s", dtype="int8", backend="dense", target="aarch64-dotprod")
+    assert "sdot" in code.assembly
+    run("aarch64-linux-gnu-as", tmp_path / "k.s", "-o", tmp_path / "k.o")
+
+
 @pytest.mark.parametrize("bits", [1, 2, 4])
 def test_narrow_weights_are_packed(bits):
     matrix = problem((256, 1024), (0, 2**bits - 1), "int8", BYTES)[0]

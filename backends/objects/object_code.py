@@ -71,7 +71,9 @@ class ObjectCode(Compiled):
     @cached_property
     def assembly(self) -> str:
         is_plain = self.llvm_ir == self._exports.llvm_ir
-        return self._plain_assembly if is_plain else self._generate(self.llvm_ir, "assembly").decode()
+        text = self._plain_assembly if is_plain else self._generate(self.llvm_ir, "assembly").decode()
+        # LLVM leaves this out, and an assembler then refuses sdot.
+        return "\t.arch armv8.2-a+dotprod\n" * (self._target.name == "aarch64-dotprod") + text
 
     @cached_property
     def _plain_assembly(self) -> str:
