@@ -54,6 +54,15 @@ def test_it_computes_t_shows_its_graph_and_is_saved(matrix, dtype):
     assert np.array_equal(again.graph.to_matrix(), dense)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "float32"])
+def test_dense_takes_every_code(dtype):
+    matrix = np.random.default_rng(0).integers(-128, 128, (70, 401)) * np.arange(1, 71)[:, None]
+    kernel = cc.compile(matrix, dtype, backend="dense", threads=2)
+    assert has_no_graph(kernel)
+    assert_product(kernel(x := random_input((401, 5), dtype)), matrix, x)
+    assert np.array_equal(kernel.graph.to_matrix(), matrix)
+
+
 @pytest.mark.parametrize("target", TARGETS)
 def test_it_runs_what_its_graph_would(target):
     matrix = TERNARY[:, :200]

@@ -5,7 +5,7 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes.dense import cost, emitter
+from cse_compiler.backends.shapes.dense import cost, emitter, float_slab
 from cse_compiler.backends.shapes.dense.slabs.emitter import emit_slab
 from cse_compiler.backends.shapes.dense.slabs.layout import Layout, slab_layout
 from cse_compiler.base.arrays import is_whole
@@ -31,6 +31,10 @@ def emit(flat: SumList, job: Job) -> Program:
 
 
 def emit_codes(matrix: CodeMatrix, job: Job) -> Program | None:
+    if job.is_float and min(matrix.codes.shape) >= _THIN:
+        program = Program(matrix, job, vectors=float_slab.VECTORS)
+        program.executed_adders = matrix.rows * (matrix.columns - 1)
+        return float_slab.emit_float_slab(program, matrix.codes)
     layout = slab_layout(matrix.rows, matrix.columns, matrix.span, job)
     return emit_slab(matrix, matrix.codes, layout) if layout and min(matrix.codes.shape) >= _THIN else None
 
