@@ -37,9 +37,9 @@ def vector(race=race):
         yield f"{dtype} vector", 3, race(square(0.5), dtype)
 
 
-def group(label, goal, results):
+def group(label, goal, results, goal_of_each=None):
     for name, result in results.items():
-        yield name, None, result
+        yield name, goal_of_each, result
     if results:
         yield (
             f"**{label}**, geometric mean",
@@ -49,8 +49,8 @@ def group(label, goal, results):
 
 
 def batch(race=race):
-    for density, goal in (0.25, 3), (0.5, None), (0.75, 2.5):
-        yield f"B = 64, α = {density}", goal, race(square(density), batch=64)
+    for density in 0.25, 0.4, 0.5, 0.6, 0.75:
+        yield f"B = 64, α = {density}", 3, race(square(density), batch=64)
     yield (
         "B = 64, α = 0.25, X transposed",
         None,
@@ -80,7 +80,7 @@ def pyfr(race=race):
         f"PyFR {path.stem[:-3]}": race(cc.load_matrix(path), "float64", 4800)
         for path in sorted(DATA.glob("pyfr/*-sp.mtx"))
     }
-    yield from group("PyFR, float64, B = 4800", 1, results)
+    yield from group("PyFR, float64, B = 4800", 1, results, goal_of_each=1)
 
 
 def any_matrix(race=race):
@@ -100,6 +100,18 @@ def any_matrix(race=race):
                 race(matrix, dtype, count, PYTHON),
             )
     yield "dense 8-bit, int8 vector", None, race(eight_bit, "int8")
+
+
+def thin(race=race):
+    """All values distinct, with few rows or few columns."""
+    for rows, columns in (20, 5000), (3, 5000), (5000, 3), (5000, 20):
+        matrix = np.random.default_rng(4).standard_normal((rows, columns))
+        for count in 1, 8, 64:
+            yield (
+                f"{rows}×{columns}, B = {count} (numpy and SciPy)",
+                1,
+                race(matrix, "float32", count, PYTHON),
+            )
 
 
 def avx2():
@@ -161,7 +173,7 @@ def ourselves():
         )
 
 
-PARTS = {part.__name__: part for part in (vector, batch, layers, pyfr, any_matrix, avx2, ourselves)}
+PARTS = {part.__name__: part for part in (vector, batch, layers, pyfr, any_matrix, thin, avx2, ourselves)}
 
 
 def row_of(name, goal, result):

@@ -22,6 +22,7 @@ from numpy.typing import DTypeLike
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.requantize import ShortRequantizer
 from cse_compiler.backends.codegen.stage import apply_stage
+from cse_compiler.backends.codegen.streaming import can_stream, store_streaming
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.vector_requantize import VectorRequantizer
 from cse_compiler.backends.cores import small_core
@@ -42,6 +43,7 @@ class Program:
         self.stage_offsets: dict[str, tuple[int, DType]] = {}
         self.lanes = lanes
         self.vectors = vectors  # the most that a slab takes; 0 for the other tiles
+        self.streamed_stride = 0  # an emitter that never reads y may set it; see streaming.py
         self.module = ir.Module("kernel")
         self.module.triple = job.target.triple
         self.data = bytearray()
@@ -238,4 +240,8 @@ class Tile(Function):
         self.builder.call(other, self.raw.args)
 
     def _store_here(self, row: Value | int, total: Value) -> None:
-        self.y_at(row)[0] = self.program.staged(self, self.data, row, total)
+        at, value = self.y_at(row), self.program.staged(self, self.data, row, total)
+        if least := self.program.streamed_stride:
+            store_streaming(self, at, value, can_stream(self.y, self.index_argument(5), least))
+        else:
+            at[0] = value

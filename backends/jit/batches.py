@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.streaming import fence
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Part, Side
+from cse_compiler.backends.targets import find_target
 
 
 @dataclass(frozen=True)
@@ -110,3 +112,5 @@ def _tile_by_tile(
             code.call_address(
                 y.side[Side.TRANSPOSE], y.vector(first), y.vector_stride, y_packed, lanes, rows, count
             )
+    if find_target("host").has_avx2:
+        fence(code, y.entry_stride)

@@ -7,6 +7,7 @@ from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.streaming import fence
 from cse_compiler.backends.codegen.transpose import transpose
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.base.errors import CompileError
@@ -138,6 +139,8 @@ class _Wrapper:
         whole = batch & (-lanes if lanes > 1 else 0)
         with code.loop(0, whole, lanes) as first:
             self.tile(code, x + first, y + first, scratch, batch)
+        if self.program.streamed_stride:
+            fence(code, batch)
         with code.loop(whole, batch, lanes) as first:
             count = (batch - first).where(batch - first < lanes, lanes)
             with code.loop(0, self.columns) as column:

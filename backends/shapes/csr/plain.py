@@ -1,6 +1,7 @@
 """`csr` with whole column numbers, for any machine and type."""
 
 from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.streaming import least_streamed_stride
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.gather import sum_range, unroll_for
@@ -24,6 +25,7 @@ def cycles(profile: Profile, job: Job) -> float:
 
 def emit(sum_list: SumList, job: Job) -> Program:
     program = Program(sum_list, job, job.batch_lanes(4))
+    program.streamed_stride = least_streamed_stride(sum_list.rows, program.lanes, job)
     code = program.main
     values = code.constants(job.stored(sum_list.weights))
     columns = code.constants(narrowest(sum_list.sources))

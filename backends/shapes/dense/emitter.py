@@ -52,7 +52,8 @@ class _Emitter:
         """A batch that is narrower than a register takes `depth` columns at a time to fill it."""
         code, lanes = self.code, self.code.lanes
         depth = max(1, self.job.vector_lanes // lanes)
-        most = min(12, self.job.target.registers * 3 // 4 // self.job.tiles(lanes)[1])
+        room = self.job.target.registers * 3 // 4 // self.job.tiles(lanes)[1]
+        most = room if self.rows <= room else min(12, room)
         width, product = lanes * depth, Product(code.dtype, code.dtype)
         steps, rest = divmod(self.columns, depth)
 
@@ -68,7 +69,7 @@ class _Emitter:
                     with code.loop(start, stop) as step:
                         body(step, source(step, count))
 
-        source = read
+        source, unfolded = read, code.scratch(code.dtype, most * width * (depth > 1))
         if self.rows > most:  # several blocks read x, so pack it once
             packed = code.scratch(code.dtype, (steps + 1) * width)
             each_step(read, lambda step, x: packed.store(step * width, x))
@@ -88,6 +89,17 @@ class _Emitter:
                 return [total.value for total in totals]
 
             for number, total in enumerate(self._safely(sweep)):
+                if depth == 1:
+                    code.store(row + number, total)
+                else:
+                    unfolded[number * width] = total
+            if depth > 1:
+                fold(row, count)
+
+        def fold(row: Value, count: int) -> None:
+            """From memory: x86's horizontal additions would confine the totals to 16 registers."""
+            with code.loop(0, count) as number:
+                total = unfolded.load(number * width, width)
                 while total.lanes > lanes:
                     total = total.shuffle(range(0, total.lanes, 2)) + total.shuffle(range(1, total.lanes, 2))
                 code.store(row + number, total)

@@ -61,6 +61,14 @@ class _Emitter:
     def _slot(self, item: Value) -> Pointer:
         return self.slots + self.code.index(item) * self.unit
 
+    def _read(self, items: Pointer) -> list[Value]:
+        """One step's items. Wide tiles wait for the load ports, so there one load brings two."""
+        block, target = self.schedule.block, self.code.program.job.target
+        if self.code.lanes == 1 or not target.has_avx2 or items.dtype != np.uint16 or block % 2:
+            return [items[member] for member in range(block)]
+        pairs = [items.view(np.uint32)[pair] for pair in range(block // 2)]
+        return [item for pair in pairs for item in (pair & 0xFFFF, pair >> 16)]
+
     def _block(self, lengths: list[Value], final: bool) -> None:
         code, block = self.code, self.schedule.block
         totals = [code.variable(code.zero()) for _ in range(block)]
@@ -68,8 +76,8 @@ class _Emitter:
             if not self.runs[self.runs[:, 4] == final, 1 + kind].any():
                 continue
             with code.walk(self.item, self.item.value + lengths[kind], block) as items:
-                for member, total in enumerate(totals):
-                    operand = self._slot(items[member]).load(0, code.lanes)
+                for member, (total, item) in enumerate(zip(totals, self._read(items), strict=True)):
+                    operand = self._slot(item).load(0, code.lanes)
                     if kind == WEIGHTED:
                         total.value = total.value.plus_product(
                             operand, self.weight.value[member].to(code.dtype)

@@ -7,11 +7,12 @@ import numpy as np
 
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program, Tile
+from cse_compiler.backends.codegen.streaming import least_streamed_stride
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.unrolled.compact import emit_compact
 from cse_compiler.backends.shapes.unrolled.schedule import Step, segments
-from cse_compiler.backends.shapes.unrolled.tuning import block_rows, streams, tile_lanes
+from cse_compiler.backends.shapes.unrolled.tuning import block_rows, crowds_cache, streams, tile_lanes
 from cse_compiler.ir.sum_list import SumList
 
 _MOST_IN_A_ROW = 256  # calls, or stores of empty rows, in one function
@@ -21,6 +22,7 @@ def emit(sum_list: SumList, job: Job) -> Program:
     if encoder_for(job):
         return emit_compact(sum_list, job)
     program = Program(sum_list, job, tile_lanes(sum_list, job))
+    program.streamed_stride = least_streamed_stride(sum_list.rows, program.lanes, job)
     _Emitter(program, sum_list).emit()
     return program.finish()
 
@@ -36,6 +38,7 @@ class _Emitter:
         self.saved: dict[int, int] = {}  # by signal: its scratch offset
         self.free: list[int] = []
         self.streams = program.lanes > 1 and streams(sum_list, program.job)
+        self.streams &= not crowds_cache(sum_list, program.job)
         self.prefetched: set[int] = set()
         self.turn = 0
 
@@ -123,7 +126,8 @@ class _Emitter:
                 self._save(result)
             return
         self.code.store(row, self.live[result])
-        self._prefetch(self.code.y_at(row), for_writing=True)
+        if not self.program.streamed_stride:
+            self._prefetch(self.code.y_at(row), for_writing=True)
         if result in self.saved:
             self.free.append(self.saved.pop(result))
 

@@ -47,9 +47,14 @@ def streams(sum_list: SumList, job: Job) -> bool:
     )
 
 
+def crowds_cache(sum_list: SumList, job: Job) -> bool:
+    """Whether one line of each row of a streaming x, of which little is read twice, already crowds L1."""
+    return streams(sum_list, job) and sum_list.columns > 128 and len(sum_list.sources) < 8 * sum_list.columns
+
+
 def tile_lanes(sum_list: SumList, job: Job) -> int:
     """Two vectors share the load of a weight, but halve the rows that share the load of an input."""
-    small = len(sum_list.sources) <= 3000
+    small = len(sum_list.sources) <= 3000 and not crowds_cache(sum_list, job)
     return job.batch_lanes(2 if small and weighted_share(sum_list) > 0.5 else 1)
 
 

@@ -1,4 +1,4 @@
-"""The float kernels that take several whole vectors at once, against numpy."""
+"""The float kernels that take several vectors at once, against numpy."""
 
 import numpy as np
 import pytest
@@ -52,5 +52,27 @@ def test_dense_at_every_count(target, shape, dtype, values):
 def test_tables_at_every_count(target, shape, values):
     matrix = random_matrix(*shape, 0.6, values) * 2.0 ** (np.arange(shape[0]) % 3)[:, None]
     kernel = cc.compile(matrix, backend="table", target=target, batch=16)
+    check_every_count(kernel, matrix)
+    check_inf_and_nan(kernel, matrix)
+
+
+@pytest.mark.parametrize("target", TARGETS[:1] + TARGETS[2:3])
+@pytest.mark.parametrize("backend", ["unrolled", "csr"])
+def test_a_big_y_is_streamed_only_where_it_is_aligned(backend, target):
+    matrix = random_matrix(40, 5, 0.6, DISTINCT)
+    options = {"backend": backend, "target": target, "batch": 6400}
+    kernel = cc.compile(matrix, "float64", **options)
+    assert "movnt" in cc.emit(matrix, dtype="float64", **options).assembly
+    for count, offset in (6400, 0), (6400, 1), (6401, 0), (6408, 0), (64, 0):
+        x, room = random_input((5, count), "float64"), np.full(40 * count + 16, np.nan)
+        out = room[-room.ctypes.data % 64 // 8 + offset :][: 40 * count].reshape(40, count)
+        assert_product(kernel(x, out=out), matrix, x)
+        assert np.count_nonzero(~np.isnan(room)) == out.size
+
+
+@pytest.mark.parametrize("batch", [2, 8, 16])
+def test_dense_with_a_register_for_every_row(batch):
+    matrix = random_matrix(23, 201, 0.9, DISTINCT)
+    kernel = cc.compile(matrix, backend="dense", batch=batch)
     check_every_count(kernel, matrix)
     check_inf_and_nan(kernel, matrix)
