@@ -1,6 +1,5 @@
 """Matrices that are compiled without a graph. The tests lower the size from which that happens."""
 
-import io
 import pickle
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from support import TARGETS, assert_product, random_input, random_matrix
-from test_saved_files import ODD_FIELDS, changed, pack, to_bytes, unpack
+from test_saved_files import ODD_FIELDS, changed_member, pack, to_bytes, unpack
 
 import cse_compiler as cc
 from cse_compiler.compiler import big_matrices
@@ -130,8 +129,7 @@ def test_a_changed_file_is_refused_or_computes_its_graph(saved, data):
     if name in manifest:
         manifest[name] = data.draw(st.sampled_from([[-1, 0], [0, 2], [1, -1], [-128, 128], *ODD_FIELDS]))
     else:
-        np.save(buffer := io.BytesIO(), data.draw(changed(np.load(io.BytesIO(members[name])))))
-        members[name] = buffer.getvalue()
+        members[name] = changed_member(data, members[name])
     try:
         kernel = from_bytes(pack(manifest, members))
     except cc.CompileError:

@@ -124,6 +124,11 @@ def changed(draw, array):
     return array.ravel()[: draw(st.integers(0, array.size))] if kind == "cut" else array[None]
 
 
+def changed_member(data, content):
+    np.save(buffer := io.BytesIO(), data.draw(changed(np.load(io.BytesIO(content)))))
+    return buffer.getvalue()
+
+
 @pytest.fixture(scope="module")
 def kernel_files():
     old = [path.read_bytes() for path in sorted(SAMPLES.glob("*.csek"))]
@@ -142,8 +147,7 @@ def test_a_changed_kernel_is_refused_or_computes_its_graph(kernel_files, data):
     elif name in manifest:
         manifest[name] = data.draw(st.sampled_from(ODD_FIELDS))
     else:
-        np.save(buffer := io.BytesIO(), data.draw(changed(np.load(io.BytesIO(members[name])))))
-        members[name] = buffer.getvalue()
+        members[name] = changed_member(data, members[name])
     try:
         kernel = from_bytes(pack(manifest, members))
     except cc.CompileError:
