@@ -18,6 +18,7 @@ lint: .venv/has-test .venv/has-lint
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed --write
 	$(BIN)/python -m benchmarks.integers --write
+	$(BIN)/python -m benchmarks.every_batch --write
 	$(BIN)/python -m benchmarks.compile_time --write
 	$(BIN)/python -m benchmarks.adders --write
 	$(BIN)/python -m benchmarks.small_cores --write

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from cse_compiler.backends.job import Job
+from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.base.arrays import DType
-from cse_compiler.ir.graph import Graph
+from cse_compiler.ir.graph import Graph, sum_list_of
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.packed_matrix import PackedMatrix
 from cse_compiler.ir.sum_list import SumList
+from cse_compiler.passes.manager import optimize
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,13 @@ class Compiled:
     @property
     def graph(self) -> Graph:
         """The graph that really runs. Each reading gives a copy of its own, free to edit."""
-        sum_list = self._plan.sum_list
-        return Graph(replace(sum_list, stage=OutputStage(sum_list.stage.scale)))
+        return Graph(self._shown)
+
+    @cached_property
+    def _shown(self) -> SumList:
+        whole = self._plan.sum_list
+        linear = Graph(replace(whole, stage=OutputStage(whole.stage.scale)))
+        return sum_list_of(optimize(linear, BACKENDS[self.backend].implied_passes(whole, self._plan.job)))
 
     def explain(self) -> str:
         """Why this backend was chosen."""

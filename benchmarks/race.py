@@ -80,7 +80,10 @@ def _probes(kernel, x, y):
         machine = peers.c_library("machine.c")
     except peers.Absent:
         return {}
-    memory = peers.aligned(np.ones(kernel.nbytes + x.nbytes + y.nbytes, np.uint8))
+    constants = sum(
+        len(part.data) for part in kernel._repertoire.members[0].runner.parts
+    )  # of the hinted program
+    memory = peers.aligned(np.ones(constants + x.nbytes + y.nbytes, np.uint8))
     arguments = (
         ctypes.c_void_p(memory.ctypes.data),
         ctypes.c_size_t(memory.nbytes),
@@ -100,7 +103,7 @@ def _share_of_limit(kernel, batch, seconds):
     lanes = find_target("host").vector_bytes / kernel.out_dtype.itemsize
     narrow = 2 if kernel.dtype.itemsize == 1 else 1
     if kernel.backend == "table":  # a shift, a permute and an addition for each fetch
-        operations = 3 * (int(kernel._plan.sum_list.tables.max()) + 1) * rows / (lanes * narrow) * batch
+        operations = 3 * (int(kernel._shown.tables.max()) + 1) * rows / (lanes * narrow) * batch
     elif kernel.backend == "dense":
         operations = rows * columns / (lanes * narrow**2) * batch
     else:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cse_compiler.base.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
+from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.evaluate import unshared
 from cse_compiler.ir.sum_list import NO_TABLE, SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
@@ -28,6 +29,7 @@ class GroupColumns(ArrayPass):
     knows_stage = True
     entries: int = 32  # the sums that one table holds, zero included
     width: int = 8  # the most columns in a group
+    fixed: bool = False  # every group is `width` neighbouring columns, however many sums that makes
 
     def __post_init__(self) -> None:
         self.require("entries", 2, 256)
@@ -46,7 +48,7 @@ class GroupColumns(ArrayPass):
         sizes = np.diff(firsts, append=len(tables))
         several = np.flatnonzero(sizes > 1)
         codes = np.add.reduceat(code_of[product_of_term], firsts)
-        patterns, pattern_of = number_values(tables[firsts[several]] * self.entries + codes[several])
+        patterns, _, pattern_of = number_pairs(tables[firsts[several]], codes[several])
         example = np.zeros(len(patterns), np.int64)
         example[pattern_of] = several
         held = ranges(firsts[example], sizes[example])
@@ -68,6 +70,12 @@ class GroupColumns(ArrayPass):
         used, column_of = number_values(columns)
         alphabet, letter_of = number_values(values)
         radix = len(alphabet) + 1
+        if self.fixed:
+            if radix**self.width > 2**31:
+                raise CompileError(
+                    f"{self.name}: {radix - 1} values are too many for fixed groups of {self.width}"
+                )
+            return columns // self.width, (letter_of + 1) * radix ** (columns % self.width)
         width = sum(radix**power <= self.entries for power in range(1, self.width + 1))
         counts = np.bincount(column_of).tolist()
         whole, split = self._pack(counts, False), self._pack(counts, True)

@@ -52,7 +52,7 @@ def extreme_case(shape, values, dtype, ends, batch):
 def test_byte_tables_at_the_ends_of_the_range(target, shape, values, dtype, ends):
     matrix, x = extreme_case(shape, values, dtype, ends, batch=19)
     kernel = cc.compile(matrix, dtype=dtype, input_range=ends, backend="table", target=target, batch=19)
-    assert "group-columns" not in kernel.passes
+    assert kernel._plan.sum_list.tables is None
     for given in x, np.asfortranarray(x), x[:, 1].copy():
         assert_product(kernel(given), matrix, given)
 

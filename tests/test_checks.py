@@ -150,3 +150,20 @@ def test_the_whole_pipeline_is_shown_and_replays(backend, passes, capsys):
     assert (seen[-1][1] if seen else cc.lower(matrix)).to_text() == text
     assert cc.optimize(matrix, kernel.passes, seed=3).to_text() == text
     assert backend != "table" or names[-1].startswith("group-columns")
+
+
+@pytest.mark.parametrize(("target", "input_range"), [("x86-64-v3", (0, 3)), ("cortex-m0", None)])
+def test_tables_of_every_sum_show_in_the_graph(target, input_range):
+    matrix, seen = random_matrix(256, 60, 0.7), []
+    code = cc.emit(
+        matrix,
+        dtype="int8",
+        backend="table",
+        target=target,
+        input_range=input_range,
+        after_each=lambda *step: seen.append(step),
+    )
+    assert "fixed=true" in code.passes == seen[-1][0]
+    assert code.graph.equivalent_to(matrix)
+    assert code.graph.stats().adders == seen[-1][1].stats().adders <= code.executed_adders
+    assert code.graph.stats().adders < 0.8 * cc.lower(matrix).stats().adders

@@ -9,6 +9,7 @@ be started, or is busy with another caller's tasks.
 
 import ctypes
 import os
+import sys
 from enum import IntEnum
 from functools import cache, partial
 from typing import Any
@@ -24,12 +25,14 @@ from cse_compiler.base.limits import MAX_THREADS
 
 _WORD = np.dtype(np.int64)
 _SPINS, _SPINS_TO_YIELD = 150_000, 128
+_CORE_SET_BYTES = 128
 
 
 class _Team(IntEnum):
     UNCLAIMED = 0  # tasks 1 to this one wait for a thread
     TASK = 1
     ARGUMENT = 2
+    CALLERS_CORE = 3
     UNFINISHED = 16  # away from the cache line on which idle workers spin
     BUSY = 32
     STARTED = 33
@@ -68,12 +71,14 @@ def _help_out(module: Any, state: int) -> Any:
 def _serve(module: Any, state: int, help_out: Any) -> Any:
     """A worker's life. Its argument is its bed."""
     code = Function(module, "serve", "p", _WORD)
+    cores = code.stack(np.uint8, _CORE_SET_BYTES)
     team, lock = code.pointer_at(state, _WORD), code.call_address(process_symbol("PyThread_allocate_lock"))
     with code.when(lock.differs(0)), code.until_zero(code.variable(lock)):
         code.call_address(process_symbol("PyThread_acquire_lock"), lock, 1)  # only the first is free
         patience = code.variable(code.index(_SPINS))
         with code.until_zero(patience):
             with code.when(_read(team + _Team.UNCLAIMED).differs(0)):
+                _leave_core(code, team[_Team.CALLERS_CORE], cores)
                 code.call(help_out)
                 patience.value = code.index(_SPINS)
             _pause(code, patience.value)
@@ -91,6 +96,7 @@ def _run(module: Any, state: int, help_out: Any, serve: Any) -> None:
             code.call_address(task, argument, number)
         code.builder.ret_void()
     team[_Team.TASK], team[_Team.ARGUMENT], team[_Team.UNFINISHED] = task, argument.address(), helpers
+    team[_Team.CALLERS_CORE] = _current_core(code)
     _change("xchg", team + _Team.UNCLAIMED, helpers)
     with code.loop(team[_Team.STARTED], helpers) as worker:
         code.call_address(
@@ -110,6 +116,24 @@ def _run(module: Any, state: int, help_out: Any, serve: Any) -> None:
         unfinished.value = _read(team + _Team.UNFINISHED)
     _change("xchg", team + _Team.BUSY, code.index(0))
     code.finish()
+
+
+def _current_core(code: Function) -> Value:
+    if sys.platform != "linux":
+        return code.index(-1)
+    return code.index(code.call_address(process_symbol("sched_getcpu")).to(np.int32))
+
+
+def _leave_core(code: Function, core: Value, cores: Pointer) -> None:
+    """Linux wakes a thread beside its waker, and may leave both there for a tenth of a second."""
+    if sys.platform != "linux":
+        return
+    with code.when(_current_core(code).equals(core) & (core >= 0) & (core < 8 * _CORE_SET_BYTES)):
+        failed = code.call_address(process_symbol("sched_getaffinity"), 0, _CORE_SET_BYTES, cores)
+        with code.when(failed.to(np.int32).equals(0)):
+            for _ in "without it", "as before":
+                cores[core >> 3] = cores[core >> 3] ^ (code.index(1) << (core & 7)).to(np.uint8)
+                code.call_address(process_symbol("sched_setaffinity"), 0, _CORE_SET_BYTES, cores)
 
 
 def _read(word: Pointer) -> Value:

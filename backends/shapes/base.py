@@ -26,6 +26,8 @@ class Backend:
     # `auto` passes over a backend that would keep the user waiting, or not run a given graph's shared sums.
     compiles_quickly: Callable[[Profile, Job], bool] = lambda profile, job: True
     keeps: Callable[[SumList, Job], bool] = lambda sum_list, job: True
+    # Tables that hold every sum of their columns are built with no graph. This pipeline shows their sharing.
+    implied_passes: Callable[[SumList, Job], str] = lambda sum_list, job: ""
     takes_scales: bool = True  # gains from row scales being factored out
     # A quick lower bound on code + constants, so that a budget need not build what cannot fit.
     least_flash: Callable[[Profile, Job], int] = lambda profile, job: 0

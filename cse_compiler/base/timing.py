@@ -18,7 +18,8 @@ def time_in_turn(calls: Mapping[str, Call], rounds: int = 9, burst: float = 0.00
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            _seconds(call, 1)  # bring its data back into cache
+            # Bring its data back into cache. A last level that resists streaming takes about five calls.
+            _seconds(call, min(5, 4 * repeats[name]))
             samples[name].append(_seconds(call, repeats[name]))
     return {name: statistics.median(times) for name, times in samples.items()}
 

@@ -22,7 +22,7 @@ from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.number_rules import hides_rounding, representable
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared, job_for
-from cse_compiler.compiler.repertoire import Emit, Recipe, Repertoire
+from cse_compiler.compiler.repertoire import Emit, Offer, Repertoire
 from cse_compiler.compiler.sampling import Samples
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 from cse_compiler.ir.factoring import factored, row_sizes, sliceable
@@ -55,24 +55,24 @@ def compile_big(source: object, options: Options, threads: int) -> Repertoire | 
 
 
 def load_big(
-    packed: PackedMatrix, options: Options, recipes: list[Recipe], explanation: str, threads: int, passes: str
+    packed: PackedMatrix, options: Options, offers: list[Offer], explanation: str, threads: int, passes: str
 ) -> Repertoire:
     matrix = packed.unpacked()
     if (job := _job(matrix, options)) is None:
         raise CompileError("its matrix is damaged: its scales do not fit its types")
-    if any(BACKENDS[recipe.backend].refusal(_extent(matrix), False) for recipe in recipes):
+    if any(BACKENDS[offer.backend].refusal(_extent(matrix), False) for offer in offers):
         raise CompileError("its matrix is too big for its backend")
     plan = Plan(
         packed, job, options.backend, passes, explanation, partial(_graph, packed, options.backend, job)
     )
     made = Repertoire(plan, threads)
-    if not made.add(recipes[0], _emitter(matrix, job, recipes[0])):  # on this CPU it takes a graph
+    if not made.add(offers[0], _emitter(matrix, job, offers[0])):  # on this CPU it takes a graph
         prepared = Prepared.of(matrix.entries().astype(matrix.dtype), options)
         return GraphMaker(prepared, prepared.plan(options.backend, explanation), threads).repertoire(
             options.backend
         )
-    for recipe in recipes[1:]:
-        made.add(recipe, _emitter(matrix, job, recipe))
+    for offer in offers[1:]:
+        made.add(offer, _emitter(matrix, job, offer))
     _check(made, matrix)
     del matrix
     _return_memory()
@@ -121,21 +121,19 @@ def _chosen(matrix: CodeMatrix, job: Job, names: list[str], threads: int) -> Rep
         if not BACKENDS[name].refusal(extent, False)
     }
 
-    def offers(batch: int) -> Iterator[tuple[Recipe, Emit]]:
+    def offers(batch: int) -> Iterator[tuple[Offer, Emit]]:
         hinted = replace(job, batch=batch)
-        recipes = [
-            Recipe(name, batch, one if batch == 1 else samples.cycles(name, hinted), one)
+        made = [
+            Offer(name, batch, one if batch == 1 else samples.cycles(name, hinted), one)
             for name, one in ones.items()
         ]
-        return (
-            (recipe, _emitter(matrix, job, recipe)) for recipe in sorted(recipes, key=lambda one: one.cycles)
-        )
+        return ((offer, _emitter(matrix, job, offer)) for offer in sorted(made, key=lambda one: one.cycles))
 
     packed, ranked = PackedMatrix.of(matrix), list(offers(job.batch))
     left_out = {"unrolled": "too slow to compile for this matrix"}
-    for number, (recipe, emit) in enumerate(ranked):
-        name = recipe.backend
-        if recipe.cycles > ranked[0][0].cycles * (_WORTH_A_HUGE_GRAPH if extent.terms > _HUGE_GRAPH else 1):
+    for number, (offer, emit) in enumerate(ranked):
+        name = offer.backend
+        if offer.cycles > ranked[0][0].cycles * (_WORTH_A_HUGE_GRAPH if extent.terms > _HUGE_GRAPH else 1):
             break
         ranking = Ranking({one.backend: one.cycles for one, _ in ranked[number:]}, left_out)
         explanation = (
@@ -145,7 +143,7 @@ def _chosen(matrix: CodeMatrix, job: Job, names: list[str], threads: int) -> Rep
         plan = Plan(
             packed, job, name, ",".join(steps) or "none", explanation, partial(_graph, packed, name, job)
         )
-        if (made := Repertoire(plan, threads)).add(recipe, emit):
+        if (made := Repertoire(plan, threads)).add(offer, emit):
             made.extend(offers)
             _check(made, matrix)
             return made
@@ -157,8 +155,8 @@ def _extent(matrix: CodeMatrix) -> Extent:
     return Extent(matrix.rows, matrix.columns, int(np.count_nonzero(matrix.codes)), matrix.columns)
 
 
-def _emitter(matrix: CodeMatrix, job: Job, recipe: Recipe) -> Emit:
-    emit, hinted = BACKENDS[recipe.backend].emit_codes, replace(job, batch=recipe.batch)
+def _emitter(matrix: CodeMatrix, job: Job, offer: Offer) -> Emit:
+    emit, hinted = BACKENDS[offer.backend].emit_codes, replace(job, batch=offer.batch)
     return lambda rows: emit(matrix if rows is None else matrix.of_rows(rows), hinted)
 
 
@@ -188,14 +186,14 @@ def _check(made: Repertoire, matrix: CodeMatrix) -> None:
             slack = mass * eps * (mass * eps > 1)  # below that, every partial sum is exact
         else:
             expected = (sums * np.asarray(scale, np.int64)).astype(job.y_dtype)
-    for recipe, runner in made.members:
+    for offer, runner in made.members:
         which = np.arange(runner.pace.width + 1) % 2
         y = made.run_alone(runner, x.astype(job.x_dtype.name)[which].T).T
         if not (
             np.array_equal(y, expected[which])
             or (slack and np.all(np.abs(y - expected[which]) <= slack * scale))
         ):
-            raise CompileError(f"backend {recipe.backend} disagrees with numpy on a random input")
+            raise CompileError(f"backend {offer.backend} disagrees with numpy on a random input")
 
 
 def _return_memory() -> None:

@@ -11,7 +11,7 @@ from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.compiler.choice import objection
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
-from cse_compiler.compiler.repertoire import Emit, Recipe, Repertoire, emitter_of
+from cse_compiler.compiler.repertoire import Emit, Offer, Repertoire, emitter_of
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.passes.manager import PassManager
@@ -38,26 +38,26 @@ class GraphMaker:
         made.extend(partial(self._offers, list(BACKENDS) if backend == "auto" else [backend]))
         return made
 
-    def rebuilt(self, recipes: list[Recipe], options: Options) -> Repertoire:
+    def rebuilt(self, offers: list[Offer], options: Options) -> Repertoire:
         made = Repertoire(self._plan, self._threads)
-        made.add(recipes[0], emitter_of(self._plan))
-        for recipe in recipes[1:]:
+        made.add(offers[0], emitter_of(self._plan))
+        for offer in offers[1:]:
             source = self._first
-            if not recipe.same_graph:
-                source = Prepared.of(source.matrix, replace(options, backend=recipe.backend), source.stage)
-                source = _without_search(source) if recipe.backend in SEARCHING else source
-            made.add(recipe, _emitter(source, recipe))
+            if not offer.same_graph:
+                source = Prepared.of(source.matrix, replace(options, backend=offer.backend), source.stage)
+                source = _without_search(source) if offer.backend in SEARCHING else source
+            made.add(offer, _emitter(source, offer))
         return made
 
-    def _offers(self, names: list[str], batch: int) -> Iterator[tuple[Recipe, Emit]]:
+    def _offers(self, names: list[str], batch: int) -> Iterator[tuple[Offer, Emit]]:
         job, offers = replace(self._plan.job, batch=batch), []
         for name in names:
             source = self._source(name)
             terms = len(source.profile.sum_list.sources)
             is_slow = name == "unrolled" and len(names) > 1 and terms > _MOST_UNROLLED_UNASKED
             if BACKENDS[name].cycles and not is_slow and not objection(BACKENDS[name], source.profile, job):
-                recipe = self._recipe(name, batch, source.profile, source is self._first)
-                offers.append((recipe, _emitter(source, recipe)))
+                offer = self._recipe(name, batch, source.profile, source is self._first)
+                offers.append((offer, _emitter(source, offer)))
         return iter(sorted(offers, key=lambda offer: offer[0].cycles))
 
     def _source(self, name: str) -> Prepared:
@@ -65,22 +65,22 @@ class GraphMaker:
             return self._first
         return self._unsearched if name in SEARCHING else self._prepared
 
-    def _recipe(self, name: str, batch: int, profile: Profile, same_graph: bool) -> Recipe:
+    def _recipe(self, name: str, batch: int, profile: Profile, same_graph: bool) -> Offer:
         model = BACKENDS[name].cycles
         assert model is not None
         cycles = {
             one: max(1.0, float(model(profile, replace(self._plan.job, batch=one)))) for one in {1, batch}
         }
-        return Recipe(name, batch, min(cycles[batch], 1e29), min(cycles[1], 1e29), same_graph)
+        return Offer(name, batch, min(cycles[batch], 1e29), min(cycles[1], 1e29), same_graph)
 
 
 def _without_search(prepared: Prepared) -> Prepared:
     return replace(prepared, profile=replace(prepared.profile, final=True))
 
 
-def _emitter(source: Prepared, recipe: Recipe) -> Emit:
+def _emitter(source: Prepared, offer: Offer) -> Emit:
     """The passes run only once the program is wanted."""
-    plan = cache(lambda: source.for_batch(recipe.batch).plan(recipe.backend))
+    plan = cache(lambda: source.for_batch(offer.batch).plan(offer.backend))
 
     def emit(rows: slice | None) -> Program | None:
         return emitter_of(plan())(rows)

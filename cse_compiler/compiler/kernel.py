@@ -86,7 +86,7 @@ class Kernel(Compiled):
             "backend": self.backend,
             "target": self.target,
             "passes": self.passes,
-            "adders": self._adders,
+            "adders": self._shown.adders if self._plan.build_graph is None else self._adders,
             "executed adders": self.executed_adders,
             "bytes": self.nbytes,
         }

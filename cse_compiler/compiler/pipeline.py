@@ -96,6 +96,10 @@ class Prepared:
             )
         _require_room(backend, sum_list, final=True)
         whole = replace(sum_list, stage=self.stage.with_scale(sum_list.stage.scale))
+        if implied := BACKENDS[backend].implied_passes(whole, self.job):
+            passes = ",".join([*manager.ran, implied])
+            if manager.watch != Watch():  # the emitter has no use for its result
+                manager.run(implied)
         return Plan(whole, self.job, backend, passes, explanation)
 
 

@@ -23,7 +23,7 @@ _ROWS_TOGETHER = 64  # fill the widest vectors, and keep threads off each other'
 Emit = Callable[[slice | None], Program | None]
 
 
-class Recipe(NamedTuple):
+class Offer(NamedTuple):
     """All that it takes to build a program again, with no ranking and no search."""
 
     backend: str
@@ -35,7 +35,7 @@ class Recipe(NamedTuple):
 
 
 class Member(NamedTuple):
-    recipe: Recipe
+    offer: Offer
     runner: Runner
 
 
@@ -51,10 +51,10 @@ class Repertoire:
     @classmethod
     def of_one(cls, plan: Plan, threads: int) -> "Repertoire":
         made, cycles = cls(plan, threads), rough_cycles(plan)
-        made.add(Recipe(plan.backend, plan.job.batch, cycles * plan.job.batch, cycles), emitter_of(plan))
+        made.add(Offer(plan.backend, plan.job.batch, cycles * plan.job.batch, cycles), emitter_of(plan))
         return made
 
-    def add(self, recipe: Recipe, emit: Emit) -> bool:
+    def add(self, offer: Offer, emit: Emit) -> bool:
         """False if there is no such program. One that the kernel has already only has its pace corrected."""
         rows = self.plan.source.rows
         if (program := emit(None)) is None:
@@ -62,34 +62,32 @@ class Repertoire:
         digest = hashlib.sha256(program.data).digest(), str(program.module)
         for number, (known, runner) in enumerate(self.members):
             if self._digests[number] == digest:
-                if recipe.batch > (known.paced_at or known.batch):
-                    known = known._replace(cycles=recipe.cycles, paced_at=recipe.batch)
+                if offer.batch > (known.paced_at or known.batch):
+                    known = known._replace(cycles=offer.cycles, paced_at=offer.batch)
                     self.members[number] = Member(known, replace(runner, pace=_pace(known, runner.parts[0])))
                 return True
         self._digests.append(digest)
         binary = self._binary(program, rows)
-        runner = Runner((binary,), _pace(recipe, binary))
-        self.members.append(Member(recipe, self._in_parts(runner, emit)))
+        runner = Runner((binary,), _pace(offer, binary))
+        self.members.append(Member(offer, self._in_parts(runner, emit)))
         return True
 
-    def extend(self, offers: Callable[[int], Iterator[tuple[Recipe, Emit]]]) -> None:
+    def extend(self, offers: Callable[[int], Iterator[tuple[Offer, Emit]]]) -> None:
         """`offers` gives the programs that could be built for a batch, fastest first."""
         hint = self.plan.job.batch
         for batch in _PROBES:
             if batch != hint and len(self.members) < MOST_PROGRAMS:
                 now = Routes([member.runner.pace for member in self.members], hint).cycles(batch)
-                for recipe, emit in offers(batch) if now > _LEAST_SAVING else ():
-                    if now < max(_GAIN * recipe.cycles, recipe.cycles + _LEAST_SAVING) or self.add(
-                        recipe, emit
-                    ):
+                for offer, emit in offers(batch) if now > _LEAST_SAVING else ():
+                    if now < max(_GAIN * offer.cycles, offer.cycles + _LEAST_SAVING) or self.add(offer, emit):
                         break
 
     def describe(self) -> Iterator[str]:
-        for number, (recipe, runner) in enumerate(self.members):
+        for number, (offer, runner) in enumerate(self.members):
             if number:
-                yield f"batches near {recipe.batch} run a further program of {recipe.backend}"
+                yield f"batches near {offer.batch} run a further program of {offer.backend}"
             if len(runner.parts) > 1:
-                yield f"{len(runner.parts)} threads share the rows at batches near {recipe.batch}"
+                yield f"{len(runner.parts)} threads share the rows at batches near {offer.batch}"
 
     def run_alone(self, runner: Runner, x: Array) -> Array:
         """One program's y, for checks. x need not lie in the input range."""
@@ -142,12 +140,12 @@ def rough_cycles(plan: Plan) -> float:
     return float(len(plan.sum_list.sources) + plan.source.rows + plan.source.columns)
 
 
-def _pace(recipe: Recipe, binary: Binary) -> Pace:
-    batch, width = recipe.paced_at or recipe.batch, binary.width
+def _pace(offer: Offer, binary: Binary) -> Pace:
+    batch, width = offer.paced_at or offer.batch, binary.width
     tiles = -(-batch // width)
     if not binary.vectors:
-        return Pace(width, recipe.cycles / tiles, 0)
+        return Pace(width, offer.cycles / tiles, 0)
     # A slab reads its weights once, however few vectors it has.
-    each = recipe.cycles / batch
-    per_tile = min(max(0, recipe.cycles_of_one - each), recipe.cycles / tiles)
-    return Pace(width, per_tile, (recipe.cycles - tiles * per_tile) / batch)
+    each = offer.cycles / batch
+    per_tile = min(max(0, offer.cycles_of_one - each), offer.cycles / tiles)
+    return Pace(width, per_tile, (offer.cycles - tiles * per_tile) / batch)

@@ -19,7 +19,7 @@ from cse_compiler.compiler.big_matrices import load_big
 from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
-from cse_compiler.compiler.repertoire import MOST_PROGRAMS, Recipe, Repertoire
+from cse_compiler.compiler.repertoire import MOST_PROGRAMS, Offer, Repertoire
 from cse_compiler.compiler.stage_check import STEPS, checked_stage
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.packed_matrix import PackedMatrix, checked_packed_matrix
@@ -51,7 +51,7 @@ def packed(repertoire: Repertoire, threads: int) -> bytes:
         "passes": plan.passes,
         "explanation": plan.explanation,
         "target": job.target.name,
-        "programs": [member.recipe._asdict() for member in repertoire.members],
+        "programs": [member.offer._asdict() for member in repertoire.members],
     }
     arrays: dict[str, Array | None] = {**stage.arrays}
     if isinstance(source, PackedMatrix):
@@ -127,30 +127,30 @@ def _repertoire(manifest: dict[str, Any], members: dict[str, bytes], threads: in
         Path(path).stem: read_npy(io.BytesIO(content), len(content)) for path, content in members.items()
     }
     members.clear()
-    recipes = None if manifest["version"] == 1 else _recipes(manifest["programs"], options)
+    offers = None if manifest["version"] == 1 else _saved_offers(manifest["programs"], options)
     shape, dtype, weight_dtype = (manifest[key] for key in ("shape", "matrix_dtype", "weight_dtype"))
-    if "digits" in arrays and recipes:
+    if "digits" in arrays and offers:
         matrix = checked_packed_matrix(shape, dtype, weight_dtype, manifest["codes"], **arrays)
-        return load_big(matrix, options, recipes, explanation, threads, passes)
+        return load_big(matrix, options, offers, explanation, threads, passes)
     steps = {step: arrays.pop(step) for step in STEPS if step in arrays}
     sum_list = checked_sum_list(shape, dtype, weight_dtype, **arrays)
     stage = checked_stage(sum_list.rows, options, steps, **manifest.get("stage", {}))
     prepared = Prepared.of(Graph(sum_list), options, stage)
     maker = GraphMaker(prepared, replace(prepared.plan(name, explanation), passes=passes), threads)
-    return maker.repertoire(name) if recipes is None else maker.rebuilt(recipes, options)
+    return maker.repertoire(name) if offers is None else maker.rebuilt(offers, options)
 
 
-def _recipes(programs: list[dict[str, Any]], options: Options) -> list[Recipe]:
-    recipes = [Recipe(**program) for program in programs]
-    if not 1 <= len(recipes) <= MOST_PROGRAMS or recipes[0][:2] != (options.backend, options.batch):
+def _saved_offers(programs: list[dict[str, Any]], options: Options) -> list[Offer]:
+    offers = [Offer(**program) for program in programs]
+    if not 1 <= len(offers) <= MOST_PROGRAMS or offers[0][:2] != (options.backend, options.batch):
         raise ValueError("its programs do not fit its options")
-    for recipe in recipes:
-        for batch in recipe.batch, 1 if recipe.paced_at is None else recipe.paced_at:
+    for offer in offers:
+        for batch in offer.batch, 1 if offer.paced_at is None else offer.paced_at:
             whole_number("batch", batch, 1)
-        timed = all(1 <= cycles < 1e30 for cycles in (recipe.cycles, recipe.cycles_of_one))
-        if recipe.backend not in BACKENDS or not isinstance(recipe.same_graph, bool) or not timed:
+        timed = all(1 <= cycles < 1e30 for cycles in (offer.cycles, offer.cycles_of_one))
+        if offer.backend not in BACKENDS or not isinstance(offer.same_graph, bool) or not timed:
             raise ValueError("one of its programs is not valid")
-    return recipes
+    return offers
 
 
 def _runnable(name: str) -> Target:

@@ -14,7 +14,7 @@ _MOST_FILLERS = 0.5  # for each term. Beyond that, whole column numbers are bett
 
 
 @dataclass(frozen=True)
-class Layout:
+class GapLayout:
     """A term is a byte of gap and a signed byte of weight, or one byte with the weight above the gap."""
 
     core: Core
@@ -26,7 +26,7 @@ class Layout:
         return 2 if self.gap_bits == 8 else 1
 
 
-def best_layout(flat: SumList, job: Job) -> tuple[Layout, Estimate] | None:
+def best_layout(flat: SumList, job: Job) -> tuple[GapLayout, Estimate] | None:
     """None if this kernel is not for the job."""
     core = small_core(job.target)
     if core is None or not core.multiplies or job.sum_dtype != np.int32 or not len(flat.weights):
@@ -38,12 +38,12 @@ def best_layout(flat: SumList, job: Job) -> tuple[Layout, Estimate] | None:
     for gap_bits in [8, 8 - weight_bits] if weight_bits <= 6 else [8]:
         counts = np.diff(starts_of(_entries(flat, gap_bits)[1])[flat.starts])
         if counts.sum() <= (1 + _MOST_FILLERS) * len(flat.weights):
-            layouts = [Layout(core, gap_bits, chunk) for chunk in (1, 2, 4, 8, 16)]
+            layouts = [GapLayout(core, gap_bits, chunk) for chunk in (1, 2, 4, 8, 16)]
             variants += [(layout, _estimate(layout, counts, job, other_bytes)) for layout in layouts]
     return best_variant(variants, job)
 
 
-def stream_of(flat: SumList, layout: Layout) -> tuple[Array, Array]:
+def stream_of(flat: SumList, layout: GapLayout) -> tuple[Array, Array]:
     """Each row's number of terms, and the bytes of all terms.
 
     Fillers of weight zero bridge long gaps. With two bytes a term, a chunk has its gaps and then its weights
@@ -74,7 +74,7 @@ def _entries(flat: SumList, gap_bits: int) -> tuple[Array, Array]:
     return gaps, np.maximum(1, -(-gaps // (2**gap_bits - 1)))
 
 
-def _estimate(layout: Layout, counts: Array, job: Job, other_bytes: int) -> Estimate:
+def _estimate(layout: GapLayout, counts: Array, job: Job, other_bytes: int) -> Estimate:
     core, costs, terms = layout.core, job.costs, int(counts.sum())
     single = costs.gaps_thumb1_term if core.is_thumb1 else costs.gaps_term - core.is_arm
     grouped = costs.gaps_dsp_term + (layout.term_bytes == 1) if core.has_dsp and layout.chunk >= 4 else single

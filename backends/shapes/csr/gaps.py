@@ -6,12 +6,12 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import byte_pair, field, load_narrow, load_word, pinned, signed_field
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes.csr.gap_layout import Layout, stream_of
+from cse_compiler.backends.shapes.csr.gap_layout import GapLayout, stream_of
 from cse_compiler.base.arrays import narrowest
 from cse_compiler.ir.sum_list import SumList
 
 
-def emit_gaps(flat: SumList, job: Job, layout: Layout) -> Program:
+def emit_gaps(flat: SumList, job: Job, layout: GapLayout) -> Program:
     program = Program(flat, job)
     code, (lengths, terms) = program.main, stream_of(flat, layout)
     counts, stream = code.constants(narrowest(lengths)), code.variable(code.constants(terms))
@@ -36,7 +36,7 @@ def emit_gaps(flat: SumList, job: Job, layout: Layout) -> Program:
     return program.finish()
 
 
-def _add_group(layout: Layout, at: Pointer, size: int, total: Value, x: Pointer) -> tuple[Value, Pointer]:
+def _add_group(layout: GapLayout, at: Pointer, size: int, total: Value, x: Pointer) -> tuple[Value, Pointer]:
     """Up to four terms. Returns the total and the place in x after them."""
     bits, by_words = layout.gap_bits, size == 4 and layout.core.has_dsp
     if by_words:

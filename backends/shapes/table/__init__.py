@@ -3,7 +3,7 @@
 from cse_compiler.backends.shapes.base import Backend, dense_refusal
 from cse_compiler.backends.shapes.table.cost import compiles_quickly, cycles
 from cse_compiler.backends.shapes.table.emitter import emit, emit_codes
-from cse_compiler.backends.shapes.table.grouping import keeps, passes
+from cse_compiler.backends.shapes.table.grouping import implied_passes, keeps, passes
 
 TABLE = Backend(
     "table",
@@ -13,5 +13,6 @@ TABLE = Backend(
     refusal=lambda extent, final: dense_refusal("table", extent.rows * extent.used_columns),
     compiles_quickly=compiles_quickly,
     keeps=keeps,
+    implied_passes=implied_passes,
     emit_codes=emit_codes,
 )

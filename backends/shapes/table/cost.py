@@ -6,7 +6,7 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.table import byte_slab, float_slab
 from cse_compiler.backends.shapes.table.lookups import lookups_for
-from cse_compiler.backends.shapes.table.scalar.layout import Layout, best_layout
+from cse_compiler.backends.shapes.table.scalar.layout import ScalarTableLayout, best_layout
 from cse_compiler.base.arrays import Array, distinct, round_up
 from cse_compiler.passes.group_columns import GroupColumns
 
@@ -19,7 +19,7 @@ def cycles(profile: Profile, job: Job) -> float:
     return _grouped_cycles(profile, job)
 
 
-def byte_layout(profile: Profile, job: Job) -> byte_slab.Layout | None:
+def byte_layout(profile: Profile, job: Job) -> byte_slab.ByteTableLayout | None:
     """Byte tables, unless the graph is the user's or grouping it is faster."""
     layout = None if profile.final else byte_slab.layout_of_graph(profile.sum_list, job)
     return layout if layout and layout.cycles < _grouped_cycles(profile, job) else None
@@ -30,7 +30,7 @@ def _grouped_cycles(profile: Profile, job: Job) -> float:
     return job.batch * (best_grouping(profile, job)[0] + transposing)
 
 
-def scalar_layout(profile: Profile, job: Job) -> Layout | None:
+def scalar_layout(profile: Profile, job: Job) -> ScalarTableLayout | None:
     """Such tables hold every sum, so they would not run the graph that a user's passes made."""
     return None if profile.final else best_layout(profile.sum_list, job)
 

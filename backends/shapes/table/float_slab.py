@@ -1,4 +1,4 @@
-"""`table` for float32 as a slab: the tables of a few vectors fill the registers and share each load of codes.
+"""`table` for float32 as a slab: a few vectors' tables fill the registers and share each load of codes.
 
 A word has the codes of four tables, a byte each. Shifts would take the ports that permute, so a code is
 brought to the bottom of its lane by loading a few bytes further on; a permute ignores the bits above it.

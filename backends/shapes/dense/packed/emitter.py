@@ -10,13 +10,13 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import pinned
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.dense.packed.codes import packed_words
-from cse_compiler.backends.shapes.dense.packed.layout import Block, Layout
+from cse_compiler.backends.shapes.dense.packed.layout import Block, PackedLayout
 from cse_compiler.backends.shapes.dense.packed.method import sum_over_x
 from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.ir.sum_list import SumList
 
 
-def emit_packed(flat: SumList, job: Job, layout: Layout) -> Program:
+def emit_packed(flat: SumList, job: Job, layout: PackedLayout) -> Program:
     program = Program(flat, job)
     program.executed_adders = flat.rows * (flat.columns - 1)
     coding = layout.method.coding
@@ -29,7 +29,7 @@ def emit_packed(flat: SumList, job: Job, layout: Layout) -> Program:
 
 
 class _Emitter:
-    def __init__(self, code: Tile, layout: Layout, codes: Array) -> None:
+    def __init__(self, code: Tile, layout: PackedLayout, codes: Array) -> None:
         self.code, self.method, self.columns = code, layout.method, codes.shape[1]
         self.store = code.store_by_call if layout.calls_stage else code.store
         self.setup = self.method.set_up(code, self.columns)

@@ -32,13 +32,13 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PackedLayout:
     method: Plain
     blocks: list[Block]
     calls_stage: bool
 
 
-def best_layout(flat: SumList, job: Job) -> tuple[Layout, Estimate] | None:
+def best_layout(flat: SumList, job: Job) -> tuple[PackedLayout, Estimate] | None:
     """None if this kernel is not for the job."""
     core = small_core(job.target)
     if core is None or job.sum_dtype != np.int32:
@@ -46,7 +46,7 @@ def best_layout(flat: SumList, job: Job) -> tuple[Layout, Estimate] | None:
     reach = signal_ranges(flat, job.x_range).hull().magnitude
     methods = [method(core, job, coding, reach) for coding in codings(flat) for method in _METHODS]
     layouts = [
-        Layout(method, _blocks(flat, method, rows, span), calls_stage)
+        PackedLayout(method, _blocks(flat, method, rows, span), calls_stage)
         for method in methods
         if method.applies
         for rows in sorted({method.rows, min(method.rows, 4), 1})
@@ -69,7 +69,9 @@ def _blocks(flat: SumList, method: Plain, most_rows: int, least_span: int) -> li
     return blocks
 
 
-def _estimate(layout: Layout, flat: SumList, job: Job, stage_code: int, stage_constants: int) -> Estimate:
+def _estimate(
+    layout: PackedLayout, flat: SumList, job: Job, stage_code: int, stage_constants: int
+) -> Estimate:
     method, costs = layout.method, job.costs
     steps = -(-flat.columns // method.depth)
     load_bytes = 4 if method.in_words else method.coding.bits // 8

@@ -7,7 +7,7 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.dense import cost, emitter, float_slab
 from cse_compiler.backends.shapes.dense.slabs.emitter import emit_slab
-from cse_compiler.backends.shapes.dense.slabs.layout import Layout, slab_layout
+from cse_compiler.backends.shapes.dense.slabs.layout import SlabLayout, slab_layout
 from cse_compiler.base.arrays import is_whole
 from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.ranges import Interval
@@ -39,7 +39,7 @@ def emit_codes(matrix: CodeMatrix, job: Job) -> Program | None:
     return emit_slab(matrix, matrix.codes, layout) if layout and min(matrix.codes.shape) >= _THIN else None
 
 
-def _chosen(flat: SumList, job: Job) -> Layout | None:
+def _chosen(flat: SumList, job: Job) -> SlabLayout | None:
     weights = flat.weights
     if job.is_float or not len(weights) or not is_whole(weights):
         return None

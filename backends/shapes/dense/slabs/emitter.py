@@ -5,7 +5,7 @@ import numpy as np
 from cse_compiler.backends.codegen.function import Variable
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.shapes.dense.slabs.layout import Layout
+from cse_compiler.backends.shapes.dense.slabs.layout import SlabLayout
 from cse_compiler.base.arrays import Array, round_up
 from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.sum_list import SumList
@@ -14,7 +14,7 @@ _CHAINS = 8  # independent sums that hide the latency of a multiply-add
 _LINE = 64
 
 
-def emit_slab(source: SumList | CodeMatrix, codes: Array, layout: Layout) -> Program:
+def emit_slab(source: SumList | CodeMatrix, codes: Array, layout: SlabLayout) -> Program:
     program = Program(source, layout.job, vectors=layout.vectors)
     program.executed_adders = layout.rows * (layout.columns - 1)
     emitter = _Emitter(program.main, codes, layout)
@@ -28,7 +28,7 @@ def emit_slab(source: SumList | CodeMatrix, codes: Array, layout: Layout) -> Pro
 
 
 class _Emitter:
-    def __init__(self, code: Tile, codes: Array, layout: Layout) -> None:
+    def __init__(self, code: Tile, codes: Array, layout: SlabLayout) -> None:
         self.code, self.codes, self.layout, self.dot = code, codes, layout, layout.dot
         self.has_lane_operands = "neon" in layout.job.target.features
         # An odd number of cache lines, so that the vectors fall into different sets.

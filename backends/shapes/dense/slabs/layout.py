@@ -23,7 +23,7 @@ _SMALL_SCRATCH = 32 * 1024  # for the copies of x when no batch is expected
 
 
 @dataclass(frozen=True)
-class Layout:
+class SlabLayout:
     job: Job
     rows: int
     columns: int
@@ -119,7 +119,7 @@ class Layout:
         return np.ascontiguousarray(words.transpose(2, 0, 1)).view(self.stored).ravel()
 
 
-def slab_layout(rows: int, columns: int, span: Interval, job: Job) -> Layout | None:
+def slab_layout(rows: int, columns: int, span: Interval, job: Job) -> SlabLayout | None:
     """The fastest, for the job's batch and for one vector alike; None where slabs do not apply."""
     if job.sum_dtype not in (np.int32, np.int64) or not job.target.vector_bytes or job.target.big_endian:
         return None
@@ -132,7 +132,7 @@ def slab_layout(rows: int, columns: int, span: Interval, job: Job) -> Layout | N
     )
 
 
-def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[Layout]:
+def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[SlabLayout]:
     for dot in dots_of(job.target):
         x_zeros = (0, 128, -128) if dot.x.itemsize == 1 else (0,)
         x_zero = next((zero for zero in x_zeros if job.x_range.shifted(-zero).fits(dot.x)), None)
@@ -145,4 +145,4 @@ def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[Layou
             # A top field in place would be read as negative.
             misread = bits < 8 and dot.takes_any_byte and dot.weight.kind == "i"
             if fits and not misread and bits <= 8 * dot.weight.itemsize:
-                yield Layout(job, rows, columns, span, dot, bits, zero, x_zero)
+                yield SlabLayout(job, rows, columns, span, dot, bits, zero, x_zero)

@@ -6,13 +6,13 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import pinned
 from cse_compiler.backends.shapes.indexing import stepping
-from cse_compiler.backends.shapes.loop.compact.layout import PAIRS, Layout
+from cse_compiler.backends.shapes.loop.compact.layout import PAIRS, CompactLayout
 from cse_compiler.backends.shapes.loop.schedule import MINUS, PLUS, WEIGHTED
 
 _SHARED, _ROWS, _FIRST_PAIR = range(3)  # what a run computes
 
 
-def emit(layout: Layout) -> Program:
+def emit(layout: CompactLayout) -> Program:
     program = Program(layout.sum_list, layout.job)
     blocks, steps = layout.runs[:, 0], layout.runs[:, 1:4].sum(axis=1)
     program.executed_adders = int(blocks @ steps) * layout.schedule.block  # gaps add a zero
@@ -21,7 +21,7 @@ def emit(layout: Layout) -> Program:
 
 
 class _Emitter:
-    def __init__(self, program: Program, layout: Layout) -> None:
+    def __init__(self, program: Program, layout: CompactLayout) -> None:
         self.code = code = program.main
         self.layout, self.block = layout, layout.schedule.block
         self.totals = code.scratch(code.dtype, layout.sum_list.rows)

@@ -23,7 +23,7 @@ _ROOMY = 16_384  # bytes of slots, beyond which more gain nothing
 
 
 @dataclass(frozen=True)
-class Layout:
+class CompactLayout:
     sum_list: SumList
     job: Job
     core: Indexing
@@ -86,11 +86,11 @@ def applies(sum_list: SumList, job: Job) -> bool:
     return not job.target.hosted and indexing_of(job) is not None and len(sum_list.sources) > 0
 
 
-def best_layout(sum_list: SumList, job: Job) -> Layout:
+def best_layout(sum_list: SumList, job: Job) -> CompactLayout:
     """Phases either fill the RAM, or are so small that a byte names a slot."""
     core, slot_dtype = _core(job), _slot_dtype(sum_list, job)
     layouts = [
-        Layout(sum_list, job, core, slot_dtype, schedule_of(sum_list, block, slots, carry=False))
+        CompactLayout(sum_list, job, core, slot_dtype, schedule_of(sum_list, block, slots, carry=False))
         for slots in _phase_sizes(sum_list, job, slot_dtype)
         for block in sorted({min(core.totals, most, sum_list.rows) for most in (4, 8)})
     ]
@@ -98,7 +98,7 @@ def best_layout(sum_list: SumList, job: Job) -> Layout:
 
 
 @lru_cache(maxsize=1)
-def best_passes(profile: Profile, job: Job) -> tuple[Layout, str]:
+def best_passes(profile: Profile, job: Job) -> tuple[CompactLayout, str]:
     """Layers for these cores are small, so each likely pipeline is tried."""
     given = profile.sum_list
     sharings: list[list[ArrayPass]] = [[]]
@@ -106,8 +106,8 @@ def best_passes(profile: Profile, job: Job) -> tuple[Layout, str]:
         for slots in _phase_sizes(given, job, _slot_dtype(given, job)):
             columns = max(1, min(256, slots // 2))
             # By name, since importing this pass loads numba, which opening a saved kernel must not.
-            steps = parse_pipeline(f"panels{{columns={columns},sums={slots - columns},uses={_USES}}}")
-            sharings.append(cast(list[ArrayPass], steps))
+            panels = parse_pipeline(f"panels{{columns={columns},sums={slots - columns},uses={_USES}}}")
+            sharings.append(cast(list[ArrayPass], panels))
     products = ShareProducts(uses=8 if job.target.has_multiplier else 2)
     tried = []
     for steps in sharings:

@@ -5,22 +5,22 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.table.byte_slab.emitter import emit
-from cse_compiler.backends.shapes.table.byte_slab.layout import Layout, applies, best_layout
+from cse_compiler.backends.shapes.table.byte_slab.layout import ByteTableLayout, applies, best_layout
 from cse_compiler.base.arrays import distinct
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 from cse_compiler.ir.sum_list import SumList
 
-__all__ = ["Layout", "emit_codes", "layout_of_codes", "layout_of_graph"]
+__all__ = ["ByteTableLayout", "emit_codes", "layout_of_codes", "layout_of_graph"]
 
 
-def layout_of_graph(flat: SumList, job: Job) -> Layout | None:
+def layout_of_graph(flat: SumList, job: Job) -> ByteTableLayout | None:
     if not applies(job) or flat.shared or not len(flat.weights):
         return None
     zero = [0] * (len(flat.weights) < flat.rows * flat.columns)
     return best_layout(flat.rows, flat.columns, np.union1d(distinct(flat.weights), zero), job)
 
 
-def layout_of_codes(matrix: CodeMatrix, job: Job) -> Layout | None:
+def layout_of_codes(matrix: CodeMatrix, job: Job) -> ByteTableLayout | None:
     if not applies(job):
         return None
     missing = set(range(matrix.span.low, matrix.span.high + 1))

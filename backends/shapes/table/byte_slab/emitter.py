@@ -6,14 +6,14 @@ import numpy as np
 
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.shapes.table.byte_slab.layout import Layout
+from cse_compiler.backends.shapes.table.byte_slab.layout import ByteTableLayout
 from cse_compiler.backends.shapes.table.byte_slab.packing import first_totals, packed_codes
 from cse_compiler.backends.shapes.table.byte_slab.registers import Registers, Table
 from cse_compiler.base.arrays import round_up
 from cse_compiler.ir.code_matrix import CodeMatrix
 
 
-def emit(matrix: CodeMatrix, layout: Layout) -> Program:
+def emit(matrix: CodeMatrix, layout: ByteTableLayout) -> Program:
     program = Program(matrix, layout.job, vectors=layout.vectors)
     blocks = -(-layout.row_vectors // layout.block)
     program.executed_adders = layout.tables * (layout.rows + blocks * layout.entries * (layout.width - 1))
@@ -22,7 +22,7 @@ def emit(matrix: CodeMatrix, layout: Layout) -> Program:
 
 
 class _Emitter:
-    def __init__(self, program: Program, matrix: CodeMatrix, layout: Layout) -> None:
+    def __init__(self, program: Program, matrix: CodeMatrix, layout: ByteTableLayout) -> None:
         self.code = code = program.main
         self.layout, self.registers = layout, Registers(layout)
         self.step = layout.lanes // 4  # of 32-bit values

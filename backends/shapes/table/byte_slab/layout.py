@@ -20,7 +20,7 @@ _SWEEP_BYTES = 22_000  # codes that stay in the first cache while each vector sw
 
 
 @dataclass(frozen=True)
-class Layout:
+class ByteTableLayout:
     rows: int
     columns: int
     alphabet: tuple[int, ...]  # the weights that occur, in order
@@ -154,10 +154,10 @@ def applies(job: Job) -> bool:
     return shuffles and job.sum_dtype == np.int32 and not job.smallest
 
 
-def best_layout(rows: int, columns: int, alphabet: Array, job: Job) -> Layout | None:
+def best_layout(rows: int, columns: int, alphabet: Array, job: Job) -> ByteTableLayout | None:
     """None if the weights are too many or too large."""
     if len(alphabet) > 128 or np.any(alphabet != np.clip(np.rint(alphabet), -128, 127)):
         return None
     letters = tuple(int(letter) for letter in alphabet)
-    layouts = [Layout(rows, columns, letters, job, width) for width in range(1, _MOST_COLUMNS + 1)]
+    layouts = [ByteTableLayout(rows, columns, letters, job, width) for width in range(1, _MOST_COLUMNS + 1)]
     return min((one for one in layouts if one.is_possible), key=lambda one: one.cycles, default=None)

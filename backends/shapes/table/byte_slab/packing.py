@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cse_compiler.backends.shapes.table.byte_slab.layout import Layout
+from cse_compiler.backends.shapes.table.byte_slab.layout import ByteTableLayout
 from cse_compiler.base.arrays import Array
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 
 
-def packed_codes(matrix: CodeMatrix, layout: Layout, code_lanes: list[int]) -> Array:
+def packed_codes(matrix: CodeMatrix, layout: ByteTableLayout, code_lanes: list[int]) -> Array:
     """In the order of reading: block, sweep, vector of rows, table, lane."""
     place_of = np.zeros(256, np.uint8)
     place_of[list(layout.alphabet)] = range(len(layout.alphabet))
@@ -28,7 +28,7 @@ def packed_codes(matrix: CodeMatrix, layout: Layout, code_lanes: list[int]) -> A
     return packed
 
 
-def first_totals(matrix: CodeMatrix, layout: Layout) -> Array:
+def first_totals(matrix: CodeMatrix, layout: ByteTableLayout) -> Array:
     """What was taken off a row's entries. A padding column has the first weight and the least x."""
     padding = (layout.tables * layout.width - matrix.columns) * min(layout.alphabet[0], 0)
     totals = np.zeros(layout.row_vectors * layout.lanes, np.int64)

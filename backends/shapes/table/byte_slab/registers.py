@@ -4,7 +4,7 @@ import numpy as np
 
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import pinned
-from cse_compiler.backends.shapes.table.byte_slab.layout import Layout
+from cse_compiler.backends.shapes.table.byte_slab.layout import ByteTableLayout
 from cse_compiler.base.arrays import Array
 
 Table = list[list[Value]]  # for each digit, its one or two registers
@@ -17,7 +17,7 @@ class Registers:
     Entries of one digit are built two to a 16-bit lane, since no carry crosses between them in the end.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ByteTableLayout) -> None:
         self.layout, self.lanes = layout, layout.lanes
         self.is_x86 = layout.job.target.has_avx2
         self.input_shift = 8 - layout.low_bits

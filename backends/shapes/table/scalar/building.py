@@ -7,10 +7,10 @@ import numpy as np
 
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import pinned
-from cse_compiler.backends.shapes.table.scalar.layout import WORDS_AT_ONCE, Layout
+from cse_compiler.backends.shapes.table.scalar.layout import WORDS_AT_ONCE, ScalarTableLayout
 
 
-def build_table(layout: Layout, inputs: list[Value], table: Pointer) -> Pointer:
+def build_table(layout: ScalarTableLayout, inputs: list[Value], table: Pointer) -> Pointer:
     """A few words of the first run stay in registers, and become those of each other run in turn.
 
     Returns the end of the table.

@@ -13,18 +13,18 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import pinned
 from cse_compiler.backends.shapes.indexing import stepping
 from cse_compiler.backends.shapes.table.scalar.building import build_table
-from cse_compiler.backends.shapes.table.scalar.layout import Layout
+from cse_compiler.backends.shapes.table.scalar.layout import ScalarTableLayout
 from cse_compiler.base.arrays import Array
 
 
-def emit(layout: Layout) -> Program:
+def emit(layout: ScalarTableLayout) -> Program:
     program = Program(layout.flat, layout.job)
     program.executed_adders = layout.tables * (layout.rows * layout.digits.planes + layout.entries)
     _Emitter(program, layout).emit()
     return program.finish()
 
 
-def _packed_codes(layout: Layout) -> Array:
+def _packed_codes(layout: ScalarTableLayout) -> Array:
     """In the order of reading: sweep, block of rows, plane, table, row."""
     flat, digits, width = layout.flat, layout.digits, layout.width
     weights = np.full((layout.rows, layout.tables * width), digits.low, np.int64)
@@ -51,7 +51,7 @@ def _least(code: Function, first: Pointer, second: Pointer) -> Pointer:
 
 
 class _Emitter:
-    def __init__(self, program: Program, layout: Layout) -> None:
+    def __init__(self, program: Program, layout: ScalarTableLayout) -> None:
         self.code = code = program.main
         self.layout = layout
         self.codes_a_load = 4 if layout.unpacks else 1

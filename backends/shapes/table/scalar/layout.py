@@ -20,7 +20,7 @@ _SWEEPS = 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 20, 24, 32  # the numbers of tables 
 
 
 @dataclass(frozen=True)
-class Layout:
+class ScalarTableLayout:
     """Entry `outer × run + inner` of a table is the sum that these two numbers' digits spell.
 
     `inner` covers the first `inner_width` columns. Entries of 16 bits are built two to a word, so a run of
@@ -137,20 +137,20 @@ class Layout:
         return words + 2 * self.run + (2 + 2 * self.paired) * self.width + products + 4, words + self.width
 
 
-def best_layout(flat: SumList, job: Job) -> Layout | None:
+def best_layout(flat: SumList, job: Job) -> ScalarTableLayout | None:
     """The fastest that fits the budgets, or else the nearest to them. None if these tables do not apply."""
     layouts = (sized for layout in _tables(flat, job) for sized in _sweeps(layout))
     return min(layouts, key=lambda layout: merit(layout, flat, job), default=None)
 
 
-def _tables(flat: SumList, job: Job) -> Iterator[Layout]:
+def _tables(flat: SumList, job: Job) -> Iterator[ScalarTableLayout]:
     if (core := indexing_of(job)) is None:
         return
     x_span = max(job.x_range.high, 0) - min(job.x_range.low, 0)
     for digits, width in itertools.product(ways_to_write(flat), range(1, min(8, flat.columns) + 1)):
         pairs = core.widens and width * digits.levels[-1] * x_span < 2**16
         kinds = [
-            Layout(flat, job, core, digits, width, inner_width, 1)
+            ScalarTableLayout(flat, job, core, digits, width, inner_width, 1)
             for inner_width in (range(1, min(width, 3) + 1) if pairs else [0])
         ]
         kinds = [kind for kind in kinds if kind.entries <= _MOST_ENTRIES]
@@ -160,7 +160,7 @@ def _tables(flat: SumList, job: Job) -> Iterator[Layout]:
                 yield replace(best, code_bytes=2)
 
 
-def _sweeps(layout: Layout) -> Iterator[Layout]:
+def _sweeps(layout: ScalarTableLayout) -> Iterator[ScalarTableLayout]:
     core, tables = layout.core, layout.tables
     even = {-(-tables // -(-tables // at_once)) for at_once in _SWEEPS}
     for at_once, block in itertools.product(sorted(even), (1, 2, 4) if core.unpacks else (1, 2, 4, 8)):
