@@ -12,6 +12,7 @@ _HOMES = {
     "CompressedArrays": "ir.compressed",
     "Graph": "ir.graph",
     "Kernel": "compiler.kernel",
+    "Model": "model.graph",
     "ObjectCode": "backends.objects.object_code",
     "Pass": "passes.base",
     "compile": "compiler.driver",
@@ -31,6 +32,7 @@ __all__ = [
     "CompressedArrays",
     "Graph",
     "Kernel",
+    "Model",
     "ObjectCode",
     "Pass",
     "compile",
@@ -52,6 +54,7 @@ if _TYPE_CHECKING:
     from cse_compiler.compiler.quantization import quantize
     from cse_compiler.ir.compressed import CompressedArrays, compress
     from cse_compiler.ir.graph import Graph, lower
+    from cse_compiler.model.graph import Model
     from cse_compiler.passes.base import Pass, register_pass
     from cse_compiler.passes.manager import optimize
     from cse_compiler.readers import list_tensors, load_matrix

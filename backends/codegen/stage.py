@@ -7,9 +7,10 @@ import numpy as np
 from cse_compiler.backends.codegen.requantize import Parameter
 from cse_compiler.backends.codegen.values import Value, type_suffix
 from cse_compiler.base.arrays import Array
-from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.output_stage import ROUNDING_LIMIT, OutputStage
 
 _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
+_FLOAT32 = np.dtype(np.float32)
 
 
 def apply_stage(
@@ -30,6 +31,15 @@ def apply_stage(
         requantize = _round_twice if stage.rounds_twice else _round_once
         multiplier = parameter("multiplier", stage.multiplier, _INT32)
         value = requantize(value.to(_INT32), multiplier, stage.shift.astype(np.int64), parameter)
+    if stage.factor is not None:
+        value = value.to(_FLOAT32) * parameter("factor", stage.factor, _FLOAT32)
+    if stage.addend is not None:
+        value = value.to(_FLOAT32) + parameter("addend", stage.addend, _FLOAT32)
+    if stage.divisor is not None:
+        divisor = value.coerce(parameter("divisor", stage.divisor, _FLOAT32))
+        value = divisor.like(value.builder.fdiv(value.to(_FLOAT32).raw, divisor.raw))
+    if stage.rounding is not None:
+        value = rounded(value.to(_FLOAT32), stage.rounding)
     if stage.thresholds is not None:
         reached = [
             (value >= parameter(f"threshold {number}", column, value.dtype)).to(_INT32)
@@ -52,6 +62,29 @@ def apply_stage(
     if stage.high is not None:
         value = value.at_most(parameter("high", stage.high, value.dtype))
     return value.to(y_dtype)
+
+
+def rounded(value: Value, rounding: str) -> Value:
+    """A float32 as an int32. Adding 1.5 × 2**23 leaves the nearest whole number in the low bits."""
+    above = value.builder.fcmp_ordered(">", value.raw, value.coerce(-ROUNDING_LIMIT).raw)
+    value = value.like(value.builder.select(above, value.raw, value.coerce(-ROUNDING_LIMIT).raw))
+    value = value.at_most(ROUNDING_LIMIT)
+    shifted = value + 1.5 * 2**23
+    nearest = shifted.view(_INT32) - 0x4B400000
+    if rounding == "half-even":
+        return nearest
+    rest = value - (shifted - 1.5 * 2**23)
+    if rounding.startswith("half"):
+        up, down = rest >= 0.5, rest.compare("<=", -0.5)
+    else:
+        up, down = rest.compare(">", 0), rest < 0
+    if rounding == "floor":
+        return nearest - down.to(_INT32)
+    if rounding == "ceil":
+        return nearest + up.to(_INT32)
+    positive, negative = value.compare(">", 0), value < 0
+    rises, falls = (positive, negative) if rounding.endswith("away") else (negative, positive)
+    return nearest + (up & rises).to(_INT32) - (down & falls).to(_INT32)
 
 
 def _round_twice(value: Value, multiplier: Value, shift: Array, parameter: Parameter) -> Value:

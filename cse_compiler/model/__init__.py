@@ -1,0 +1,1 @@
+"""A whole network: a networkx graph of tensors, each made by a step."""
