@@ -27,17 +27,45 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.vector_requantize import VectorRequantizer
 from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
+from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import Array, DType, round_up
 from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import row_ranges
 from cse_compiler.ir.sum_list import SumList
 
 TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
 
 
-class Program:
+class Memory:
+    """The constants and the scratch of a function."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.data, self.scratch_bytes = target, bytearray(), 0
+        self.alignment = 64 if target.vector_bytes else 8
+
+    def add_constant(self, array: Array) -> int:
+        """Returns the byte offset."""
+        stored = array.dtype.newbyteorder(">" if self.target.big_endian else "<")
+        offset = round_up(len(self.data), self._alignment_of(array.itemsize, array.size))
+        self.data += bytes(offset - len(self.data))
+        self.data += np.asarray(array, stored).tobytes()
+        return offset
+
+    def add_scratch(self, dtype: DTypeLike, count: int) -> int:
+        size = np.dtype(dtype).itemsize
+        offset = round_up(self.scratch_bytes, self._alignment_of(size, count))
+        self.scratch_bytes = offset + size * count
+        return offset
+
+    def _alignment_of(self, size: int, count: int) -> int:
+        return self.alignment if self.target.vector_bytes and size * count >= self.alignment else size
+
+
+class Program(Memory):
     def __init__(self, source: SumList | CodeMatrix, job: Job, lanes: int = 1, vectors: int = 0) -> None:
         assert lanes == 1 or not vectors
+        super().__init__(job.target)
         self.job, self.stage = job, source.stage
         self.executed_adders = source.adders  # for one vector; an emitter that does more says so
         self.stage_offsets: dict[str, tuple[int, DType]] = {}
@@ -46,9 +74,6 @@ class Program:
         self.streamed_stride = 0  # an emitter that never reads y may set it; see streaming.py
         self.module = ir.Module("kernel")
         self.module.triple = job.target.triple
-        self.data = bytearray()
-        self.scratch_bytes = 0
-        self.alignment = 64 if job.target.vector_bytes else 8
         self.requantizer = _short_requantizer(source, job)
         self.main = Tile(self, TILE)
 
@@ -67,20 +92,6 @@ class Program:
         short = partial(self.requantizer.emit, code) if self.requantizer else None
         return apply_stage(self.stage, total, parameter, short)
 
-    def add_constant(self, array: Array) -> int:
-        """Returns the byte offset."""
-        stored = array.dtype.newbyteorder(">" if self.job.target.big_endian else "<")
-        offset = round_up(len(self.data), self._alignment_of(array.itemsize, array.size))
-        self.data += bytes(offset - len(self.data))
-        self.data += np.asarray(array, stored).tobytes()
-        return offset
-
-    def add_scratch(self, dtype: DTypeLike, count: int) -> int:
-        size = np.dtype(dtype).itemsize
-        offset = round_up(self.scratch_bytes, self._alignment_of(size, count))
-        self.scratch_bytes = offset + size * count
-        return offset
-
     def continued(self, sum_list: SumList, job: Job) -> "Program":
         """A program for another graph that takes over this finished one's module, and may call its tile."""
         self.main.raw.linkage = "internal"
@@ -94,9 +105,6 @@ class Program:
     def finish(self) -> "Program":
         self.main.finish()
         return self
-
-    def _alignment_of(self, size: int, count: int) -> int:
-        return self.alignment if self.job.target.vector_bytes and size * count >= self.alignment else size
 
     def _stage_parameter(
         self,
@@ -120,13 +128,23 @@ class Program:
 
 
 def _short_requantizer(source: SumList | CodeMatrix, job: Job) -> ShortRequantizer | None:
-    stage, requantizer = source.stage, None
-    if stage.multiplier is None or stage.shift is None or job.is_float:
+    return (
+        None
+        if job.is_float
+        else short_requantizer(job.target, source.stage, partial(_magnitude, source, job))
+    )
+
+
+def short_requantizer(
+    target: Target, stage: OutputStage, magnitude: Callable[[], int]
+) -> ShortRequantizer | None:
+    requantizer = None
+    if stage.multiplier is None or stage.shift is None:
         return None
-    if core := small_core(job.target):
-        requantizer = ShortRequantizer(core, stage, _magnitude(source, job))
-    elif job.target.vector_bytes:
-        requantizer = VectorRequantizer(job.target, stage, _magnitude(source, job))
+    if core := small_core(target):
+        requantizer = ShortRequantizer(core, stage, magnitude())
+    elif target.vector_bytes:
+        requantizer = VectorRequantizer(target, stage, magnitude())
     return requantizer if requantizer and requantizer.has_room else None
 
 

@@ -1,0 +1,69 @@
+"""The function that makes one tensor of a model, with its constants and its need for scratch.
+
+    void routine(OUT *y, const void *data, void *scratch, const IN *x, ...)
+
+It handles one sample. y overlaps no input, and nothing may be read or written outside a tensor. Tensors are
+aligned only to their type. Scratch holds anything on entry.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import DTypeLike
+
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.program import Memory, short_requantizer
+from cse_compiler.backends.codegen.stage import apply_stage
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.targets import Target
+from cse_compiler.base.arrays import Array, DType, narrowest
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.tensors import TensorGraph
+
+ROUTINE = "csec.routine"
+
+
+class Routine(Function):
+    """Further functions in its module must have internal linkage and names that begin with "csec."."""
+
+    def __init__(self, model: TensorGraph, name: str, target: Target, takes_count: bool = False) -> None:
+        """With `takes_count`, a last argument says how many samples lie one after another in each tensor."""
+        sources = model.inputs(name)
+        self.module = ir.Module("routine")
+        super().__init__(
+            self.module, ROUTINE, "ppp" + "p" * len(sources) + "i" * takes_count, target.index_type
+        )
+        self.model, self.name, self.target, self.takes_count = model, name, target, takes_count
+        self.step: Any = model.step(name)
+        self.x_types, self.y_type = [model.type(source) for source in sources], model.type(name)
+        self.y = self.pointer_argument(0, self.y_type.dtype)
+        self.data, self.scratch_base = self.pointer_argument(1), self.pointer_argument(2)
+        self.inputs = [self.pointer_argument(3 + at, kind.dtype) for at, kind in enumerate(self.x_types)]
+        self.memory = Memory(target)
+        self.cycles = 0.0  # estimated, for one sample; an emitter may set it
+        self._offsets: dict[tuple[str, bytes], int] = {}
+
+    def constants(self, array: Array) -> Pointer:
+        """Equal arrays are stored once."""
+        key = array.dtype.str, array.tobytes()
+        if key not in self._offsets:
+            self._offsets[key] = self.memory.add_constant(array)
+        return (self.data + self._offsets[key]).view(array.dtype)
+
+    def scratch(self, dtype: DTypeLike, count: int) -> Pointer:
+        return (self.scratch_base + self.memory.add_scratch(dtype, count)).view(dtype)
+
+    def staged(self, stage: OutputStage, channel: Value | int, total: Value, magnitude: int = 2**31) -> Value:
+        """Lanes are further channels. `magnitude` bounds an integer total after the scale and the bias."""
+        short = short_requantizer(self.target, stage, lambda: magnitude)
+        parameter = partial(self._parameter, channel, total.lanes)
+        return apply_stage(stage, total, parameter, partial(short.emit, self) if short else None)
+
+    def _parameter(self, channel: Value | int, lanes: int, name: str, values: Array, dtype: DType) -> Value:
+        if np.all(values == values[0]):
+            return self.constant(values[0], dtype)
+        typed = values.astype(dtype)
+        is_narrowed = dtype.kind != "f" and not self.target.vector_bytes
+        return self.constants(narrowest(typed) if is_narrowed else typed).load(channel, lanes).to(dtype)
