@@ -21,6 +21,7 @@ _HOMES = {
     "list_tensors": "readers",
     "load": "compiler.kernel",
     "load_matrix": "readers",
+    "load_model": "readers.networks",
     "lower": "ir.graph",
     "optimize": "passes.manager",
     "quantize": "compiler.quantization",
@@ -41,6 +42,7 @@ __all__ = [
     "list_tensors",
     "load",
     "load_matrix",
+    "load_model",
     "lower",
     "optimize",
     "quantize",
@@ -58,6 +60,7 @@ if _TYPE_CHECKING:
     from cse_compiler.passes.base import Pass, register_pass
     from cse_compiler.passes.manager import optimize
     from cse_compiler.readers import list_tensors, load_matrix
+    from cse_compiler.readers.networks import load_model
 else:
 
     def __getattr__(name: str) -> object:

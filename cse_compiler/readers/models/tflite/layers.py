@@ -66,7 +66,7 @@ def _layers(kind: str, operator: Any, constants: Constants) -> Iterator[Tensor]:
         )
         index = inputs[0] if left else second
         try:
-            weights = _matrix(kind, operator, constants, index)
+            weights = matrix_of(kind, operator, constants, index)
         except ValueError as error:  # NotRead, or numpy on operands that do not fit each other
             yield named(index, str(error))
             return
@@ -86,7 +86,7 @@ def _layers(kind: str, operator: Any, constants: Constants) -> Iterator[Tensor]:
         )
 
 
-def _matrix(kind: str, operator: Any, constants: Constants, index: int) -> Constant:
+def matrix_of(kind: str, operator: Any, constants: Constants, index: int) -> Constant:
     weights, inputs = constants.value(index), vector(operator, "Inputs")
     shape, table = weights.codes.shape, operator.BuiltinOptions()
     if len(shape) < 2 or 0 in shape or (kind == "CONV_2D" and len(shape) != 4):
@@ -98,7 +98,7 @@ def _matrix(kind: str, operator: Any, constants: Constants, index: int) -> Const
         table = None  # the runtime also takes the defaults then
     types = [schema.element_of(constants.tensor(one)) for one in (inputs[0], index)]
     if types[0] == "float32" and types[1] in ("int8", "uint8"):
-        weights = _for_float_inputs(weights)
+        weights = for_float_inputs(weights)
 
     if kind == "BATCH_MATMUL":
         if math.prod(shape[:-2]) != 1:
@@ -119,7 +119,7 @@ def _matrix(kind: str, operator: Any, constants: Constants, index: int) -> Const
     return weights.rearranged(as_rows)
 
 
-def _for_float_inputs(weights: Constant) -> Constant:
+def for_float_inputs(weights: Constant) -> Constant:
     """The runtime's hybrid kernels take bytes as signed, whatever their type, and as symmetric."""
     if weights.zero_point is not None and weights.zero_point.any():
         raise NotRead("it has float inputs and a zero point, which the runtime's kernels do not all apply")

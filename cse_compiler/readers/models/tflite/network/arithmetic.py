@@ -1,0 +1,112 @@
+"""Operators of two operands: a tensor and a constant, or for a sum or a difference two tensors."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.stage_values import staged_wide
+from cse_compiler.model.steps import Add, Affine, Clip, Pointwise, QuantizedAdd
+from cse_compiler.readers.models.tflite.network.requantization import (
+    UNBOUNDED,
+    Ends,
+    fixed_point,
+    fused_ends,
+    requantizing,
+)
+from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Operator, Value
+
+_HEADROOM = 2**20  # by which the runtime scales codes up before it adds them
+
+
+def _with_constant(operator: Operator) -> tuple[int, Value, Array]:
+    """The tensor's place, the tensor, and the constant with an entry for each index of its last axis.
+
+    A constant that changes along other axes too has these merged into the last.
+    """
+    place = 0 if operator.varies(0) else 1
+    x = operator.value(place)
+    values = operator.floats(1 - place) if operator.is_float() else operator.constant(1 - place).codes
+    rank = max(len(x.shape), values.ndim, 1)
+    shape, own = ((1,) * (rank - len(one)) + one for one in (x.shape, values.shape))
+    if any(size not in (1, other) for size, other in zip(own, shape, strict=True)):
+        raise CompileError(f"a constant of shape {values.shape} would widen a tensor of shape {x.shape}")
+    if own[0] > 1 and operator.graph.batch > 1:
+        raise CompileError(MIXES_SAMPLES)
+    first = next((axis for axis, size in enumerate(own) if size > 1), rank - 1)
+    if values.size > 1:
+        values = np.broadcast_to(values.reshape(own[first:]), shape[first:])
+    name = x.name
+    if first < rank - 1:
+        name = operator.shaped(name, (math.prod(operator.graph.share(shape)) // values.size, values.size))
+    flat = values.ravel() if values.size > 1 else values.reshape(())
+    return place, Value(name, shape), flat if operator.is_float() else flat.astype(np.int64)
+
+
+def _clipped(operator: Operator, name: str, ends: Ends) -> str:
+    return name if ends == UNBOUNDED else operator.add(Clip(*ends), name)
+
+
+def _sum(operator: Operator) -> Value:
+    ends, signs = (
+        fused_ends(operator.options(operator.kind.title())),
+        (1, 1 if operator.kind == "ADD" else -1),
+    )
+    if operator.varies(0) and operator.varies(1):
+        a, b = operator.value(0), operator.value(1)
+        if a.shape != b.shape:
+            raise CompileError(f"broadcasting between tensors of {a.shape} and {b.shape} is not supported")
+        if not operator.is_float():
+            return Value(
+                operator.add(QuantizedAdd(*_sum_stages(operator, signs, ends)), a.name, b.name), a.shape
+            )
+        second = b.name if signs[1] > 0 else operator.add(Affine(-1), b.name)
+        return Value(_clipped(operator, operator.add(Add(), a.name, second), ends), a.shape)
+    place, x, values = _with_constant(operator)
+    if operator.is_float():
+        name = operator.add(Affine(signs[place], signs[1 - place] * values), x.name)
+        return Value(_clipped(operator, name, ends), x.shape)
+    stages = _sum_stages(operator, signs, ends)
+    constant = OutputStage(scale=np.array(0), bias=np.asarray(staged_wide(stages[1 - place], values)))
+    return Value(operator.add(QuantizedAdd(stages[place], constant, stages[2]), x.name, x.name), x.shape)
+
+
+def _sum_stages(operator: Operator, signs: tuple[int, int], ends: Ends) -> list[OutputStage]:
+    """For the two operands, and for their sum."""
+    codings = operator.coding(0), operator.coding(1)
+    common = 2 * float(max(coding.scale for coding in codings))
+    stages = [
+        replace(
+            fixed_point(float(coding.scale) / common),
+            scale=np.array(_HEADROOM),
+            bias=np.array(-coding.zero_point * _HEADROOM),
+            step=None if sign > 0 else np.array(sign),
+        )
+        for coding, sign in zip(codings, signs, strict=True)
+    ]
+    last = requantizing(common / (_HEADROOM * float(operator.out.scale)), 0, operator.out, ends)
+    return [*stages, replace(last, bias=None)]
+
+
+def _product(operator: Operator) -> Value:
+    (place, x, values), ends = _with_constant(operator), fused_ends(operator.options("Mul"))
+    if operator.is_float():
+        return Value(_clipped(operator, operator.add(Affine(values), x.name), ends), x.shape)
+    own, other, out = operator.coding(place), operator.coding(1 - place), operator.out
+    weights = np.asarray(values - other.zero_point)
+    stage = requantizing(own.scale * other.scale / out.scale, -own.zero_point * weights, out, ends)
+    return Value(operator.add(Pointwise(stage.with_scale(weights)), x.name), x.shape)
+
+
+def _extreme(operator: Operator) -> Value:
+    """The runtime compares codes, whatever their scales."""
+    _, x, values = _with_constant(operator)
+    return Value(
+        operator.add(Clip(values) if operator.kind == "MAXIMUM" else Clip(None, values), x.name), x.shape
+    )
+
+
+OPERATORS = {"ADD": _sum, "SUB": _sum, "MUL": _product, "MINIMUM": _extreme, "MAXIMUM": _extreme}

@@ -1,0 +1,228 @@
+"""The state of an import: which tensors of the file have become which tensors of the model.
+
+Shapes here are the file's, with its batch. A sample is one batch-th of the first axis, which is dropped where
+that leaves 1: in a batch of 2, [2, 6] has samples of (6,), and its reshape to [4, 3] has samples of (2, 3).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tflite
+
+from cse_compiler.base.arrays import Array, DType
+from cse_compiler.base.errors import CompileError, advice, unknown
+from cse_compiler.model.graph import Model
+from cse_compiler.model.steps import Reshape, Step
+from cse_compiler.readers.models.tflite import schema
+from cse_compiler.readers.models.tflite.constants import Constant, Constants
+from cse_compiler.readers.models.tflite.schema import vector
+
+MIXES_SAMPLES = "it mixes the samples of a batch"
+
+
+class Value(NamedTuple):
+    name: str  # in the model
+    shape: tuple[int, ...]  # in the file
+
+
+class Coding(NamedTuple):
+    """A tensor's numbers stand for scale × (code − zero_point)."""
+
+    dtype: DType
+    scale: np.float32
+    zero_point: int
+
+    @property
+    def is_float(self) -> bool:
+        return self.dtype.kind == "f"
+
+
+class Subgraph:
+    def __init__(self, file: schema.Model, output: str | None) -> None:
+        graph = next(file.subgraphs(), None)
+        if graph is None:
+            raise CompileError("it holds no subgraph")
+        self.constants = Constants(file, graph)
+        self.numbers: dict[int, Array] = {}  # the results of arithmetic on shapes
+        operators = [Operator(self, file.kind_of(one), one) for one in self.constants.operators]
+        self.output = self._find_output(graph, operators, output)
+        wanted, self.needed = {self.output}, list[Operator]()
+        for operator in reversed(operators):
+            if wanted.intersection(operator.results) and not self._is_weight(operator):
+                wanted.update(operator.inputs)
+                self.needed.insert(0, operator)
+        inputs = [index for index in vector(graph, "Inputs") if index in wanted]
+        if len(inputs) != 1:
+            names = [self.name(index) for index in inputs]
+            raise CompileError(f"a model has one input, but {self.name(self.output)!r} depends on {names}")
+        (x,) = inputs
+        shape = self.constants.shape(x)
+        if not shape or min(*shape, *vector(self.constants.tensor(x), "ShapeSignature")[1:], 1) < 1:
+            raise CompileError(f"the input {self.name(x)!r} needs a batch axis, and fixed sizes after it")
+        self.batch = shape[0]
+        self.model = Model(shape[1:], self.coding(x).dtype, self.name(x), **self._known(x))
+        self.values = {x: Value(self.name(x), shape)}
+
+    def name(self, index: int) -> str:
+        return schema.text(self.constants.tensor(index).Name()) or f"tensor{index}"
+
+    def coding(self, index: int) -> Coding:
+        tensor = self.constants.tensor(index)
+        element, quantization = schema.element_of(tensor), tensor.Quantization()
+        if element == "float32":
+            return Coding(np.dtype(element), np.float32(1), 0)
+        if element not in ("int8", "uint8", "int16"):
+            raise CompileError(f"tensor {self.name(index)!r} is {element}, which is not supported")
+        if quantization is None or quantization.ScaleLength() != 1 or not 0 < quantization.Scale(0) < np.inf:
+            raise CompileError(f"tensor {self.name(index)!r} of {element} needs one positive scale")
+        zero_point = (vector(quantization, "ZeroPoint") or [0])[0]
+        if not np.iinfo(element).min <= zero_point <= np.iinfo(element).max:
+            raise CompileError(f"tensor {self.name(index)!r} of {element} has the zero point {zero_point}")
+        return Coding(np.dtype(element), np.float32(quantization.Scale(0)), zero_point)
+
+    def share(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """One sample's part of a tensor, with all its axes."""
+        first, *rest = shape or (1,)
+        if first % self.batch:
+            raise CompileError(MIXES_SAMPLES)
+        return (first // self.batch, *rest)
+
+    def sample(self, shape: Sequence[int]) -> tuple[int, ...]:
+        share = self.share(shape)
+        return share[1:] if share[0] == 1 else share
+
+    def define(self, index: int, value: Value) -> None:
+        """Give an operator's last step the name, the shape and the coding that the file has for it."""
+        model, sample = self.model, self.sample(value.shape)
+        if (made := model.type(value.name).dtype) != self.coding(index).dtype:
+            raise CompileError(f"it cannot make {self.coding(index).dtype} of {made}")
+        is_named = any(value.name == other.name for other in self.values.values())
+        if is_named or model.type(value.name).shape != sample:
+            step, inputs = Reshape(sample), [value.name]
+        else:
+            step, inputs = model.step(value.name), [*model.inputs(value.name)]
+            model.nx.remove_node(value.name)
+        name = model.add(step, *inputs, name=self.name(index), **self._known(index))
+        self.values[index] = Value(name, value.shape)
+
+    def _known(self, index: int) -> dict[str, Any]:
+        coding = self.coding(index)
+        return {} if coding.is_float else {"scale": float(coding.scale), "zero_point": coding.zero_point}
+
+    def _is_weight(self, operator: "Operator") -> bool:
+        """Whether `constants` stands in for this operator."""
+        if not self.constants.holds(operator.result):
+            return False
+        return schema.element_of(self.constants.tensor(operator.result)) not in ("int32", "int64")
+
+    def _find_output(self, graph: Any, operators: list["Operator"], name: str | None) -> int:
+        outputs = vector(graph, "Outputs")
+        if name is None:
+            if len(outputs) != 1:
+                names, flag = [self.name(index) for index in outputs], advice("output=", "--output-tensor")
+                raise CompileError(f"it has {len(outputs)} outputs; pick one with {flag}: {names}")
+            return outputs[0]
+        made = [*vector(graph, "Inputs"), *(index for one in operators for index in one.results)]
+        found = [index for index in made if self.name(index) == name]
+        if len(found) > 1:
+            raise CompileError(f"{len(found)} of its tensors are named {name!r}")
+        if not found:
+            raise unknown("tensor", name, [self.name(one) for one in made if not self.constants.holds(one)])
+        return found[0]
+
+
+@dataclass
+class Operator:
+    """Its operands go by their place among its inputs."""
+
+    graph: Subgraph
+    kind: str
+    table: Any
+
+    def __post_init__(self) -> None:
+        self.inputs, self.results = vector(self.table, "Inputs"), vector(self.table, "Outputs")
+        self.result = self.results[0] if self.results else -1
+
+    def index(self, place: int) -> int:
+        return self.inputs[place] if place < len(self.inputs) else -1
+
+    def varies(self, place: int) -> bool:
+        return self.index(place) in self.graph.values
+
+    def value(self, place: int = 0) -> Value:
+        if not self.varies(place):
+            raise CompileError(f"its operand {place} is not computed from the input")
+        return self.graph.values[self.inputs[place]]
+
+    def constant(self, place: int) -> Constant:
+        if self.index(place) in self.graph.numbers:
+            return Constant(self.graph.numbers[self.inputs[place]])
+        if self.varies(place):
+            raise CompileError(f"its operand {place} is computed at run time, and must be a constant")
+        return self.graph.constants.value(self.index(place))
+
+    def integers(self, place: int) -> list[int]:
+        return [int(number) for number in self.constant(place).codes.ravel()]
+
+    def floats(self, place: int) -> Array:
+        given = self.constant(place)
+        values = given.codes.astype(np.float32)
+        if given.scale is None or given.zero_point is None:
+            return values
+        return np.asarray((values - given.zero_point) * given.scale, np.float32)
+
+    def coding(self, place: int = 0) -> Coding:
+        return self.graph.coding(self.index(place))
+
+    @property
+    def out(self) -> Coding:
+        return self.graph.coding(self.result)
+
+    def is_float(self) -> bool:
+        """For an operator that computes in float32 or in 8 bits, and keeps the type."""
+        if self.coding().dtype != self.out.dtype or self.out.dtype.itemsize == 2:
+            raise CompileError(f"{self.coding().dtype} to {self.out.dtype} is not supported")
+        return self.out.is_float
+
+    def options(self, kind: str) -> Any:
+        """None if there are none of this kind."""
+        table = self.table.BuiltinOptions()
+        if table is None or self.table.BuiltinOptionsType() != getattr(
+            tflite.BuiltinOptions, f"{kind}Options"
+        ):
+            return None
+        return schema.view_as(getattr(tflite, f"{kind}Options"), table)
+
+    def required_options(self, kind: str) -> Any:
+        if (options := self.options(kind)) is None:
+            raise CompileError("it lacks its options")
+        return options
+
+    def add(self, step: Step, *inputs: str) -> str:
+        return self.graph.model.add(step, *inputs, name=f"{self.graph.name(self.result)}/{step.op}")
+
+    def shaped(self, name: str, sample: Sequence[int]) -> str:
+        return (
+            name
+            if self.graph.model.type(name).shape == tuple(sample)
+            else self.add(Reshape((*sample,)), name)
+        )
+
+    def mapped(self, *steps: Step) -> Value:
+        """The first operand after steps that keep its shape."""
+        name, shape = self.value()
+        for step in steps:
+            name = self.add(step, name)
+        return Value(name, shape)
+
+    def image(self) -> Value:
+        """The first operand, as one image for each sample."""
+        x = self.value()
+        if len(x.shape) != 4 or x.shape[0] != self.graph.batch:
+            raise CompileError(f"it needs one image for each sample, not the shape {x.shape}")
+        return x
+
+    def batched(self, name: str) -> Value:
+        return Value(name, (self.graph.batch, *self.graph.model.type(name).shape))

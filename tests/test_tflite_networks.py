@@ -1,0 +1,155 @@
+"""Whole TFLite networks against LiteRT's reference kernels."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import DATA, needs_data
+from tflite_networks import OPERATORS, Chain
+from tflite_support import affine, made, reference
+
+import cse_compiler as cc
+
+TYPES = ("int8", "uint8", "float32")
+MLPERF = ("ad01_int8", "kws_ref_model", "pretrainedResnet_quant", "vww_96_int8")
+
+
+def chain_of(folder, dtype, seed, operators):
+    chain = Chain(folder, dtype, seed)
+    for operator in [*operators, "activation"]:
+        getattr(chain, operator)()
+    return chain
+
+
+def assert_agrees(y, wanted, steps=0):
+    assert (y.shape, y.dtype) == (wanted.shape, wanted.dtype)
+    slack = 1e-5 * max(1, np.abs(wanted).max()) if y.dtype.kind == "f" else steps
+    np.testing.assert_allclose(y.astype(float), wanted.astype(float), rtol=0, atol=slack)
+
+
+def check(chain, steps=0, x=None):
+    path, x = chain.net.save(), chain.x() if x is None else x
+    assert_agrees(cc.load_model(path).evaluate(x), reference(path, x), steps)
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_each_operator(tmp_path, operator):
+    for seed in range(9):
+        check(chain_of(tmp_path, TYPES[seed % 3], seed, [operator]))
+
+
+networks = st.tuples(
+    st.sampled_from(TYPES),
+    st.integers(0, 2**32),
+    st.lists(st.sampled_from(OPERATORS), min_size=2, max_size=5),
+)
+
+
+@given(networks)
+def test_random_networks(tmp_path, network):
+    check(chain_of(tmp_path, *network))
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("kind", ["SOFTMAX", "LOGISTIC"])
+def test_softmax_and_sigmoid(tmp_path, dtype, kind):
+    chain, options = (
+        Chain(tmp_path, dtype, 1),
+        made("SoftmaxOptions", beta=0.7) if kind == "SOFTMAX" else None,
+    )
+    chain.apply(kind, [], options, coding=(1 / 256, -128 * (dtype == "int8")))
+    check(chain, steps=1)
+
+
+@pytest.mark.parametrize("kind", ["INT8", "UINT8", "INT16"])
+def test_quantize_rounds_halves_away_from_zero(tmp_path, kind):
+    chain = Chain(tmp_path, "float32", 0, (1, 600))
+    codes = chain.net.tensor("codes", (1, 600), kind, quantization=affine(0.25, 3 * (kind != "INT16")))
+    chain.last = chain.net.operator("QUANTIZE", [0], [codes])
+    chain.apply("DEQUANTIZE")
+    check(chain, x=np.arange(-300, 300, dtype=np.float32)[None] / 8)
+
+
+@pytest.mark.parametrize(("size", "shows"), [(1e-3, "multiplier"), (3e-5, "scale"), (3e-7, "thresholds")])
+def test_fully_connected_rounds_as_a_double_does(tmp_path, size, shows):
+    """Each bias puts its row's sums around the one that comes nearest to a half."""
+    chain, rows = Chain(tmp_path, "int8", 0, (1, 1)), 400
+    scales = np.float32(size * chain.random.uniform(1, 2, rows))
+    sums = (np.arange(-127, 127)[:, None] + 0.5) / (
+        scales.astype(float) * chain.coding[0] / float(np.float32(0.07))
+    )
+    bias = np.rint(sums[np.abs(sums - np.rint(sums)).argmin(axis=0), range(rows)]).astype(np.int32)
+    weights = chain.tensor((rows, 1), (scales,), np.ones(rows, np.int8))
+    operands = [weights, chain.tensor((rows,), (scales * chain.coding[0],), bias, "INT32")]
+    x = np.int8(chain.coding[1] + np.arange(-2, 3))[:, None]
+    chain.apply("FULLY_CONNECTED", operands, made("FullyConnectedOptions"), (1, rows), (0.07, 0))
+    check(chain, x=x)
+    model = cc.load_model(chain.net.path)
+    assert shows in model.step(model.output).stage.steps
+
+
+def test_float16_weights(tmp_path):
+    chain = Chain(tmp_path, "float32", 0, (1, 8))
+    halves = chain.tensor((3, 8), None, chain.values((3, 8)).astype(np.float16), "FLOAT16")
+    weights = chain.net.operator("DEQUANTIZE", [halves], [chain.tensor((3, 8), None)])
+    chain.apply("FULLY_CONNECTED", [weights, -1], made("FullyConnectedOptions"), (1, 3))
+    check(chain)
+
+
+def test_dynamic_range_weights_agree_on_inputs_that_need_no_rounding(tmp_path):
+    chain = Chain(tmp_path, "float32", 0, (1, 8))
+    codes, x = chain.random.integers(-127, 127, (2, 3, 8))
+    x[:, 0] = 127
+    weights = chain.net.tensor("w", (3, 8), "INT8", np.int8(codes), quantization=affine([0.5, 0.3, 2]))
+    chain.apply("FULLY_CONNECTED", [weights, -1], made("FullyConnectedOptions"), (1, 3))
+    with pytest.warns(UserWarning, match="computed in float32"):
+        check(chain, x=np.float32(x))
+
+
+@pytest.mark.parametrize(
+    ("append", "cause"),
+    [
+        (lambda chain: chain.apply("TANH"), "TANH.*not supported"),
+        (lambda chain: chain.apply("MUL", [chain.last]), "MUL.*must be a constant"),
+        (
+            lambda chain: chain.apply("ADD", [chain.last], made("AddOptions", fusedActivationFunction=4)),
+            "TANH",
+        ),
+        (lambda chain: chain.apply("TRANSPOSE", [chain.integers([1, 0])]), "mixes the samples"),
+        (lambda chain: chain.apply("MEAN", [chain.integers([0])]), "mixes the samples"),
+        (lambda chain: chain.apply("RESHAPE", [chain.integers([1, -1])]), "mixes the samples"),
+    ],
+)
+def test_a_refusal_names_an_output_that_works(tmp_path, append, cause):
+    chain = Chain(tmp_path, "int8", 0, (2, 4))
+    chain.dense()
+    name, x = f"t{chain.last}", chain.x()
+    wanted = reference(chain.net.save(), x)
+    append(chain)
+    with pytest.raises(cc.CompileError, match=f"{cause}.*output='{name}' stops before it"):
+        cc.load_model(chain.net.save())
+    assert_agrees(cc.load_model(chain.net.path, name).evaluate(x), wanted)
+
+
+def test_other_refusals(tmp_path):
+    chain = Chain(tmp_path, "int16", 0)
+    chain.apply("RELU")
+    with pytest.raises(cc.CompileError, match=r"RELU.*int16 to int16 is not supported"):
+        cc.load_model(chain.net.save())
+    with pytest.raises(cc.CompileError, match="unknown tensor 't9'"):
+        cc.load_model(chain.net.path, "t9")
+    np.save(tmp_path / "t.npy", np.eye(2))
+    with pytest.raises(cc.CompileError, match="load_matrix reads a matrix"):
+        cc.load_model(tmp_path / "t.npy")
+
+
+@needs_data
+@pytest.mark.parametrize("name", MLPERF)
+def test_mlperf_tiny(name):
+    path = DATA / "mlperf_tiny" / f"{name}.tflite"
+    model = cc.load_model(path)
+    x = np.random.default_rng(0).integers(-128, 128, (2, *model.type(model.input).shape), np.int8)
+    logits = [model.inputs(model.inputs(one)[0])[0] for one, op in model.nx.nodes("op") if op == "softmax"]
+    assert_agrees(model.evaluate(x), reference(path, x), steps=len(logits))
+    for output in logits:
+        assert_agrees(cc.load_model(path, output).evaluate(x), reference(path, x, output))

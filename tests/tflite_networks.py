@@ -1,0 +1,207 @@
+"""Random TFLite networks. Each method of Chain appends an operator."""
+
+import math
+
+import numpy as np
+from tflite_support import Net, affine, made, packed
+
+
+class Chain:
+    def __init__(self, folder, dtype, seed, shape=None):
+        self.net, self.random, self.dtype = Net(folder), np.random.default_rng(seed), np.dtype(dtype)
+        self.shape = self.x_shape = shape or (
+            self.pick(1, 1, 2),
+            self.pick(4, 5, 6),
+            self.pick(4, 7),
+            self.pick(2, 4),
+        )
+        self.is_float, self.coding = self.dtype.kind == "f", self.new_coding()
+        self.last = self.tensor(self.shape, self.coding)
+
+    def pick(self, *choices):
+        return choices[self.random.integers(len(choices))]
+
+    def new_coding(self):
+        """Round scales make ties, which tell the ways of rounding apart."""
+        scale = self.pick(1 / 16, 1 / 32, float(np.float32(self.random.uniform(0.02, 0.08))))
+        return scale, int(self.random.integers(-30, 30)) + 128 * (self.dtype == np.uint8)
+
+    def values(self, shape):
+        if self.is_float:
+            return self.random.standard_normal(shape).astype(np.float32)
+        return self.random.integers(0, 256, shape).astype(self.dtype)
+
+    def x(self, count=16):
+        return self.values((count, *self.x_shape[1:]))
+
+    def tensor(self, shape, coding, data=None, kind=None):
+        fields = {} if self.is_float or coding is None else {"quantization": affine(*coding)}
+        return self.net.tensor(
+            f"t{len(self.net.graph.tensors)}", shape, kind or self.dtype.name.upper(), data, **fields
+        )
+
+    def integers(self, values):
+        return self.tensor(np.shape(values), None, np.array(values, np.int32), "INT32")
+
+    def apply(self, kind, operands=(), options=None, shape=None, coding=None, flip=False):
+        self.shape, self.coding = shape or self.shape, coding or self.coding
+        inputs = [self.last, *operands][:: -1 if flip else 1]
+        self.last = self.net.operator(kind, inputs, [self.tensor(self.shape, self.coding)], options)
+
+    def fused(self, kind, **fields):
+        return made(f"{kind}Options", fusedActivationFunction=self.pick(0, 0, 1, 2, 3), **fields)
+
+    def weights(self, shape, axis=0, per_channel=True):
+        rows, is_signed = shape[axis], self.dtype == np.int8
+        if self.is_float:
+            return [
+                self.tensor(shape, None, self.values(shape) / 2),
+                self.tensor((rows,), None, self.values(rows)),
+            ]
+        count = rows if is_signed and per_channel and self.pick(0, 1) else 1
+        scales = np.float32([self.pick(1 / 256, self.random.uniform(0.001, 0.004)) for _ in range(count)])
+        codes, kind, zero_point = self.values(shape), None, 0 if is_signed else self.pick(128, 119)
+        if is_signed and per_channel and self.pick(0, 0, 1):
+            codes, kind, scales = packed(codes >> 4, 4), "INT4", scales * 16
+        bias = self.random.integers(-3000, 3000, rows).astype(np.int32)
+        return [
+            self.tensor(shape, (scales, zero_point, axis), codes, kind),
+            self.tensor((rows,), (scales * self.coding[0],), bias, "INT32"),
+        ]
+
+    def window(self, dilations):
+        """The size, the options' fields, and the result's height and width."""
+        size, strides, same = (
+            [self.pick(1, 2, 3) for _ in "hw"],
+            [self.pick(1, 1, 2) for _ in "hw"],
+            self.pick(0, 1),
+        )
+        spans = (np.array(size) - 1) * dilations
+        same = same or any(spans >= self.shape[1:3])
+        sides = (np.array(self.shape[1:3]) - 1 - (0 if same else spans)) // strides + 1
+        return size, {"padding": int(not same), "strideH": strides[0], "strideW": strides[1]}, sides.tolist()
+
+    def convolution(self, depthwise=False):
+        dilations, channels = [self.pick(1, 1, 2) for _ in "hw"], self.shape[3]
+        size, fields, sides = self.window(dilations)
+        fields |= {"dilationHFactor": dilations[0], "dilationWFactor": dilations[1]}
+        groups = channels if depthwise else self.pick(1, 1, math.gcd(channels, 2))
+        rows = groups * self.pick(1, 2 if depthwise else 3)
+        shape = (self.shape[0], *sides, rows)
+        if depthwise:
+            options = self.fused("DepthwiseConv2D", depthMultiplier=rows // groups, **fields)
+            self.apply(
+                "DEPTHWISE_CONV_2D", self.weights((1, *size, rows), 3), options, shape, self.new_coding()
+            )
+        else:
+            weights = self.weights((rows, *size, channels // groups))
+            self.apply("CONV_2D", weights, self.fused("Conv2D", **fields), shape, self.new_coding())
+
+    def depthwise(self):
+        self.convolution(depthwise=True)
+
+    def dense(self):
+        rows, options = self.pick(2, 5), self.fused("FullyConnected", keepNumDims=True)
+        weights, shape = self.weights((rows, self.shape[-1])), (*self.shape[:-1], rows)
+        self.apply("FULLY_CONNECTED", weights, options, shape, self.new_coding())
+
+    def matmul(self):
+        if self.dtype == np.uint8:  # the runtime has none
+            return
+        left, right = self.pick(False, True), self.pick(False, True)
+        *outer, count, depth = (*self.shape[:2], *self.shape[2:][:: -1 if left else 1])
+        weights = self.weights((3, depth) if right else (depth, 3), per_channel=False)[:1]
+        options = made("BatchMatMulOptions", adjX=left, adjY=right)
+        self.apply("BATCH_MATMUL", weights, options, (*outer, count, 3), self.new_coding())
+
+    def pool(self):
+        size, fields, sides = self.window(1)
+        options = self.fused("Pool2D", filterHeight=size[0], filterWidth=size[1], **fields)
+        self.apply(
+            self.pick("MAX_POOL_2D", "AVERAGE_POOL_2D"), [], options, (self.shape[0], *sides, self.shape[3])
+        )
+
+    def mean(self):
+        axes, kind = self.pick([1, 2], [1], [-1], [3, 1]), self.pick("MEAN", "MEAN", "MEAN", "REDUCE_MAX")
+        shape = np.empty(self.shape).sum(tuple(axes), keepdims=True, where=False).shape
+        coding = self.pick(None, self.new_coding()) if kind == "MEAN" else None
+        self.apply(kind, [self.integers(axes)], made("ReducerOptions", keepDims=True), shape, coding)
+
+    def constant(self):
+        kind = self.pick("ADD", "SUB", "MUL", "MINIMUM", "MAXIMUM")
+        shape = self.pick((), self.shape[3:], (self.shape[2], 1), (1, *self.shape[1:]))
+        scaled = len(kind) == 3
+        operand = self.tensor(
+            shape, self.new_coding() if scaled else self.coding, np.asarray(self.values(shape))
+        )
+        options, coding = (self.fused(kind.title()), self.new_coding()) if scaled else (None, None)
+        self.apply(kind, [operand], options, coding=coding, flip=self.pick(False, True))
+
+    def residual(self):
+        before, kind = self.last, self.pick("ADD", "SUB")
+        self.activation()
+        self.apply(kind, [before], self.fused(kind.title()), coding=self.new_coding())
+
+    def activation(self):
+        kind = self.pick(
+            "RELU",
+            "RELU6",
+            "RELU_N1_TO_1",
+            "RELU_0_TO_1",
+            "LEAKY_RELU",
+            "RELU" if self.is_float else "QUANTIZE",
+        )
+        options = made("LeakyReluOptions", alpha=0.3) if kind == "LEAKY_RELU" else None
+        self.apply(kind, [], options, coding=self.pick(None, self.new_coding()))
+
+    def pad(self):
+        pads = np.vstack([[0, 0], self.random.integers(0, 2, (3, 2))])
+        value = [self.tensor((1,), self.coding, self.values(1))] * self.pick(0, 1)
+        shape = tuple((self.shape + pads.sum(axis=1)).tolist())
+        self.apply("PADV2" if value else "PAD", [self.integers(pads), *value], shape=shape)
+
+    def transpose(self):
+        axes = [0, *self.random.permutation([1, 2, 3]).tolist()]
+        self.apply("TRANSPOSE", [self.integers(axes)], shape=tuple(self.shape[axis] for axis in axes))
+
+    def blocks(self):
+        batch, height, width, channels = self.shape
+        if height % 2 == width % 2 == 0:
+            shape = batch, height // 2, width // 2, channels * 4
+            self.apply("SPACE_TO_DEPTH", [], made("SpaceToDepthOptions", blockSize=2), shape)
+        elif channels % 4 == 0:
+            shape = batch, height * 2, width * 2, channels // 4
+            self.apply("DEPTH_TO_SPACE", [], made("DepthToSpaceOptions", blockSize=2), shape)
+
+    def one_row(self):
+        """As Keras writes a reshape to a sequence, and then the start of a 1-D convolution."""
+        batch, height, width, channels = self.shape
+        sizes, first, wanted = (self.tensor(shape, None, kind="INT32") for shape in ((4,), (), (3,)))
+        self.net.operator("SHAPE", [self.last], [sizes], made("ShapeOptions", outType=2))
+        ends = [self.integers([number]) for number in (0, 1, 1)]
+        self.net.operator(
+            "STRIDED_SLICE", [sizes, *ends], [first], made("StridedSliceOptions", shrinkAxisMask=1)
+        )
+        parts = [first, self.integers(-1), self.integers(channels)]
+        self.net.operator("PACK", parts, [wanted], made("PackOptions", valuesCount=3))
+        self.apply("RESHAPE", [wanted], shape=(batch, height * width, channels))
+        for _ in range(2):
+            self.apply("EXPAND_DIMS", [self.integers(-3)], shape=(*self.shape[:-2], 1, *self.shape[-2:]))
+        self.apply("SQUEEZE", [], made("SqueezeOptions", squeezeDims=[1]), (batch, *self.shape[2:]))
+
+
+OPERATORS = [
+    "convolution",
+    "depthwise",
+    "dense",
+    "matmul",
+    "pool",
+    "mean",
+    "constant",
+    "residual",
+    "activation",
+    "pad",
+    "transpose",
+    "blocks",
+    "one_row",
+]
