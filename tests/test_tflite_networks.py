@@ -70,7 +70,7 @@ def test_quantize_rounds_halves_away_from_zero(tmp_path, kind):
     check(chain, x=np.arange(-300, 300, dtype=np.float32)[None] / 8)
 
 
-@pytest.mark.parametrize(("size", "shows"), [(1e-3, "multiplier"), (3e-5, "scale"), (3e-7, "thresholds")])
+@pytest.mark.parametrize(("size", "shows"), [(1e-3, "multiplier"), (1e-5, "scale"), (3e-7, "thresholds")])
 def test_fully_connected_rounds_as_a_double_does(tmp_path, size, shows):
     """Each bias puts its row's sums around the one that comes nearest to a half."""
     chain, rows = Chain(tmp_path, "int8", 0, (1, 1)), 400
