@@ -2,15 +2,16 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 from cse_compiler.base.errors import CompileError, whole_number
 from cse_compiler.ir.graph import Graph, as_graph, extent_of
 from cse_compiler.passes.base import ArrayPass, Pass
 from cse_compiler.passes.pipeline import parse_pipeline
 
-AfterEach = Callable[[str, Graph, float], object]
+AfterEach = Callable[[str, Any, float], object]  # gets a Graph, or after a model pass a Model
 
 
 @dataclass(frozen=True)
@@ -22,46 +23,72 @@ class Watch:
     after_each: AfterEach | None = None
 
 
-@dataclass(frozen=True)
-class PassManager:
-    """A graph and the passes that made it. `run` returns a new manager, so a pipeline can branch."""
+class _Copyable(Protocol):
+    def copy(self) -> Self: ...
 
-    original: Graph
-    graph: Graph
+
+_Form = TypeVar("_Form", bound=_Copyable)
+
+
+@dataclass(frozen=True)
+class Manager(Generic[_Form]):
+    """A graph and the passes that made it. Running more returns a new manager, so a pipeline can branch."""
+
+    original: _Form
+    graph: _Form
     seed: int
     watch: Watch
     ran: tuple[str, ...] = ()
 
     @classmethod
-    def start(cls, graph: Graph, seed: int, watch: Watch) -> "PassManager":
+    def start(cls, graph: _Form, seed: int, watch: Watch) -> Self:
         return cls(graph, graph.copy(), whole_number("seed", seed, 0, 2**64 - 1), watch)
 
-    def run(self, pipeline: str, omit_idle: bool = False) -> "PassManager":
+    def run_each(self, steps: Iterable[Any], omit_idle: bool = False) -> Self:
         """With `omit_idle`, a pass that found nothing to do leaves no trace."""
         manager = self
-        for step in parse_pipeline(pipeline):
+        for step in steps:
             began = time.perf_counter()
             result = step.run(manager.graph.copy(), self.seed)
             seconds = time.perf_counter() - began
-            if not isinstance(result, Graph):
-                raise CompileError(f"pass {step} returned {type(result).__name__}, not a Graph")
-            if not (omit_idle and result._form is manager.graph._form):
-                self._after(str(step), result, seconds)
+            if not (manager._is_unchanged(step, result) and omit_idle):
+                manager._after(step, result, seconds)
                 manager = replace(manager, graph=result, ran=(*manager.ran, str(step)))
         return manager
 
-    def _after(self, label: str, graph: Graph, seconds: float) -> None:
+    def _after(self, step: Any, graph: _Form, seconds: float) -> None:
         if self.watch.verify:
-            try:
-                graph.verify()
-            except CompileError as error:
-                raise CompileError(f"after pass {label}: {error}") from error
-            if not graph.equivalent_to(self.original):
-                raise CompileError(f"pass {label} changed the matrix that the graph computes")
+            self._verify(step, graph)
         if self.watch.print_after:
-            print(f"# after {label}\n{graph}", file=sys.stderr)
+            print(f"# after {step}\n{graph}", file=sys.stderr)
         if self.watch.after_each is not None:
-            self.watch.after_each(label, graph.copy(), seconds)
+            self.watch.after_each(str(step), graph.copy(), seconds)
+
+    def _is_unchanged(self, step: Any, result: _Form) -> bool:
+        raise NotImplementedError
+
+    def _verify(self, step: Any, graph: _Form) -> None:
+        raise NotImplementedError
+
+
+class PassManager(Manager[Graph]):
+    """For adder graphs."""
+
+    def run(self, pipeline: str, omit_idle: bool = False) -> "PassManager":
+        return self.run_each(parse_pipeline(pipeline), omit_idle)
+
+    def _is_unchanged(self, step: Pass, result: Graph) -> bool:
+        if not isinstance(result, Graph):
+            raise CompileError(f"pass {step} returned {type(result).__name__}, not a Graph")
+        return result._form is self.graph._form
+
+    def _verify(self, step: Pass, graph: Graph) -> None:
+        try:
+            graph.verify()
+        except CompileError as error:
+            raise CompileError(f"after pass {step}: {error}") from error
+        if not graph.equivalent_to(self.original):
+            raise CompileError(f"pass {step} changed the matrix that the graph computes")
 
 
 def optimize(

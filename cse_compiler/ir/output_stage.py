@@ -69,7 +69,7 @@ class OutputStage:
     def with_scale(self, scale: Array | None) -> "OutputStage":
         return replace(self, scale=scale)
 
-    def of_rows(self, rows: slice) -> "OutputStage":
+    def of_rows(self, rows: slice | Array) -> "OutputStage":
         parts: dict[str, Any] = {name: array[rows] for name, array in self.arrays.items()}
         return replace(self, **parts)
 

@@ -1,20 +1,150 @@
-"""The model as users see it.
+"""The model as users see it, and the short way to build one from arrays.
 
 An importer makes `Model(shape, dtype, name, scale=, zero_point=)`, calls `add(step, *inputs, name=)` for each
 tensor, and returns `finish(output)`.
 """
 
-import numpy as np
+import math
+from typing import Any, Self
 
-from cse_compiler.base.arrays import Array
-from cse_compiler.base.errors import CompileError
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cse_compiler.base.arrays import Array, is_whole
+from cse_compiler.base.errors import CompileError, unknown, whole_number
+from cse_compiler.base.markup import html_table
+from cse_compiler.ir.matrix import exact_array
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.step import FLOAT32
+from cse_compiler.model.steps import (
+    Affine,
+    Clip,
+    Dequantize,
+    Layer,
+    Pool,
+    Quantize,
+    Reshape,
+    Softmax,
+    Step,
+    Window,
+)
 from cse_compiler.model.tensors import TensorGraph
+
+Pair = int | tuple[int, int]
 
 
 class Model(TensorGraph):
-    def evaluate(self, x: Array) -> Array:
+    """A network. `Model(shape, dtype, scale=...)` is its input alone, and each method returns a longer one.
+
+    `shape` is that of one sample, and images are (height, width, channels). An integer tensor with a `scale`
+    stands for (x − zero_point) × scale.
+    """
+
+    def dense(self, weights: ArrayLike, bias: ArrayLike | None = None) -> Self:
+        """weights @ x + bias on the last axis. Rows that are a scale times small integers run as integers."""
+        return self._layer(_numbers("weights", weights, 2), bias, None)
+
+    def conv(
+        self, weights: ArrayLike, bias: ArrayLike | None = None, *, strides: Pair = 1, pads: Pair = 0
+    ) -> Self:
+        """As `dense`, with weights of (outputs, height, width, channels). Pads are zeros, on both sides."""
+        filters = _numbers("weights", weights, 4)
+        rows, columns = _pair("pads", pads, 0)
+        window = Window(
+            filters.shape[1:3], _pair("strides", strides), pads=((rows, rows), (columns, columns))
+        )
+        return self._layer(filters.reshape(len(filters), -1), bias, window)
+
+    def affine(self, scale: ArrayLike, bias: ArrayLike = 0.0) -> Self:
+        """x × scale + bias, as a trained batch normalization is."""
+        return self._as_floats()._then(Affine(_numbers("scale", scale), _numbers("bias", bias)))
+
+    def relu(self) -> Self:
+        return self._then(Clip(self._quantization.get("zero_point", 0)), **self._quantization)
+
+    def quantize(self, scale: ArrayLike, bits: int = 8, *, signed: bool = False) -> Self:
+        """The integers round(x / scale), with halves away from zero, clipped to `bits` bits."""
+        levels, step = 2 ** whole_number("bits", bits, 1, 16), _numbers("scale", scale)
+        if not np.all(step > 0):
+            raise CompileError("scale must be above zero")
+        low = -levels // 2 if signed else 0
+        types = ("int8", "int16", "int16") if signed else ("uint8", "int16", "int32")
+        quantizer = Quantize(step, 0, low, low + levels - 1, "half-away", types[(bits > 8) + (bits > 15)])
+        return self._as_floats()._then(quantizer, scale=step.item() if step.size == 1 else step, zero_point=0)
+
+    def pool(self, kind: str, size: Pair, strides: Pair | None = None) -> Self:
+        """The "max" or "average" of each window. An average of integers is rounded."""
+        if kind not in ("max", "average"):
+            raise unknown("kind of pool", kind, ("max", "average"))
+        window = Window(_pair("size", size), _pair("strides", size if strides is None else strides))
+        return self._then(Pool(kind, window), **self._quantization)
+
+    def flatten(self) -> Self:
+        shape = self.type(self.output).shape
+        known = {
+            key: np.broadcast_to(value, shape).ravel() if np.ndim(value) else value
+            for key, value in self._quantization.items()
+        }
+        return self._then(Reshape((math.prod(shape),)), **known)
+
+    def softmax(self) -> Self:
+        return self._as_floats()._then(Softmax())
+
+    def evaluate(self, x: ArrayLike) -> Array:
         """The output in numpy, for a batch. It is slow, and exact for integers."""
-        kind = self.type(self.input)
-        if x.shape[1:] != kind.shape or x.dtype != kind.dtype:
-            raise CompileError(f"x must be a batch of {kind}, not {x.dtype} of shape {x.shape}")
-        return np.array(self.tensors(x)[self.output])
+        kind, given = self.type(self.input), _numbers("x", x)
+        if given.ndim == 0 or given.shape[1:] != kind.shape:
+            raise CompileError(f"x has shape {given.shape}, but must be a batch of {kind}")
+        with np.errstate(all="ignore"):
+            batch = given.astype(kind.dtype)
+        if kind.dtype != FLOAT32 and not np.array_equal(batch, given):
+            raise CompileError(f"x holds values that {kind.dtype} cannot")
+        return np.array(self.tensors(batch)[self.output])
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (
+                name,
+                self.type(name),
+                self.step(name).op,
+                ", ".join(self.inputs(name)),
+                self.step(name).details(),
+            )
+            for name in self.order()
+        ]
+        return html_table(("tensor", "type", "step", "inputs", "details"), rows)
+
+    @property
+    def _quantization(self) -> dict[str, Any]:
+        node = self.nx.nodes[self.output]
+        return {key: node[key] for key in ("scale", "zero_point") if key in node and node["dtype"] != FLOAT32}
+
+    def _then(self, step: Step, **known: Any) -> Self:
+        longer = self.copy()
+        return longer.finish(longer.add(step, self.output, **known))
+
+    def _as_floats(self) -> Self:
+        return (
+            self if self.type(self.output).dtype == FLOAT32 else self._then(Dequantize(**self._quantization))
+        )
+
+    def _layer(self, matrix: Array, bias: ArrayLike | None, window: Window | None) -> Self:
+        added = None if bias is None else _numbers("bias", bias)
+        is_plain = self.type(self.output).dtype != FLOAT32 and not self._quantization
+        if is_plain and is_whole(matrix) and (added is None or is_whole(added)):
+            return self._then(Layer(matrix.astype(np.int64), OutputStage(bias=added), window))
+        return self._as_floats()._then(Layer(matrix.astype(np.float32), OutputStage(bias=added), window))
+
+
+def _numbers(name: str, given: ArrayLike, axes: int | None = None) -> Array:
+    array = exact_array(given, name)
+    if array.dtype.kind not in "biuf":
+        raise CompileError(f"{name} must hold real numbers, not {array.dtype}")
+    if axes is not None and (array.ndim != axes or not array.size):
+        raise CompileError(f"{name} must have {axes} axes and some entries, not the shape {array.shape}")
+    return array.astype(np.uint8) if array.dtype == bool else array
+
+
+def _pair(name: str, given: Pair, least: int = 1) -> tuple[int, int]:
+    both = given if isinstance(given, tuple | list) and len(given) == 2 else (given, given)
+    return whole_number(name, both[0], least), whole_number(name, both[1], least)

@@ -1,8 +1,8 @@
 """A model's graph: a node for each tensor, with the step that makes it."""
 
 import math
+import operator
 from collections.abc import Sequence
-from copy import copy
 from typing import Any, Self
 
 import networkx as nx
@@ -19,11 +19,25 @@ _MOST_ELEMENTS = 2**28
 
 
 class TensorGraph:
-    """Nodes have `op`, `step`, `inputs`, `shape` and `dtype`; where known, `scale`, `zero_point` and `range`."""
+    """Nodes have `op`, `step`, `inputs`, `shape`, `dtype` and perhaps `scale`, `zero_point` and `range`."""
 
-    def __init__(self, shape: Sequence[int], dtype: DTypeLike, name: str = "x", **known: Any) -> None:
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        dtype: DTypeLike = "float32",
+        name: str = "x",
+        *,
+        scale: Any = None,
+        zero_point: Any = None,
+    ) -> None:
         self.nx = nx.DiGraph(input=name, output=name)
-        kind = _checked(name, TensorType(tuple(map(int, shape)), np.dtype(dtype)))
+        try:
+            kind = TensorType(tuple(map(operator.index, np.atleast_1d(shape))), np.dtype(dtype))
+        except (TypeError, ValueError):
+            raise CompileError(
+                f"a model's input needs a shape and a type, not {shape!r} and {dtype!r}"
+            ) from None
+        kind, known = _checked(name, kind), {"scale": scale, "zero_point": zero_point}
         self.nx.add_node(name, op="input", step=Input(), inputs=(), **kind._asdict(), **_given(known))
 
     @property
@@ -96,7 +110,7 @@ class TensorGraph:
         return self
 
     def copy(self) -> Self:
-        other = copy(self)
+        other = object.__new__(type(self))
         other.nx = self.nx.copy()
         return other
 
