@@ -94,6 +94,12 @@ class Costs:
     slab_unit: float = 3
     slab_column: float = 0.04
 
+    # `dense` on diagonals. The last two are for small cores, in the emulator's modelled cycles.
+    diagonal_step: float = 1
+    diagonal_block: float = 3
+    diagonal_dsp_product: float = 3
+    diagonal_trip: float = 9
+
     csr_term: float = 1.6
     csr_row: float = 7
     csr_row_vector: float = 2

@@ -53,14 +53,14 @@ class BytePairs(Dot):
         return total + total.intrinsic(f"llvm.x86.{name}", *self._unsigned_first(weights, x))
 
     def widened(self, total: Value) -> Value:
-        return _word_pairs(total, total.coerce(1))
+        return word_pairs(total, total.coerce(1))
 
 
 class WordPairs(Dot):
     depth, operations = 2, 1.4
 
     def add(self, total: Value, weights: Value, x: Value) -> Value:
-        return total + _word_pairs(weights, x)
+        return total + word_pairs(weights, x)
 
 
 class Sdot(Dot):
@@ -101,7 +101,7 @@ def dots_of(target: Target) -> list[Dot]:
     return [kind(_I8, _U8), kind(_U8, _I8), WordPairs(_I16, _I16)]
 
 
-def _word_pairs(first: Value, second: Value) -> Value:
+def word_pairs(first: Value, second: Value) -> Value:
     name = {8: "sse2.pmadd.wd", 16: "avx2.pmadd.wd", 32: "avx512.pmaddw.d.512"}[first.lanes]
     return first.view(_I32).intrinsic(f"llvm.x86.{name}", first, second)
 
