@@ -1,0 +1,208 @@
+"""The code of each step but a layer, against numpy: in the JIT between guard pages, and on emulated cores."""
+
+import ctypes
+import mmap
+
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from llvmlite import ir
+from support import RUNNABLE, needs, random_input
+
+from cse_compiler import CompileError
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.machine import target_machine
+from cse_compiler.backends.network.routine import Routine
+from cse_compiler.backends.network.steps import emit_step
+from cse_compiler.backends.targets import find_target
+from cse_compiler.ir.output_stage import ROUNDINGS, OutputStage
+from cse_compiler.model import steps
+from cse_compiler.model.graph import Model
+
+INTEGERS = ["int8", "uint8", "int16", "uint16", "int32"]
+EXTREMES = [np.inf, -np.inf, np.nan, 3e38, -3e38, 88.8, -88.8, -103.5, -104.5, 1e-42, 0, 0.5, -0.5, 2.5]
+CORES = ["cortex-m4", "cortex-m0"]
+
+
+def module_of(step, inputs, target):
+    """run(x, y), where x has the inputs one after the other."""
+    model = Model(inputs.shape[1:], inputs.dtype)
+    routine = Routine(model, model.add(step, *[model.input] * step.arity), target)
+    emit_step(routine)
+    data = ir.GlobalVariable(routine.module, ir.ArrayType(ir.IntType(8), len(routine.memory.data)), "data")
+    data.initializer, data.global_constant = ir.Constant(data.value_type, routine.memory.data), True
+    data.linkage, data.align = "internal", 64
+    code = Function(routine.module, "run", "pp", target.index_type)
+    x, y = code.pointer_argument(0), code.pointer_argument(1)
+    code.call(
+        routine.finish(), y, code.pointer(data), y, *(x + n * inputs[0].nbytes for n in range(step.arity))
+    )
+    code.finish()
+    routine.raw.linkage, routine.module.triple = "internal", target.triple
+    return str(routine.module), routine.y_type
+
+
+def guarded(shape, dtype, at_the_end):
+    size, page = int(np.prod(shape)) * dtype.itemsize, mmap.PAGESIZE
+    memory = np.frombuffer(mmap.mmap(-1, (size // page + 3) * page), np.uint8)
+    for guard in memory[:page], memory[-page:]:
+        assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(guard.ctypes.data), ctypes.c_size_t(page), 0) == 0
+    inside = memory[page:-page]
+    inside[:] = 0xA5
+    return (inside[-size:] if at_the_end else inside[:size]).view(dtype).reshape(shape)
+
+
+def results(step, inputs, name):
+    target = find_target(name)
+    text, y_type = module_of(step, inputs, target)
+    if name in CORES:
+        emulator = pytest.importorskip("cse_compiler.emulator", exc_type=CompileError)
+        code = target.generate(text, "object")
+        yield emulator.emulate_function(code, name, "run", inputs, *y_type, offset=1, strict=True).y
+        return
+    machine = target_machine(target.machine(jit=True))
+    with llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine) as engine:
+        engine.finalize_object()
+        run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("run"))
+        for at_the_end in False, True:
+            x, y = guarded(inputs.shape, inputs.dtype, at_the_end), guarded(*y_type, at_the_end)
+            x[:] = inputs
+            run(x.ctypes.data, y.ctypes.data)
+            yield y
+
+
+def check(step, inputs, target):
+    with np.errstate(all="ignore"):
+        expected = step.evaluate(*(one[None] for one in inputs))[0]
+    for y in results(step, inputs, target):
+        assert y.dtype == expected.dtype
+        if isinstance(step, steps.Sigmoid | steps.Softmax):
+            np.testing.assert_allclose(y, expected, rtol=4 * np.finfo(np.float32).eps, atol=3e-45)
+        elif isinstance(step, steps.Pool) and y.dtype.kind == "f" and step.kind != "max":
+            np.testing.assert_allclose(y, expected, rtol=1e-5, atol=1e-4)
+        else:
+            np.testing.assert_array_equal(y, expected)
+
+
+class Case:
+    """Each method gives a step and its input's type."""
+
+    def __init__(self, seed):
+        self.random = np.random.default_rng(seed)
+        self.shape = (
+            *self.random.integers(1, 6, self.pick([0, 1, 2, 2, 3])),
+            self.pick([1, 3, 8, 19, 37, 70]),
+        )
+
+    def pick(self, choices):
+        return choices[self.random.integers(len(choices))]
+
+    def numbers(self, low, high):
+        """Of a shape that broadcasts."""
+        shape = [self.pick([1, size]) for size in self.shape[self.random.integers(len(self.shape)) :]]
+        return self.random.integers(low, high, shape)
+
+    def rows(self, low, high):
+        return self.random.integers(low, high, self.pick([1, self.shape[-1]]))
+
+    def requantization(self, shifts, **more):
+        rounds_twice = self.pick([True, False])
+        return OutputStage(
+            multiplier=self.rows(2**30, 2**31), shift=self.rows(*shifts), rounds_twice=rounds_twice, **more
+        )
+
+    def inputs(self, step, dtype):
+        x = random_input((step.arity, *self.shape), dtype, self.random.integers(99))
+        if dtype == "float32":
+            x *= self.pick([1, 20])
+            x.flat[self.random.integers(x.size, size=2)] = self.random.choice(EXTREMES, 2)
+        return x
+
+    def add(self):
+        return steps.Add(), "float32"
+
+    def affine(self):
+        return steps.Affine(self.numbers(-9, 9) / 7, self.numbers(-9, 9) / 3), "float32"
+
+    def clip(self):
+        low, high = self.pick([None, self.numbers(-90, 3)]), self.pick([None, self.numbers(3, 200)])
+        return steps.Clip(low, high), self.pick([*INTEGERS, "float32", "float32"])
+
+    def quantize(self):
+        dtype, low, high = self.pick([("int8", -128, 127), ("uint8", 0, 15), ("int16", -999, 999)])
+        scale = self.numbers(1, 9) / 8
+        return steps.Quantize(scale, self.numbers(0, 9), low, high, self.pick(ROUNDINGS), dtype), "float32"
+
+    def dequantize(self):
+        return steps.Dequantize(self.numbers(1, 99) / 77, self.numbers(-128, 128)), self.pick(INTEGERS)
+
+    def lookup(self):
+        table = random_input(256, self.pick(["int8", "uint8", "float32"]))
+        return steps.Lookup(table), self.pick(INTEGERS[:2])
+
+    def sigmoid(self):
+        return steps.Sigmoid(), "float32"
+
+    def softmax(self):
+        return steps.Softmax(), "float32"
+
+    def pointwise(self):
+        dtype = self.pick([*INTEGERS, "float32"])
+        if dtype == "float32" or self.pick([False, False, True]):
+            stage = OutputStage(
+                thresholds=np.sort(self.random.integers(-40, 40, (self.shape[-1], 3))), dtype="int8"
+            )
+        else:
+            bias = None if dtype == "int32" else self.rows(-99, 99)
+            stage = self.requantization((-9, 0), bias=bias, offset=3, low=-128, high=127, dtype="int8")
+        return steps.Pointwise(stage).for_channels(self.shape[-1]), dtype
+
+    def quantized_add(self):
+        sides = [self.requantization((-3, 0), scale=2**20, bias=self.rows(-128, 128) << 20) for _ in "ab"]
+        last = self.requantization((-21, -18), offset=-7, low=-128, high=127, dtype="int8")
+        return steps.QuantizedAdd(*sides, last).for_channels(self.shape[-1]), self.pick(INTEGERS[:2])
+
+    def pool(self):
+        self.shape = (*self.random.integers(5, 8, 2), self.shape[-1])
+        size, strides, dilation = (self.random.integers(1, most, 2) for most in (4, 4, 3))
+        pads = [self.random.integers(0, one, 2) * self.pick([0, 1]) for one in size]
+        kind, dtype = self.pick(["max", "average", "sum"]), self.pick([*INTEGERS, "float32", "float32"])
+        return steps.Pool(kind, steps.Window(size, strides, dilation, pads), self.pick([False, True])), dtype
+
+    def pad(self):
+        pads = [self.random.integers(0, 3, 2) * self.pick([0, 1]) for _ in self.shape]
+        return steps.Pad(pads, self.pick([0, 7])), self.pick([*INTEGERS, "float32"])
+
+    def transpose(self):
+        self.shape = tuple(
+            self.random.permutation([*self.shape[-3:], self.pick([1, 2, 20, 90][: 5 - len(self.shape)])])
+        )
+        return steps.Transpose(self.random.permutation(len(self.shape))), self.pick(
+            ["int8", "int16", "float32"]
+        )
+
+
+KINDS = (
+    "add affine clip quantize dequantize lookup sigmoid softmax pointwise quantized_add pool pad transpose"
+)
+
+
+@pytest.mark.parametrize("kind", KINDS.split())
+@pytest.mark.parametrize(
+    "targets", [RUNNABLE, pytest.param(CORES, marks=needs("arm-none-eabi-gcc"))], ids=["jit", "cores"]
+)
+@settings(max_examples=settings().max_examples // 6)
+@given(seed=st.integers(0, 2**32))
+def test_a_step_agrees_with_numpy(kind, targets, seed):
+    case = Case(seed)
+    step, dtype = getattr(case, kind)()
+    check(step, case.inputs(step, dtype), case.pick(targets))
+
+
+@pytest.mark.parametrize("target", RUNNABLE)
+def test_exponentials_over_their_whole_range(target):
+    x = np.append(np.linspace(-110, 110, 20_001), EXTREMES).astype(np.float32)
+    check(steps.Sigmoid(), x[None], target)
+    check(steps.Softmax(), np.stack([x, np.full_like(x, 0.3)], axis=1)[None], target)
