@@ -114,6 +114,20 @@ class TensorGraph:
         other.nx = self.nx.copy()
         return other
 
+    def rebuilt(self, ranges: bool = False) -> Self:
+        """A copy in which every step is checked again, since `nx` may have been edited."""
+        keys = ("scale", "zero_point", "range") if ranges else ("scale", "zero_point")
+        first = self.nx.nodes[self.input]
+        other = type(self)(*self.type(self.input), self.input)
+        other.nx.nodes[self.input].update({key: first[key] for key in keys if key in first})
+        if not nx.is_directed_acyclic_graph(self.nx):
+            raise CompileError("the model's graph has a circle")
+        for name in self.order():
+            if name != self.input:
+                node = self.nx.nodes[name]
+                other.put(name, node["step"], *node["inputs"], **{key: node.get(key) for key in keys})
+        return other.finish(self.output)
+
     @np.errstate(all="ignore")
     def tensors(self, x: Array) -> dict[str, Array]:
         """Every tensor in numpy, for a batch of x's own type."""

@@ -1,0 +1,70 @@
+"""Computes what does not depend on x, and drops steps that change nothing."""
+
+import numpy as np
+
+from cse_compiler.model.graph import Model
+from cse_compiler.model.steps import Add, Affine, Clip, Constant, Dequantize, Pad, Quantize, Reshape
+from cse_compiler.passes.model.base import apply_rules, source_of
+from cse_compiler.passes.model.channels import is_elementwise, rearranged, shrunk, through
+
+
+def fold_constants(model: Model) -> None:
+    for name in model.order():
+        if is_elementwise(step := model.step(name)):
+            model.put(name, rearranged(step, model.type(name).shape, np.asarray), *model.inputs(name))
+    apply_rules(model, _compute, _add_constant, _drop_idle, _cancel_quantizers)
+
+
+@np.errstate(all="ignore")
+def _compute(model: Model, name: str) -> bool:
+    sources = [model.step(source) for source in model.inputs(name)]
+    if name == model.output or not all(isinstance(source, Constant) for source in sources):
+        return False
+    value = model.step(name).evaluate(*(source.evaluate() for source in sources))
+    model.put(name, Constant(np.array(value[0])))
+    return True
+
+
+def _add_constant(model: Model, name: str) -> bool:
+    if isinstance(model.step(name), Add):
+        for one, other in model.inputs(name), model.inputs(name)[::-1]:
+            if isinstance(step := model.step(one), Constant) and np.isfinite(step.value).all():
+                model.put(name, Affine(bias=shrunk(step.value)), other)
+                return True
+    return False
+
+
+def _drop_idle(model: Model, name: str) -> bool:
+    step, source = model.step(name), source_of(model, name)
+    is_idle = (
+        (isinstance(step, Affine) and np.all(step.scale == 1) and not step.bias.any())
+        or (isinstance(step, Clip) and np.all(step.low == -np.inf) and np.all(step.high == np.inf))
+        or (isinstance(step, Pad | Reshape) and model.type(name) == model.type(source))
+    )
+    return is_idle and bypass(model, name, source)
+
+
+def _cancel_quantizers(model: Model, name: str) -> bool:
+    """A Quantize that gives back every byte that a Dequantize took."""
+    step, before = model.step(name), model.step(source_of(model, name))
+    if not (isinstance(step, Quantize) and isinstance(before, Dequantize)):
+        return False
+    source = source_of(model, source_of(model, name))
+    sizes = [values.size for one in (step, before) for values in (one.scale, one.zero_point)]
+    if model.type(source) != model.type(name) or step.dtype.itemsize > 1 or max(sizes) > 1:
+        return False
+    codes = np.arange(256).astype(step.dtype)
+    return np.array_equal(through([before, step], codes), codes) and bypass(model, name, source)
+
+
+def bypass(model: Model, name: str, equal: str) -> bool:
+    """Let the readers of `name` read an equal tensor. The output keeps its name, as a reshape."""
+    if name == model.output:
+        if isinstance(model.step(name), Reshape) and model.inputs(name) == (equal,):
+            return False
+        model.put(name, Reshape(model.type(name).shape), equal)
+    for reader in list(model.nx.successors(name)):
+        model.put(
+            reader, model.step(reader), *(equal if one == name else one for one in model.inputs(reader))
+        )
+    return True

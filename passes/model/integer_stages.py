@@ -1,0 +1,159 @@
+"""Replaces the floats between a sum and its quantizer with thresholds, or with a fixed-point multiplier."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cse_compiler.base.arrays import Array, DType
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.ranges import Interval
+from cse_compiler.model.graph import Model
+from cse_compiler.model.step import FLOAT32, INT32
+from cse_compiler.model.steps import Affine, Clip, Dequantize, Layer, Pointwise, Quantize, Sigmoid
+from cse_compiler.passes.model.base import chain_to, has_one_reader, source_of
+from cse_compiler.passes.model.channels import as_line, is_per_channel, through
+
+_CHEAP_THRESHOLDS = 3  # no dearer than a multiplication and a rounding
+_MOST_THRESHOLDS = 15  # where a stage runs just once a sample
+_FLOATS = Interval(-0x71800000, 0x71800000)  # ±2**100, as `_float_at` numbers them
+
+
+def integer_stages(model: Model) -> None:
+    for name in model.order():
+        if _is_quantizer(model, name):
+            _rewrite(model, name)
+
+
+def _is_quantizer(model: Model, name: str) -> bool:
+    step = model.step(name)
+    if isinstance(step, Pointwise):
+        is_counting = step.stage.thresholds is not None and set(step.stage.steps) <= {
+            "thresholds",
+            "step",
+            "offset",
+        }
+        return is_counting and model.type(source_of(model, name)).dtype == FLOAT32 != model.type(name).dtype
+    return isinstance(step, Quantize) and is_per_channel(step)
+
+
+def _rewrite(model: Model, name: str) -> None:
+    def belongs(one: str) -> bool:
+        step = model.step(one)
+        is_monotonic = isinstance(step, Affine | Clip | Dequantize | Sigmoid) and is_per_channel(step)
+        return is_monotonic and model.type(one).dtype == FLOAT32
+
+    source, steps = chain_to(model, source_of(model, name), belongs)
+    steps.append(model.step(name))
+    (shape, x_dtype), dtype = model.type(source), model.type(name).dtype
+    span = _FLOATS if x_dtype == FLOAT32 else model.range(source)
+    channels, levels = math.prod(shape[-1:]), model.range(name)
+    count, stage = levels.high - levels.low, None
+    if x_dtype != FLOAT32 and span.magnitude >= 2**30:
+        return
+    if count > _CHEAP_THRESHOLDS and x_dtype == INT32:
+        stage = _fixed_point(steps, span, channels)
+    runs_once = x_dtype == INT32 and math.prod(shape) == channels
+    if stage is None and count <= (_MOST_THRESHOLDS if runs_once else _CHEAP_THRESHOLDS):
+        stage = _thresholds(steps, span, levels, channels, x_dtype)
+    if stage is not None:
+        model.put(name, Pointwise(replace(stage, dtype=dtype)), source)
+        model.finish(model.output)
+        _join_layer(model, name)
+
+
+def _float_at(numbers: Array) -> Array:
+    """The float32 values in their order, with zero at 0."""
+    return np.asarray(np.copysign(np.abs(numbers).astype(np.int32).view(np.float32), numbers), np.float32)
+
+
+def _thresholds(
+    steps: list[Any], span: Interval, levels: Interval, channels: int, x_dtype: DType
+) -> OutputStage:
+    """Bisects on the steps themselves, so that every input gets the very level that float32 gives it."""
+
+    def level_at(numbers: Array) -> Array:
+        return through(steps, _float_at(numbers) if x_dtype == FLOAT32 else numbers).astype(np.int64)
+
+    count = max(levels.high - levels.low, 1)
+    below, reached = (np.full((count, channels), end) for end in (span.low - 1, span.high + 1))
+    falls = level_at(below[:1] + 1)[0] > level_at(reached[:1] - 1)[0]
+    sign, first = np.where(falls, -1, 1), np.where(falls, levels.high, levels.low)
+    while (is_open := reached - below > 1).any():
+        middle = (below + reached) // 2
+        is_past = (level_at(middle) - first) * sign > np.arange(count)[:, None]
+        below, reached = (
+            np.where(is_open & ~is_past, middle, below),
+            np.where(is_open & is_past, middle, reached),
+        )
+    found = reached.T
+    if x_dtype == FLOAT32:
+        found = np.select([found == span.low, found > span.high], [-np.inf, np.inf], _float_at(found)).astype(
+            FLOAT32
+        )
+    if count == 2 and np.array_equal(found[:, 0], found[:, 1]):  # −1 and +1, with nothing between
+        found, sign = found[:, :1], 2 * sign
+    return OutputStage(thresholds=found, step=_unless(sign, 1), offset=_unless(first, 0))
+
+
+def _unless(values: Array, idle: int) -> Array | None:
+    return None if np.all(values == idle) else values
+
+
+def _fixed_point(steps: list[Any], span: Interval, channels: int) -> OutputStage | None:
+    """The sum is shifted up to 30 bits, which makes its bias as fine as float32 would."""
+    quantizer, line = steps[-1], [step for step in steps[:-1] if not isinstance(step, Clip)]
+    if not isinstance(quantizer, Quantize) or quantizer.rounding != "half-away":
+        return None
+    slope, intercept = (
+        as_line(line) if not any(isinstance(step, Sigmoid) for step in line) else (np.zeros(()),) * 2
+    )
+    if not slope.all():
+        return None
+    bias, factor = (
+        np.broadcast_to(values, channels) for values in (intercept / slope, slope / quantizer.scale)
+    )
+    room = 30 - math.ceil(span.magnitude + np.abs(bias).max() + 1).bit_length()
+    fraction, shift = np.frexp(np.abs(factor) / 2.0**room)
+    room -= max(0, -31 - int(shift.min()))  # a shift has its limit
+    fraction, shift = np.frexp(np.abs(factor) / 2.0**room)
+    if room < 4 or shift.max() > -8:
+        return None
+    low, high = np.sort(through(steps, np.tile(np.array(span)[:, None], channels)).astype(np.int64), axis=0)
+    scale = np.sign(factor).astype(np.int64) << room
+    return OutputStage(
+        scale=scale,
+        bias=_unless(np.rint(bias * scale).astype(np.int64), 0),
+        multiplier=np.minimum(np.rint(fraction * 2**31), 2**31 - 1).astype(np.int64),
+        shift=shift,
+        offset=_unless(quantizer.zero_point, 0),
+        low=low,
+        high=high,
+    )
+
+
+def _join_layer(model: Model, name: str) -> None:
+    """Make the stage that of the layer before it. Rows whose levels fall are negated, so that all rise."""
+    source, stage = source_of(model, name), model.step(name).stage
+    layer = model.step(source)
+    if not (isinstance(layer, Layer) and model.type(source).dtype == INT32 and has_one_reader(model, source)):
+        return
+    if not set(layer.stage.steps) <= {"bias"}:
+        return
+    rows = layer.matrix.shape[0]
+    bias = np.zeros(rows, np.int64) if layer.stage.bias is None else layer.stage.bias.astype(np.int64)
+    if stage.thresholds is None:
+        signs, added = np.ones(rows, np.int64), bias * stage.scale + (0 if stage.bias is None else stage.bias)
+        if np.abs(bias * stage.scale).max() >= 2**29:
+            return
+        stage = replace(stage, bias=_unless(added, 0))
+    else:
+        step = np.ones(rows, np.int64) if stage.step is None else stage.step
+        signs, found = np.sign(step), stage.thresholds - bias[:, None]
+        first = np.minimum(step, 0) * found.shape[1] + (0 if stage.offset is None else stage.offset)
+        found = np.where(signs[:, None] < 0, 1 - found[:, ::-1], found)
+        stage = replace(stage, thresholds=found, step=_unless(np.abs(step), 1), offset=_unless(first, 0))
+    matrix = layer.matrix.astype(np.int64) * signs[:, None]
+    model.put(name, replace(layer, matrix=matrix, stage=stage), source_of(model, source))
+    model.nx.remove_node(source)
