@@ -1,4 +1,4 @@
-"""Finds the least and the most value of each channel, and gives tensors the narrowest types that hold them."""
+"""Finds the least and the most value of each channel, and gives tensors the narrowest types."""
 
 import math
 from dataclasses import replace

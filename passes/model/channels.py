@@ -40,7 +40,7 @@ def shrunk(values: Array) -> Array:
 
 
 def rearranged(step: Any, shape: tuple[int, ...], move: Callable[[Array], Array]) -> Any:
-    """The step for `move(x)`, given that for an x of this shape. None if a stage would leave the last axis."""
+    """The step for `move(x)`, given that for an x of this shape. None if a stage would leave its axis."""
 
     def moved(values: Array) -> Array:
         return shrunk(move(np.broadcast_to(values, shape))) if values.size > 1 else values.reshape(())

@@ -55,7 +55,7 @@ def _channels(model: Model, name: str) -> int:
 
 
 def _keeps_channels(model: Model, name: str) -> bool:
-    """Whether each channel depends on the same one of the inputs alone. A flat tensor repeats its channels."""
+    """Whether each channel depends on the same one of the inputs alone. A flat tensor repeats them."""
     step = model.step(name)
     if not model.inputs(name) or not model.type(name).shape:
         return False
