@@ -19,7 +19,7 @@ _REARRANGING = ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqu
 _REPEATING = ("Gather", "Expand", "Tile")
 _ELEMENTWISE = ("Add", "Sub", "Mul", "Div", "Pow", "Min", "Max", "Clip")
 _UNARY = ("Neg", "Abs", "Sign", "Round", "Floor", "Ceil", "Sqrt", "Reciprocal")
-_OTHERS = ("Constant", "Cast", "CastLike", "Concat", "Shape")
+_OTHERS = ("Constant", "Cast", "CastLike", "Concat", "Shape", "ConstantOfShape", "ReduceProd")
 FOLDED = {
     *QUANTIZERS,
     *(("", name) for name in (*_REARRANGING, *_REPEATING, *_ELEMENTWISE, *_UNARY, *_OTHERS)),
@@ -58,6 +58,8 @@ def _result_claim(kind: str, attributes: dict[str, Any], inputs: list[Array]) ->
         return np.broadcast_shapes(*(one.shape for one in inputs))
     if kind == "Expand":
         return np.broadcast_shapes(shape, tuple(inputs[1]))
+    if kind == "ConstantOfShape":
+        return tuple(inputs[0])
     if kind == "Tile":
         return (*shape, *inputs[1])
     if kind == "Gather":

@@ -20,12 +20,16 @@ _FIRST_IR_WITH_OPSETS = 3
 
 
 def read(file: File) -> list[Tensor]:
+    return list(_layers(constants_of(file)))
+
+
+def constants_of(file: File) -> Constants:
     model = onnx.load_model_from_string(file.content)
     if not model.HasField("graph") or not (
         model.opset_import or 0 < model.ir_version < _FIRST_IR_WITH_OPSETS
     ):
         raise CompileError("this is no complete ONNX model; it may be truncated")
-    return list(_layers(Constants.of(model, str(file.path.parent))))
+    return Constants.of(model, str(file.path.parent))
 
 
 def _layers(constants: Constants) -> Iterator[Tensor]:

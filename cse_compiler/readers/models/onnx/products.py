@@ -60,7 +60,8 @@ _NOT_READ_IF_SET = {
 }
 
 
-def weights_of(node: Any, factor: Factor, constants: Constants) -> Constant:
+def weights_of(node: Any, factor: Factor, constants: Constants, rescaled: bool = True) -> Constant:
+    """With `rescaled`, an integer product takes its scale from the nodes that follow it."""
     attributes = attributes_of(node)
     for name, problem in _NOT_READ_IF_SET.items():
         if attributes.get(name):
@@ -73,7 +74,7 @@ def weights_of(node: Any, factor: Factor, constants: Constants) -> Constant:
         constants.get(name).real() if (name := input_of(node, index)) else None
         for index in (factor.scale, factor.zero_point)
     )
-    if kind_of(node) in (("", "MatMulInteger"), ("", "ConvInteger")):
+    if rescaled and kind_of(node) in (("", "MatMulInteger"), ("", "ConvInteger")):
         axes_after_rows = stored.codes.ndim - 2 if "Conv" in node.op_type else 1 - factor.weights
         scale = scale_after(node, input_of(node, 1 - factor.weights), axes_after_rows, constants)
     if scale is not None or zero_point is not None:

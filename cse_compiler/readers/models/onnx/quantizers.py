@@ -26,7 +26,7 @@ _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _spread(parameter: Constant | None, shape: tuple[int, ...], attributes: Attributes) -> Array:
+def spread_parameter(parameter: Constant | None, shape: tuple[int, ...], attributes: Attributes) -> Array:
     """A scale or zero point for the tensor, an axis or blocks, so that it broadcasts against `shape`."""
     values = np.zeros((), np.int64) if parameter is None else parameter.real()
     if values.size == 1:
@@ -41,7 +41,7 @@ def _dequantize_linear(
     attributes: Attributes, source: Constant, scale: Constant, zero_point: Constant | None = None
 ) -> Constant:
     codes = source.real()
-    step, zero = (_spread(part, codes.shape, attributes) for part in (scale, zero_point))
+    step, zero = (spread_parameter(part, codes.shape, attributes) for part in (scale, zero_point))
     if codes.itemsize > 1:  # float16 does not hold such codes
         step = step.astype(np.result_type(step, np.float32))
     return Constant(codes).quantized(step, zero)
@@ -53,7 +53,7 @@ def _quantize_linear(
     if attributes.get("precision", 0) not in (0, onnx.TensorProto.FLOAT):
         raise NotRead("a QuantizeLinear that sets the precision of its division is not read")
     values = source.real().astype(np.float32)
-    step, zero = (_spread(part, values.shape, attributes) for part in (scale, zero_point))
+    step, zero = (spread_parameter(part, values.shape, attributes) for part in (scale, zero_point))
     target = type_of(zero_point) if zero_point else attributes.get("output_dtype") or onnx.TensorProto.UINT8
     if bounds := integer_range(target):
         return cast(np.asarray(np.clip(np.rint(values / step) + zero, *bounds)), target)

@@ -1,0 +1,85 @@
+"""Pools and means."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from cse_compiler.model import steps
+from cse_compiler.readers.models.onnx.network.calls import Call, reads
+from cse_compiler.readers.models.onnx.network.views import View
+from cse_compiler.readers.models.onnx.network.windows import (
+    WINDOW_ATTRIBUTES,
+    as_image,
+    from_image,
+    window_of,
+)
+from cse_compiler.readers.models.onnx.values import NotRead
+
+POOL_ATTRIBUTES = f"{WINDOW_ATTRIBUTES} ceil_mode count_include_pad storage_order"
+
+
+def pool(call: Call, x: View) -> View:
+    x = as_image(x)
+    window = window_of(call, x, call.attributes["kernel_shape"])
+    wider = _with_partial_windows(window, x.stored.shape) if call.attributes.get("ceil_mode") else window
+    counts_pads = bool(call.attributes.get("count_include_pad"))
+    if counts_pads and wider != window:  # the file's pads count, and those for `ceil_mode` do not
+        x = x.real().then(steps.Pad((*window.pads, (0, 0)))) if window.is_padded else x
+        below, right = (wider.pads[axis][1] - window.pads[axis][1] for axis in (0, 1))
+        wider, counts_pads = replace(window, pads=((0, below), (0, right))), False
+    return from_image(_pooled(call, x, wider, counts_pads))
+
+
+def reduced(call: Call, x: View, axes: Iterable[int], keeps_axes: bool = True) -> View:
+    gone = {call.axis(x, axis) for axis in axes}
+    order = sorted(x.order, key=lambda axis: axis not in gone)
+    count = math.prod(x.shape[axis] for axis in gone)
+    channels, held = math.prod(x.shape) // count, x.stored.shape
+    x = x.arranged(order, held if len(held) == 3 and held[2] == channels else (1, count, channels))
+    y = _pooled(call, x, steps.Window((x.stored.shape[0], x.stored.shape[1])), False)
+    y = replace(y, shape=tuple(1 if axis in gone else side for axis, side in enumerate(x.shape)))
+    if keeps_axes:
+        return y
+    kept = [side for axis, side in enumerate(x.shape) if axis not in gone]
+    return replace(y.reshaped(kept), merged=x.merged and bool(kept))
+
+
+def _with_partial_windows(window: steps.Window, shape: tuple[int, ...]) -> steps.Window:
+    """A last window may hang over the end, if it does not start in the pads there."""
+    pads = []
+    for axis, (before, after) in enumerate(window.pads):
+        span, stride = (window.size[axis] - 1) * window.dilation[axis] + 1, window.strides[axis]
+        room = before + shape[axis] + after - span
+        overhang = -room % stride
+        pads.append((before, after + overhang * (room + overhang < before + shape[axis])))
+    return replace(window, pads=(pads[0], pads[1]))
+
+
+def _pooled(call: Call, x: View, window: steps.Window, counts_pads: bool) -> View:
+    if "Max" in call.node.op_type:
+        return x.then(steps.Pool("max", window))
+    if x.dtype.kind != "f":
+        raise NotRead(f"a mean of {x.dtype} is not supported")
+    if x.scale is None or window.is_padded or window.taps << 8 * x.stored.dtype.itemsize > 2**31:
+        return x.real().then(steps.Pool("average", window, counts_pads))
+    return replace(x.then(steps.Pool("sum", window)), scale=x.scale / window.taps, zero=x.zero * window.taps)
+
+
+@reads("MaxPool AveragePool", POOL_ATTRIBUTES)
+def _pool(call: Call) -> View:
+    return pool(call, call.view())
+
+
+@reads("GlobalMaxPool GlobalAveragePool")
+def _global_pool(call: Call) -> View:
+    return reduced(call, call.view(), range(2, call.view().rank))
+
+
+@reads("ReduceMean ReduceMax", "axes keepdims noop_with_empty_axes")
+def _reduce(call: Call) -> View:
+    x, axes = call.view(), np.ravel(call.setting("axes", 1, [])).tolist()
+    if not axes and call.attributes.get("noop_with_empty_axes"):
+        return x
+    return reduced(call, x, axes or range(x.rank), call.attributes.get("keepdims", 1))

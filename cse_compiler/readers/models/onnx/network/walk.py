@@ -1,0 +1,173 @@
+"""Goes through the nodes that the output needs, and hands each to its rule."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import onnx
+
+from cse_compiler.base.errors import CompileError, option, unknown
+from cse_compiler.model.graph import Model
+from cse_compiler.readers.file import File
+from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.folding import FOLDED, fold
+from cse_compiler.readers.models.onnx.layers import constants_of
+from cse_compiler.readers.models.onnx.network import (  # noqa: F401 (they enter their rules)
+    elementwise,
+    layouts,
+    pools,
+    products,
+    quantizers,
+)
+from cse_compiler.readers.models.onnx.network.calls import RULES, Call, Value
+from cse_compiler.readers.models.onnx.network.views import View
+from cse_compiler.readers.models.onnx.nodes import kind_of, subgraphs_of, title_of
+from cse_compiler.readers.models.onnx.values import Constant, NotRead, as_not_read
+
+_ANY_BATCH = (1, 7)
+
+
+def read_model(file: File, output: str | None = None) -> Model:
+    constants = constants_of(file)
+    output = _output_of(constants, output)
+    nodes, sources = _needed(constants, [output])
+    x, batches = _input_of(constants, sources)
+    values: dict[str, Value] = {x.tensor: x}
+    model, latest = x.model, x.tensor
+    for node in nodes:
+        earlier = len(model.nx)
+        try:
+            _run(Call(node, constants, values, batches))
+        except NotRead as reason:
+            stop = next((name for name in node.input if isinstance(values.get(name), View)), latest)
+            way_out = f"; {option('output', stop)} stops before it" if stop != x.tensor else ""
+            where = f"the {title_of(node)} node that makes {next(iter(node.output), '')!r}"
+            raise CompileError(f"{where} cannot be compiled: {reason}{way_out}") from None
+        if isinstance(made := values.get(node.output[0]), View):
+            latest = node.output[0]
+            values[latest] = _named(made.as_in_file() if latest == output else made, latest, earlier)
+    y = values.get(output)
+    if not isinstance(y, View):
+        raise CompileError(f"the output {output!r} is not computed from the input's values, or is not read")
+    if y.merged and batches != (1,):
+        raise CompileError(f"the first axis of the output {output!r} does not run over the samples")
+    return model.finish(y.as_in_file().tensor)
+
+
+def _output_of(constants: Constants, output: str | None) -> str:
+    declared = [str(value.name) for value in constants.graph.output]
+    if output is None and len(declared) != 1:
+        names = ", ".join(map(repr, declared))
+        raise CompileError(
+            f"the model has {len(declared)} outputs ({names}); name one with {option('output')}"
+        )
+    output = declared[0] if output is None else output
+    if output not in (known := [*(value.name for value in constants.graph.input), *constants.makers]):
+        raise unknown("tensor", output, (name for name in known if not constants.is_constant(name)))
+    return output
+
+
+def _needed(constants: Constants, outputs: list[str]) -> tuple[list[Any], list[str]]:
+    """The nodes behind these values, each after those that it reads, and the values that they start from."""
+    places = {name: place for place, node in enumerate(constants.graph.node) for name in node.output}
+    graph, waiting, seen, sources = nx.DiGraph(), list(outputs), set(), []
+    while waiting:
+        if not (name := waiting.pop()) or name in seen or constants.is_constant(name):
+            continue
+        seen.add(name)
+        if name not in places:
+            sources.append(name)
+            continue
+        waiting += (read := _read_by(constants.makers[name], constants))
+        graph.add_node(places[name])
+        graph.add_edges_from(
+            (places[one], places[name]) for one in read if one in places and not constants.is_constant(one)
+        )
+    if not nx.is_directed_acyclic_graph(graph):
+        raise CompileError("the model's nodes form a circle")
+    return [constants.graph.node[place] for place in nx.lexicographical_topological_sort(graph)], sources
+
+
+def _read_by(node: Any, constants: Constants) -> list[str]:
+    """Its subgraphs may read values of the graph without naming them as the node's inputs."""
+    outer = (
+        {*constants.makers, *(one.name for one in constants.graph.input)} if any(subgraphs_of(node)) else ()
+    )
+    inner = (name for graph in subgraphs_of(node) for one in graph.node for name in _read_by(one, constants))
+    return [*filter(None, node.input), *(name for name in inner if name in outer)]
+
+
+def _input_of(constants: Constants, sources: list[str]) -> tuple[View, tuple[int, ...]]:
+    declared = {value.name: value.type.tensor_type for value in constants.graph.input}
+    if missing := [name for name in sources if name not in declared]:
+        raise CompileError(f"nothing in the model makes the value {missing[0]!r}")
+    if len(sources) != 1:
+        names = ", ".join(map(repr, sorted(sources))) or "none"
+        raise CompileError(f"a model must have one input, and this output depends on {names}")
+    name, kind = sources[0], declared[sources[0]]
+    sides = [side.dim_value for side in kind.shape.dim]
+    if not sides or not kind.elem_type or min(sides[1:], default=1) < 1:
+        raise CompileError(
+            f"the input {name!r} must be a tensor with fixed lengths for all axes but the first"
+        )
+    model = Model(sides[1:], onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type), name)
+    view = View(model, name, tuple(sides[1:]), tuple(range(len(sides) - 1)))
+    return view, (sides[0],) if sides[0] > 0 else _ANY_BATCH
+
+
+def _named(view: View, name: str, earlier: int) -> View:
+    """Give the file's name to the tensor that a node has just made."""
+    graph = view.model.nx
+    if len(graph) == earlier or name in graph or graph.out_degree(view.tensor):
+        return view
+    nx.relabel_nodes(graph, {view.tensor: name}, copy=False)
+    return View(**vars(view) | {"tensor": name})
+
+
+def _run(call: Call) -> None:
+    node, kind = call.node, kind_of(call.node)
+    for name in filter(None, node.input):
+        if name not in call.values and not call.constants.is_constant(name):
+            raise NotRead(
+                f"its input {name!r} is a further output of a node, of which only the first is read"
+            )
+    with as_not_read("it"):
+        if kind == ("", "Shape") and call.varies(0):
+            part = slice(call.attributes.get("start"), call.attributes.get("end"))
+            shapes = (call.view().file_shape(batch)[part] for batch in call.batches)
+            call.values[node.output[0]] = tuple(Constant(np.array(shape, np.int64)) for shape in shapes)
+        elif kind in FOLDED and not any(map(call.varies, range(len(node.input)))):
+            _fold(call)
+        elif kind in RULES:
+            rule, known = RULES[kind]
+            if others := sorted(call.attributes.keys() - known):
+                raise NotRead(f"its attribute {others[0]!r} is not read")
+            try:
+                call.values[node.output[0]] = rule(call)
+            except CompileError as error:  # from a step, about a tensor that the file does not name
+                raise NotRead(str(error).split("': ", 1)[-1]) from None
+        elif call.constants.function_of(node):
+            _call_function(call)
+        else:
+            raise NotRead("this operator is not supported")
+
+
+def _fold(call: Call) -> None:
+    inputs = {name: call.for_batches(name) for name in call.node.input if name}
+    cases = [dict(zip(inputs, case, strict=True)) for case in zip(*inputs.values(), strict=True)]
+    for name in filter(None, call.node.output):
+        call.values[name] = tuple(fold(call.node, name, case, call.constants.opset, "") for case in cases)
+
+
+def _call_function(call: Call) -> None:
+    function, inside = call.constants.function_of(call.node), call.constants.called_by(call.node)
+    arguments = zip(function.input, call.node.input, strict=False)
+    values = {inner: call.values[outer] for inner, outer in arguments if outer in call.values}
+    results = {outer: inner for outer, inner in zip(call.node.output, function.output, strict=False) if outer}
+    for node in _needed(inside, list(results.values()))[0]:
+        try:
+            _run(Call(node, inside, values, call.batches))
+        except NotRead as reason:
+            raise NotRead(f"in its {title_of(node)} node, {reason}") from None
+    for outer, inner in results.items():
+        call.values[outer] = values.get(inner) or (inside.get(inner),) * len(call.batches)
