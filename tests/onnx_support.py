@@ -3,6 +3,7 @@
 import numpy as np
 import onnx
 import onnxruntime
+import pytest
 from onnx import helper
 
 import cse_compiler as cc
@@ -21,11 +22,15 @@ def model_of(nodes, x_shape, dtype=np.float32, opset=21, functions=(), **constan
 
 
 def run_onnx(model, feeds):
+    return _session(model).run(None, feeds)
+
+
+def _session(model):
     settings = onnxruntime.SessionOptions()
     settings.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     settings.log_severity_level = 3
     settings.intra_op_num_threads = 1
-    return onnxruntime.InferenceSession(model.SerializeToString(), settings).run(None, feeds)
+    return onnxruntime.InferenceSession(model.SerializeToString(), settings)
 
 
 def matmul(weights):
@@ -51,3 +56,37 @@ def assert_read_as_run(model, folder, tolerance=1e-5):
     assert expected.any()
     np.testing.assert_allclose(tensor.matrix(dequantize=True), expected, rtol=tolerance, atol=tolerance)
     return tensor
+
+
+def run_qonnx(model, x):
+    """One sample at a time. The package runs its own operators, and ONNX Runtime the rest."""
+    general = pytest.importorskip("qonnx.custom_op.general")
+    constants = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
+    (name,) = {value.name for value in model.graph.input} - set(constants)
+    opset = next(one.version for one in model.opset_import if not one.domain)
+    samples = [constants | {name: sample[None]} for sample in x]
+    for node in model.graph.node:
+        if node.domain:
+            version = {"Trunc": f"_v{len(node.input) - 4}"}.get(node.op_type, "")
+            for values in samples:
+                getattr(general, node.op_type + version)(node).execute_node(values, model.graph)
+                values[node.output[0]] = values[node.output[0]].astype(np.float32)
+        else:
+            run = _session_of(node, samples[0], opset).run
+            for values in samples:
+                (values[node.output[0]],) = run(None, {one: values[one] for one in node.input if one})
+    return np.concatenate([values[model.graph.output[0].name] for values in samples])
+
+
+def _session_of(node, values, opset):
+    inputs = [
+        helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(values[name].dtype), None)
+        for name in dict.fromkeys(filter(None, node.input))
+    ]
+    graph = helper.make_graph([node], "node", inputs, [helper.make_empty_tensor_value_info(node.output[0])])
+    return _session(helper.make_model(graph, opset_imports=[helper.make_opsetid("", opset)], ir_version=10))
+
+
+def loaded(model, folder, output=None):
+    (folder / "m.onnx").write_bytes(model.SerializeToString())
+    return cc.load_model(folder / "m.onnx", output)
