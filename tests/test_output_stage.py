@@ -1,5 +1,6 @@
 """The output stage of every backend, against exact integer arithmetic."""
 
+import decimal
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from cse_compiler.backends.targets import find_target
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.ir import stage_values
 from cse_compiler.ir.output_stage import OutputStage
 
 ROWS = 19  # a vector of rows and a rest
@@ -116,3 +118,24 @@ def test_a_stage_names_its_steps():
     assert scale.is_linear
     assert not replace(scale, bias=EACH).is_linear
     assert not replace(scale, dtype=np.dtype(np.int8)).is_linear
+
+
+@pytest.mark.parametrize(
+    ("rounding", "mode"),
+    [
+        ("half-even", decimal.ROUND_HALF_EVEN),
+        ("half-away", decimal.ROUND_HALF_UP),
+        ("half-toward-zero", decimal.ROUND_HALF_DOWN),
+        ("floor", decimal.ROUND_FLOOR),
+        ("ceil", decimal.ROUND_CEILING),
+        ("toward-zero", decimal.ROUND_DOWN),
+        ("away", decimal.ROUND_UP),
+    ],
+)
+def test_a_float_factor_and_each_rounding(rounding, mode):
+    stage = OutputStage(factor=1.5, addend=-1, divisor=2, rounding=rounding, dtype="int32").for_rows(1)
+    x = np.array([*range(-9, 10), 10**8, -(10**8)], np.int32)
+    exact = [int(decimal.Decimal((v * 1.5 - 1) / 2).to_integral(mode)) for v in x.tolist()]
+    expected = np.clip(exact, -(2**22), 2**22).tolist()
+    assert kernel_of(np.ones((1, 1), int), stage, "unrolled", "int32")(x[None]).ravel().tolist() == expected
+    assert stage_values.staged(stage, x[:, None]).ravel().tolist() == expected

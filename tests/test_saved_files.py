@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from support import BACKENDS, SAMPLES, assert_product, evaluate_exactly, random_input, random_matrix, run
 
 import cse_compiler as cc
+from cse_compiler.base.archives import checksum
 from cse_compiler.compiler.kernel import from_bytes
-from cse_compiler.compiler.saved_kernel import _checksum
 
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 MATRIX = cc.load_matrix(SAMPLES / "matrix.csv")
@@ -58,7 +58,7 @@ def unpack(content):
 def pack(manifest, members, forge=True):
     """With `forge`, the checksum fits the changes, so that only the verifier stands in their way."""
     if forge and manifest.pop("checksum", None):
-        manifest["checksum"] = _checksum(manifest, members)
+        manifest["checksum"] = checksum(manifest, members)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, content in {"manifest.json": json.dumps(manifest), **members}.items():
             archive.writestr(name, content)

@@ -1,8 +1,6 @@
 """Saved kernels: a zip of the graph and the options, from which the code is built again (docs/formats.md)."""
 
-import hashlib
 import io
-import json
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +10,9 @@ import numpy as np
 
 from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.backends.targets import NAMED, Target, find_target
+from cse_compiler.base.archives import archived, check_checksum, manifest_of
 from cse_compiler.base.arrays import Array, narrowest
-from cse_compiler.base.errors import CompileError, unknown, whole_number
+from cse_compiler.base.errors import unknown, whole_number
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.compiler.big_matrices import load_big
 from cse_compiler.compiler.further_programs import GraphMaker
@@ -24,13 +23,12 @@ from cse_compiler.compiler.stage_check import STEPS, checked_stage
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.packed_matrix import PackedMatrix, checked_packed_matrix
 from cse_compiler.ir.sum_list_check import checked_sum_list
-from cse_compiler.readers.limits import as_damage, check_size
+from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.stored.npy import read_npy
 
 VERSION = 2
 _FORMAT = "cse-compiler kernel"
 _GRAPH_ARRAYS = ("starts", "sources", "weights", "tables")
-_MANIFEST = "manifest.json"
 
 
 def packed(repertoire: Repertoire, threads: int) -> bytes:
@@ -68,12 +66,7 @@ def packed(repertoire: Repertoire, threads: int) -> bytes:
         if array is not None:
             np.save(buffer := io.BytesIO(), array if name in ("digits", *STEPS) else narrowest(array))
             members[f"graph/{name}.npy"] = buffer.getvalue()
-    manifest["checksum"] = _checksum(manifest, members)
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name, content in {_MANIFEST: json.dumps(manifest, indent=1).encode(), **members}.items():
-            # A bare ZipInfo has a fixed date, so equal kernels give equal files.
-            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
-    return buffer.getvalue()
+    return archived(manifest, members)
 
 
 def unpacked(content: bytes) -> tuple[Repertoire, int]:
@@ -84,27 +77,14 @@ def unpacked(content: bytes) -> tuple[Repertoire, int]:
         return _repertoire(manifest, members, threads), threads
 
 
-def _checksum(manifest: dict[str, Any], members: dict[str, bytes]) -> str:
-    """Against accidents: an edit may well leave a valid kernel, but for another matrix."""
-    digests = {name: hashlib.sha256(content).hexdigest() for name, content in members.items()}
-    return hashlib.sha256(json.dumps([manifest, digests], sort_keys=True).encode()).hexdigest()
-
-
 def _verified(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The manifest and the graph. The machine code in a file of version 1 is not even read."""
-    check_size(sum(member.file_size for member in archive.infolist()))
-    manifest = json.loads(archive.read(_MANIFEST))
-    if manifest["format"] != _FORMAT:
-        raise ValueError("unknown format")
-    if whole_number("its version", manifest["version"], 1) > VERSION:
-        raise CompileError(
-            f"it has format version {manifest['version']} and this release reads up to {VERSION}; upgrade"
-        )
+    manifest = manifest_of(archive, _FORMAT, VERSION)
     members = {name: archive.read(name) for name in archive.namelist() if name.startswith("graph/")}
     if manifest["version"] == 1:
         manifest["target"] = manifest["target"]["name"]
-    elif manifest.pop("checksum") != _checksum(manifest, members):
-        raise CompileError("it was edited or damaged after it was saved: its checksum does not match")
+    else:
+        check_checksum(manifest, members)
     return manifest, members
 
 

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.base.errors import CompileError, unknown, whole_number
+from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.base.markup import html_table
 from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.saving import packed, unpacked
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.model.steps import (
     Affine,
@@ -101,6 +103,13 @@ class Model(TensorGraph):
             raise CompileError(f"x holds values that {kind.dtype} cannot")
         return np.array(self.tensors(batch)[self.output])
 
+    def save(self, path: PathLike) -> None:
+        """As data alone, which `load_model` opens."""
+        write_atomically(path, packed(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_bytes, (packed(self),)
+
     def _repr_html_(self) -> str:
         rows = [
             (
@@ -134,6 +143,11 @@ class Model(TensorGraph):
         if is_plain and is_whole(matrix) and (added is None or is_whole(added)):
             return self._then(Layer(matrix.astype(np.int64), OutputStage(bias=added), window))
         return self._as_floats()._then(Layer(matrix.astype(np.float32), OutputStage(bias=added), window))
+
+
+def from_bytes(content: bytes) -> Model:
+    """Pickles name this function, so it must stay here."""
+    return unpacked(content, Model)[0]
 
 
 def _numbers(name: str, given: ArrayLike, axes: int | None = None) -> Array:

@@ -1,17 +1,12 @@
 """Guards against broken files. Sizes are checked on a file's own claims, before any memory is taken."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
+from cse_compiler.base.damage import MAX_UNPACKED_BYTES, as_damage, check_size
 from cse_compiler.base.errors import CompileError
 
-MAX_UNPACKED_BYTES = 4 * 2**30
-
-
-def check_size(size: int, what: str = "it") -> None:
-    if size > MAX_UNPACKED_BYTES:
-        raise CompileError(f"{what} needs {size:,} bytes unpacked, over the limit of {MAX_UNPACKED_BYTES:,}")
+__all__ = ["MAX_UNPACKED_BYTES", "as_damage", "check_claim", "check_size"]
 
 
 def check_claim(shape: Sequence[int], itemsize: int) -> int:
@@ -21,19 +16,3 @@ def check_claim(shape: Sequence[int], itemsize: int) -> int:
     size = math.prod(map(int, shape)) * itemsize
     check_size(size, f"an array of shape {tuple(map(int, shape))}")
     return size
-
-
-@contextlib.contextmanager
-def as_damage(kind: str) -> Iterator[None]:
-    """Around a library's parser: each fails on a broken file in ways of its own."""
-    try:
-        yield
-    except (CompileError, MemoryError):
-        raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.filename:
-            raise
-        cause = (str(error).splitlines() or [type(error).__name__])[0]
-        raise CompileError(
-            f"this is no valid {kind} file; it may be truncated or damaged ({cause})"
-        ) from error

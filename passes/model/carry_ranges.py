@@ -1,7 +1,6 @@
-"""Finds the least and the most value of each channel, and gives tensors the narrowest types."""
+"""Finds the least and the most value of each channel."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +9,8 @@ from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.ir.stage_values import staged_wide
 from cse_compiler.model.graph import Model
-from cse_compiler.model.staged_steps import holds
 from cse_compiler.model.step import FLOAT32, INT32
 from cse_compiler.model.steps import (
-    Dequantize,
     Layer,
     Lookup,
     Pad,
@@ -33,8 +30,6 @@ def carry_ranges(model: Model) -> None:
         bounds[name] = channel_bounds(model, name, bounds)
         if model.type(name).dtype != FLOAT32:
             model.nx.nodes[name]["range"] = Interval(int(bounds[name].min()), int(bounds[name].max()))
-    for name in model.order():
-        _narrow(model, name)
 
 
 def channel_bounds(model: Model, name: str, known: dict[str, Array]) -> Array:
@@ -129,16 +124,3 @@ def _staged(stage: OutputStage, sums: Array, from_floats: bool = False, to_float
     is_sound &= np.all(np.abs(ends) < np.inf if to_floats else np.abs(ends + 0.5) < 2**31, axis=0)
     anything = np.full((2, 1), np.nan) if to_floats else anything
     return np.sort(np.where(is_sound, ends, anything), axis=0)
-
-
-def _narrow(model: Model, name: str) -> None:
-    step, dtype = model.step(name), model.type(name).dtype
-    readers = [model.step(reader) for reader in model.nx.successors(name)]
-    takes_any = all(isinstance(reader, Layer | Pointwise | Dequantize) for reader in readers)
-    if name == model.output or dtype == FLOAT32 or not takes_any or not isinstance(step, Layer | Pointwise):
-        return
-    values = [*model.range(name), *(reader.pad_value for reader in readers if isinstance(reader, Layer))]
-    for narrow in map(np.dtype, ("int8", "uint8", "int16")):
-        if narrow.itemsize < dtype.itemsize and holds(narrow, values):
-            model.put(name, replace(step, stage=replace(step.stage, dtype=narrow)), *model.inputs(name))
-            return

@@ -25,8 +25,11 @@ def is_elementwise(step: Step) -> bool:
 
 def is_per_channel(step: Step) -> bool:
     """Whether the step is elementwise, with parameters that vary along the last axis at most."""
-    names = _PARAMETERS.get(type(step), ())
-    return is_elementwise(step) and all(getattr(step, name).ndim <= 1 for name in names)
+    return is_elementwise(step) and all(values.ndim <= 1 for values in parameters(step).values())
+
+
+def parameters(step: Step) -> dict[str, Array]:
+    return {name: getattr(step, name) for name in _PARAMETERS.get(type(step), ())}
 
 
 def shrunk(values: Array) -> Array:
@@ -46,7 +49,7 @@ def rearranged(step: Any, shape: tuple[int, ...], move: Callable[[Array], Array]
         return shrunk(move(np.broadcast_to(values, shape))) if values.size > 1 else values.reshape(())
 
     if not isinstance(step, Pointwise):
-        return replace(step, **{name: moved(getattr(step, name)) for name in _PARAMETERS[type(step)]})
+        return replace(step, **{name: moved(values) for name, values in parameters(step).items()})
     is_uniform = all(np.all(values == values[0]) for values in step.stage.arrays.values())
     rows = moved(np.arange(1 if is_uniform else shape[-1]))
     return Pointwise(step.stage.of_rows(rows.ravel())) if rows.ndim <= 1 else None

@@ -5,12 +5,13 @@ import numpy as np
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Add, Affine, Clip, Constant, Dequantize, Pad, Quantize, Reshape
 from cse_compiler.passes.model.base import apply_rules, source_of
-from cse_compiler.passes.model.channels import is_elementwise, rearranged, shrunk, through
+from cse_compiler.passes.model.channels import parameters, rearranged, shrunk, through
 
 
 def fold_constants(model: Model) -> None:
     for name in model.order():
-        if is_elementwise(step := model.step(name)):
+        step = model.step(name)
+        if any(shrunk(values).shape != values.shape for values in parameters(step).values()):
             model.put(name, rearranged(step, model.type(name).shape, np.asarray), *model.inputs(name))
     apply_rules(model, _compute, _add_constant, _drop_idle, _cancel_quantizers)
 

@@ -16,6 +16,7 @@ from cse_compiler.passes.model.fold_stages import fold_stages
 from cse_compiler.passes.model.integer_layers import integer_layers
 from cse_compiler.passes.model.integer_stages import integer_stages
 from cse_compiler.passes.model.keep_integers import keep_integers
+from cse_compiler.passes.model.narrow_types import narrow_types
 
 PIPELINE = tuple(
     ModelPass(rewrite.__name__.replace("_", "-"), rewrite)
@@ -31,6 +32,7 @@ PIPELINE = tuple(
         fold_stages,
         drop_dead_channels,
         carry_ranges,
+        narrow_types,
     )
 )
 _QUIET = Watch()

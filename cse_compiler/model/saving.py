@@ -1,0 +1,135 @@
+"""Saved models: the steps as JSON, and their arrays as members of a zip (docs/formats.md)."""
+
+import dataclasses
+import io
+import os
+import zipfile
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from cse_compiler.base.archives import MANIFEST, archived, check_checksum, manifest_of
+from cse_compiler.base.damage import as_damage
+from cse_compiler.base.errors import CompileError, whole_number
+from cse_compiler.base.files import PathLike
+from cse_compiler.base.markup import printable
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model import steps
+from cse_compiler.model.tensors import TensorGraph
+
+VERSION = 1
+_FORMAT = "cse-compiler model"
+_MARK = "model"  # an empty member, which tells these files from other zips
+_RECORDS: dict[str, Any] = {name: getattr(steps, name) for name in steps.__all__} | {
+    "OutputStage": OutputStage
+}
+_KNOWN = ("scale", "zero_point")
+_Model = TypeVar("_Model", bound=TensorGraph)
+
+
+def packed(model: TensorGraph, compiled: dict[str, Any] | None = None) -> bytes:
+    """`compiled` is what a compiled network adds to its model."""
+    members = {_MARK: b""}
+    tensors = []
+    for name in model.order():
+        node = model.nx.nodes[name]
+        made = ("shape", "dtype") if name == model.input else ("step", "inputs")
+        tensors.append({"name": name, **{key: node[key] for key in (*made, *_KNOWN) if key in node}})
+    tensors.sort(key=lambda tensor: tensor["name"] != model.input)
+    content = _encoded({"tensors": tensors, "output": model.output, "compiled": compiled}, members)
+    return archived({"format": _FORMAT, "version": VERSION, **content}, members)
+
+
+def is_saved_model(path: PathLike) -> bool:
+    if not os.path.isfile(path):
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {_MARK, MANIFEST} <= set(archive.namelist())
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return os.fspath(path).endswith(".csem")
+
+
+def unpacked(content: bytes, kind: type[_Model]) -> tuple[_Model, Any]:
+    """The model, whose every step is checked as it is added, and what was given as `compiled`."""
+    with as_damage("saved model"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        manifest = manifest_of(archive, _FORMAT, VERSION)
+        members = {name: archive.read(name) for name in archive.namelist() if name != MANIFEST}
+        check_checksum(manifest, members)
+        first, *others = _decoded(manifest["tensors"], members)
+        model = kind(first["shape"], first["dtype"], first["name"], **_known(first))
+        for tensor in others:
+            if tensor["name"] in model.nx:
+                raise CompileError(f"it has two tensors named {tensor['name']!r}")
+            model.put(tensor["name"], tensor["step"], *tensor["inputs"], **_known(tensor))
+        if manifest["output"] not in model.nx or not all(isinstance(name, str) for name in model.nx):
+            raise ValueError("a tensor has no valid name")
+        return model.finish(manifest["output"]), _decoded(manifest["compiled"], members)
+
+
+def _known(tensor: dict[str, Any]) -> dict[str, Any]:
+    known = {key: tensor[key] for key in _KNOWN if key in tensor}
+    if not all(np.size(value) and np.isfinite(value).all() for value in known.values()):
+        raise ValueError("a scale or a zero point is no number")
+    return known
+
+
+def _encoded(value: Any, members: dict[str, bytes]) -> Any:
+    """What JSON lacks becomes an object with a "type"."""
+    if isinstance(value, np.ndarray):
+        little = value.dtype.newbyteorder("<")
+        members[member := f"arrays/{len(members)}"] = value.astype(little).tobytes()
+        return {"type": "array", "dtype": value.dtype.name, "shape": value.shape, "member": member}
+    if isinstance(value, np.dtype):
+        return {"type": "dtype", "name": value.name}
+    if scipy.sparse.issparse(value):
+        parts = {key: getattr(value, key) for key in ("data", "indices", "indptr", "shape")}
+        return {"type": "matrix", **_encoded(parts, members)}
+    if dataclasses.is_dataclass(value):
+        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        given = {key: part for key, part in parts.items() if part is not None}
+        return {"type": type(value).__name__, **_encoded(given, members)}
+    if isinstance(value, dict):
+        return {key: _encoded(part, members) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return [_encoded(part, members) for part in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decoded(value: Any, members: dict[str, bytes]) -> Any:
+    if isinstance(value, list):
+        return tuple(_decoded(part, members) for part in value)
+    if not isinstance(value, dict):
+        return value
+    parts = {key: _decoded(part, members) for key, part in value.items()}
+    match parts.pop("type", None):
+        case None:
+            return parts
+        case "dtype":
+            return _number_type(parts["name"])
+        case "array":
+            dtype = _number_type(parts["dtype"])
+            stored = np.frombuffer(members[parts["member"]], dtype.newbyteorder("<"))
+            return stored.astype(dtype).reshape(parts["shape"])
+        case "matrix":
+            return _matrix(**parts)
+        case name:
+            return _RECORDS[name](**parts)
+
+
+def _number_type(name: str) -> np.dtype[Any]:
+    if not isinstance(name, str) or np.dtype(name).kind not in "biuf" or np.dtype(name).itemsize > 8:
+        raise ValueError(f"{printable(str(name))} is no type of numbers")
+    return np.dtype(np.dtype(name).name)
+
+
+def _matrix(data: Any, indices: Any, indptr: Any, shape: tuple[int, int]) -> Any:
+    """scipy's native code trusts the indices."""
+    columns = whole_number("a matrix's columns", shape[1], 1, 2**26)
+    is_indexed = indices.dtype.kind == indptr.dtype.kind == "i" and np.all(
+        (indices >= 0) & (indices < columns)
+    )
+    if not (is_indexed and indptr[0] == 0 and indptr[-1] == len(data) and np.all(indptr[1:] >= indptr[:-1])):
+        raise ValueError("a matrix has an index out of place")
+    return scipy.sparse.csr_array((data, indices, indptr), shape)
