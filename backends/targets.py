@@ -10,7 +10,7 @@ import numpy as np
 from cse_compiler.backends.machine import LLVMError, Machine, generate, generate_apart
 from cse_compiler.backends.triples import is_triple, normalized
 from cse_compiler.base.arrays import DType
-from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.base.errors import CompileError, advice, option, unknown
 
 
 @dataclass(frozen=True)
@@ -162,6 +162,16 @@ def find_target(name: str) -> Target:
     if isinstance(name, str) and _CUSTOM.fullmatch(name) and is_triple(name.partition(":")[0]):
         return _custom(name)
     raise unknown("target", name, ["host", *NAMED, "or an LLVM triple[:cpu[:features]]"])
+
+
+def runnable_target(target: str) -> Target:
+    machine = find_target(target)
+    if missing := machine.missing_here():
+        raise CompileError(
+            f"this CPU cannot run target {target!r}: {missing}; use {option('target', 'host')}, or write an "
+            f"object file with {advice('emit()', '`csec compile`')}"
+        )
+    return machine
 
 
 @cache

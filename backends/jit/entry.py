@@ -23,9 +23,9 @@ Entry = Callable[[object, object], Array | None]
 
 _WORD = np.dtype(np.int64)
 # Words of numpy's PyArrayObject, which is part of its stable ABI. The type is the object header's last word.
-_TYPE = object.__basicsize__ // 8 - 1
-_DATA, _NDIM, _SHAPE, _STRIDES, _BASE, _DTYPE, _FLAGS = range(_TYPE + 1, _TYPE + 8)
-_ALIGNED, _WRITEABLE = 0x100, 0x400
+TYPE = object.__basicsize__ // 8 - 1
+DATA, NDIM, SHAPE, _STRIDES, _BASE, DTYPE, FLAGS = range(TYPE + 1, TYPE + 8)
+ALIGNED, _WRITEABLE = 0x100, 0x400
 _NEW_FROM_DESCR = 94  # in numpy's C API table
 _METH_FASTCALL = 0x80
 
@@ -39,18 +39,18 @@ class _MethodDefinition(ctypes.Structure):
     )
 
 
-def bind_entry(descriptor: Array) -> Entry:
+def bind_entry(descriptor: Array, emitter: Callable[[Function], "EntryEmitter"]) -> Entry:
     signature = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
     entry: Entry = signature(process_symbol("PyCFunction_NewEx"))(
-        ctypes.addressof(_shared()[0]), descriptor, None
+        ctypes.addressof(_shared(emitter)[0]), descriptor, None
     )
     return entry
 
 
 @cache
-def _shared() -> tuple[_MethodDefinition, LoadedCode]:
+def _shared(emitter: Callable[[Function], "EntryEmitter"]) -> tuple[_MethodDefinition, LoadedCode]:
     module = ir.Module("entry")
-    _Emitter(Function(module, "entry", "ppi", _WORD, llvm_type(_WORD))).emit()
+    emitter(Function(module, "entry", "ppi", _WORD, llvm_type(_WORD))).emit()
     code = LoadedCode.of(module)
     made = _MethodDefinition(b"entry", code.address("entry"), _METH_FASTCALL, None), code
     # Bound entries point into these until the process ends, even if two threads raced to make them.
@@ -66,12 +66,12 @@ def _numpy(slot: int) -> int:
     )
 
 
-class _Emitter:
-    def __init__(self, code: Function) -> None:
+class EntryEmitter:
+    def __init__(self, code: Function, most_axes: int = 2) -> None:
         self.code = code
-        self.new_shape = code.stack(_WORD, 2)
+        self.new_shape = code.stack(_WORD, most_axes)
         self.stretch = code.stack(_WORD, STRETCH_WORDS)
-        self.descriptor = self._follow(code.pointer_argument(0, _WORD), _DATA)
+        self.descriptor = self._follow(code.pointer_argument(0, _WORD), DATA)
 
     def emit(self) -> None:
         code, descriptor = self.code, self.descriptor
@@ -80,20 +80,21 @@ class _Emitter:
             self._follow(code.pointer_argument(1, _WORD), position) for position in (0, 1)
         )
         x_side, y_side = (side_of(descriptor + Field.SIDES, is_y) for is_y in (False, True))
-        dimensions, batch = self._check(x_object, x_side, _ALIGNED)
+        dimensions, batch = self._check(x_object, x_side, ALIGNED)
         x, x_end = self._operand(x_object, x_side, dimensions, batch, checked=True)
         self._check_range(x, batch)
 
         result = code.variable(out_object)
         has_out = out_object.address().differs(id(None))
         with code.when(has_out):
-            out_dimensions, out_batch = self._check(out_object, y_side, _ALIGNED | _WRITEABLE)
+            out_dimensions, out_batch = self._check(out_object, y_side, ALIGNED | _WRITEABLE)
             self._decline_unless(out_dimensions.equals(dimensions) & out_batch.equals(batch))
             out, out_end = self._operand(out_object, y_side, dimensions, batch, checked=True)
             self._decline_unless(~((x.data < out_end) & (out.data < x_end)))
             code.call_address(process_symbol("Py_IncRef"), out_object)
         with code.when(~has_out):
-            result.value = self._new_array(y_side, dimensions, batch)
+            self.new_shape[0], self.new_shape[1] = y_side[Side.LENGTH], batch
+            result.value = self._new_array(y_side, dimensions)
         y, _ = self._operand(result.value, y_side, dimensions, batch, checked=False)
         self._run(x, y, batch, result.value)
         code.builder.ret(result.value.address().raw)
@@ -108,13 +109,13 @@ class _Emitter:
 
     def _check(self, array: Pointer, side: dict[Side, Value], flags: int) -> tuple[Value, Value]:
         """Returns the number of dimensions and the batch."""
-        self._decline_unless(array[_TYPE].equals(id(np.ndarray)))
-        dimensions = self.code.index((array + _NDIM).view(np.int32)[0])
-        usable = ((array + _FLAGS).view(np.int32)[0] & flags).equals(flags)
+        self._decline_unless(array[TYPE].equals(id(np.ndarray)))
+        dimensions = self.code.index((array + NDIM).view(np.int32)[0])
+        usable = ((array + FLAGS).view(np.int32)[0] & flags).equals(flags)
         self._decline_unless(
-            usable & array[_DTYPE].equals(side[Side.DTYPE]) & (dimensions >= 1) & (dimensions < 3)
+            usable & array[DTYPE].equals(side[Side.DTYPE]) & (dimensions >= 1) & (dimensions < 3)
         )
-        shape = self._follow(array, _SHAPE)
+        shape = self._follow(array, SHAPE)
         batch = shape[dimensions - 1].where(dimensions.equals(2), 1)
         self._decline_unless(shape[0].equals(side[Side.LENGTH]) & (batch >= 1))
         return dimensions, batch
@@ -132,7 +133,7 @@ class _Emitter:
         if checked:
             row_major = by_vector.equals(1) & ((by_entry >= batch) | length.equals(1))
             self._decline_unless(row_major | (by_entry.equals(1) & (by_vector >= length)))
-        data = self._follow(array, _DATA).view(np.uint8)
+        data = self._follow(array, DATA).view(np.uint8)
         end = data + ((length - 1) * by_entry + (batch - 1) * by_vector + 1) * size
         return Operand(side, data, by_entry, by_vector), end
 
@@ -145,9 +146,8 @@ class _Emitter:
             outside = self.code.call_address(routine, self.descriptor[Field.BOUNDS], x.data, *lines)
             self._decline_unless(outside.equals(0))
 
-    def _new_array(self, side: dict[Side, Value], dimensions: Value, batch: Value) -> Pointer:
+    def _new_array(self, side: dict[Side, Value], dimensions: Value) -> Pointer:
         code, shape = self.code, self.new_shape
-        shape[0], shape[1] = side[Side.LENGTH], batch
         code.call_address(process_symbol("Py_IncRef"), side[Side.DTYPE])  # the call below steals a reference
         arguments = id(np.ndarray), side[Side.DTYPE], dimensions, shape, 0, 0, 0, 0
         array = code.call_address(_numpy(_NEW_FROM_DESCR), *arguments)

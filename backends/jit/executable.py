@@ -8,10 +8,11 @@ import numpy as np
 from cse_compiler.backends.codegen.program import TILE, Program
 from cse_compiler.backends.jit.copies import copy_routines
 from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field, Part, Route
-from cse_compiler.backends.jit.entry import bind_entry
+from cse_compiler.backends.jit.entry import EntryEmitter, bind_entry
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.jit.range_check import range_check
 from cse_compiler.backends.jit.routes import Pace, Routes
+from cse_compiler.backends.jit.sample_entry import SampleEntryEmitter, shape_words
 from cse_compiler.backends.jit.workers import team_routine
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import Array, round_up
@@ -35,7 +36,7 @@ class Binary:
     def of(cls, program: Program, rows: int) -> "Binary":
         text = str(program.module)
         object_code = program.job.target.generate(text, "object", jit=True)
-        data = _aligned(program.data).data
+        data = aligned_bytes(program.data).data
         program.data = bytearray()  # a program is full of cycles, and would hold its copy until a collection
         return cls(
             text,
@@ -65,7 +66,15 @@ class Runner:
 class Executable:
     """`entry` is valid for as long as this object lives."""
 
-    def __init__(self, runners: Sequence[Runner], shape: tuple[int, int], job: Job, threads: int = 1) -> None:
+    def __init__(
+        self,
+        runners: Sequence[Runner],
+        shape: tuple[int, int],
+        job: Job,
+        threads: int = 1,
+        sample_shapes: tuple[Sequence[int], Sequence[int]] | None = None,
+    ) -> None:
+        """With `sample_shapes`, of x and y, it takes samples along the first axis, as networks do."""
         self._columns, self._scratch_bytes = shape[1], 0
         # The entry point knows types by identity, so these must be numpy's own single instances.
         self._dtypes = np.dtype(job.x_dtype.name), np.dtype(job.y_dtype.name)
@@ -95,7 +104,10 @@ class Executable:
         }
         self._held.append(check)
         words = [fields[field] for field in sorted(fields)] + self._sides(shape[0], 0, 0)[0]
-        self.entry = bind_entry(np.array(words, np.int64))
+        words += shape_words(*sample_shapes) if sample_shapes else []
+        self.entry = bind_entry(
+            np.array(words, np.int64), SampleEntryEmitter if sample_shapes else EntryEmitter
+        )
 
     def _address(self, array: Array) -> int:
         self._held.append(array)
@@ -109,7 +121,7 @@ class Executable:
             sides, size = self._sides(binary.rows, packed, round_up(binary.scratch_bytes, 64))
             fields = {
                 Part.TILE: code.address(TILE),
-                Part.DATA: self._address(_aligned(binary.data)),
+                Part.DATA: self._address(aligned_bytes(binary.data)),
                 Part.LANES: binary.lanes,
                 Part.VECTORS: binary.vectors,
                 Part.FIRST_ROW: first_row,
@@ -146,7 +158,7 @@ class Executable:
         return words, size
 
 
-def _aligned(data: bytes | bytearray | memoryview) -> Array:
+def aligned_bytes(data: bytes | bytearray | memoryview) -> Array:
     given = np.frombuffer(data, np.uint8)
     if given.ctypes.data % 64 == 0:
         return given

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.program import Memory, short_requantizer
+from cse_compiler.backends.codegen.program import Memory, Program, short_requantizer
 from cse_compiler.backends.codegen.stage import apply_stage
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.targets import Target
@@ -28,10 +28,17 @@ ROUTINE = "csec.routine"
 class Routine(Function):
     """Further functions in its module must have internal linkage and names that begin with "csec."."""
 
-    def __init__(self, model: TensorGraph, name: str, target: Target, takes_count: bool = False) -> None:
+    def __init__(
+        self,
+        model: TensorGraph,
+        name: str,
+        target: Target,
+        takes_count: bool = False,
+        program: Program | None = None,
+    ) -> None:
         """With `takes_count`, a last argument says how many samples lie one after another in each tensor."""
         sources = model.inputs(name)
-        self.module = ir.Module("routine")
+        self.module = program.module if program else ir.Module("routine")
         super().__init__(
             self.module, ROUTINE, "ppp" + "p" * len(sources) + "i" * takes_count, target.index_type
         )
@@ -41,7 +48,7 @@ class Routine(Function):
         self.y = self.pointer_argument(0, self.y_type.dtype)
         self.data, self.scratch_base = self.pointer_argument(1), self.pointer_argument(2)
         self.inputs = [self.pointer_argument(3 + at, kind.dtype) for at, kind in enumerate(self.x_types)]
-        self.memory = Memory(target)
+        self.memory = program or Memory(target)
         self.cycles = 0.0  # estimated, for one sample; an emitter may set it
         self._offsets: dict[tuple[str, bytes], int] = {}
 

@@ -1,15 +1,17 @@
 """Wraps a program's tile function in the C functions that its header declares."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.program import Memory, Program
 from cse_compiler.backends.codegen.streaming import fence
 from cse_compiler.backends.codegen.transpose import transpose
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.targets import Target
 from cse_compiler.base.errors import CompileError
 
 _FRAME_ALLOWANCE = 256  # of the stack limit, for saved registers and spills
@@ -27,8 +29,7 @@ class Exports:
 def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
     module, target = program.module, program.job.target
     program.main.raw.linkage = "internal"
-    if target.name == "rv32ec":  # or the assembly would claim a stack aligned to 16 bytes, and not link
-        module.add_named_metadata("llvm.module.flags", [ir.IntType(32)(1), "target-abi", "ilp32e"])
+    declare_abi(module, target)
     wrapper = _Wrapper(program, shape)
     if program.job.batch > 1:
         signature = "pphp" if target.pointer_bytes == 2 else "ppip"  # the batch is a size_t
@@ -41,25 +42,45 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
             code,
             code.pointer_argument(0),
             code.pointer_argument(1),
-            wrapper.aligned(code, code.pointer_argument(2)),
+            aligned(code, code.pointer_argument(2), program),
             1,
         )
     else:
         wrapper.batch(code, code.index(1), code.pointer_argument(2))
-    reentrant = code.finish()
-
-    size = max(1, program.scratch_bytes + (program.alignment - 1) * (program.scratch_bytes > 0))
+    size, static = add_plain_export(module, name, code.finish(), program)
     _check_c_can_hold(program, shape, size)
-    static = size > target.stack_limit - _FRAME_ALLOWANCE
-    code = Function(module, name, "pp", target.index_type)
-    if static:
-        memory = ir.GlobalVariable(module, ir.ArrayType(_BYTE, size), "csec.scratch")
-        memory.linkage, memory.initializer = "internal", ir.Constant(memory.value_type, None)
-    scratch = code.pointer(memory) if static else code.stack(np.uint8, size)
-    code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
-    code.finish()
     unseen = {one.name: one.stack_bytes for one in module.functions if hasattr(one, "stack_bytes")}
     return Exports(str(module), size, static, unseen)
+
+
+def declare_abi(module: Any, target: Target) -> None:
+    if target.name == "rv32ec":  # or the assembly would claim a stack aligned to 16 bytes, and not link
+        module.add_named_metadata("llvm.module.flags", [ir.IntType(32)(1), "target-abi", "ilp32e"])
+
+
+def constant_data(module: Any, memory: Memory) -> Any:
+    data = ir.GlobalVariable(module, ir.ArrayType(_BYTE, len(memory.data)), "csec.data")
+    data.linkage, data.global_constant, data.align = "internal", True, memory.alignment
+    data.initializer = ir.Constant(data.value_type, memory.data)
+    return data
+
+
+def aligned(code: Function, scratch: Pointer, memory: Memory) -> Pointer:
+    return scratch + (-scratch.address() & (memory.alignment - 1))
+
+
+def add_plain_export(module: Any, name: str, reentrant: Any, memory: Memory) -> tuple[int, bool]:
+    """The function that brings its own scratch. Returns the size of that, and whether it is static."""
+    size = max(1, memory.scratch_bytes + (memory.alignment - 1) * (memory.scratch_bytes > 0))
+    static = size > memory.target.stack_limit - _FRAME_ALLOWANCE
+    code = Function(module, name, "pp", memory.target.index_type)
+    if static:
+        block = ir.GlobalVariable(module, ir.ArrayType(_BYTE, size), "csec.scratch")
+        block.linkage, block.initializer = "internal", ir.Constant(block.value_type, None)
+    scratch = code.pointer(block) if static else code.stack(np.uint8, size)
+    code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
+    code.finish()
+    return size, static
 
 
 def _check_c_can_hold(program: Program, shape: tuple[int, int], scratch_bytes: int) -> None:
@@ -69,12 +90,11 @@ def _check_c_can_hold(program: Program, shape: tuple[int, int], scratch_bytes: i
             f"C's double has 32 bits on AVR, so target {target.name!r} cannot take float64; "
             "use float32 or integers for x and y"
         )
-    sizes = {
-        "x": shape[1] * job.x_dtype.itemsize,
-        "y": shape[0] * job.y_dtype.itemsize,
-        "constants": len(program.data),
-        "scratch": scratch_bytes,
-    }
+    x_bytes, y_bytes = shape[1] * job.x_dtype.itemsize, shape[0] * job.y_dtype.itemsize
+    check_sizes(target, x=x_bytes, y=y_bytes, constants=len(program.data), scratch=scratch_bytes)
+
+
+def check_sizes(target: Target, **sizes: int) -> None:
     most = 2 ** (8 * target.pointer_bytes - 1) - 1
     for part, size in sizes.items():
         if size > most:
@@ -87,16 +107,11 @@ def _check_c_can_hold(program: Program, shape: tuple[int, int], scratch_bytes: i
 class _Wrapper:
     def __init__(self, program: Program, shape: tuple[int, int]) -> None:
         self.program, (self.rows, self.columns) = program, shape
-        self.data = ir.GlobalVariable(program.module, ir.ArrayType(_BYTE, len(program.data)), "csec.data")
-        self.data.linkage, self.data.global_constant, self.data.align = "internal", True, program.alignment
-        self.data.initializer = ir.Constant(self.data.value_type, program.data)
+        self.data = constant_data(program.module, program)
         if program.job.batch > 1:
             width = program.vectors or program.lanes
             self.x_at = program.add_scratch(program.job.x_dtype, self.columns * width)
             self.y_at = program.add_scratch(program.job.y_dtype, self.rows * width)
-
-    def aligned(self, code: Function, scratch: Pointer) -> Pointer:
-        return scratch + (-scratch.address() & (self.program.alignment - 1))
 
     def tile(self, code: Function, x: Pointer, y: Pointer, scratch: Pointer, stride: Value | int) -> None:
         count = [1] if self.program.vectors else []
@@ -106,7 +121,7 @@ class _Wrapper:
         """Whole tiles run in place. The rest, or every vector of a one-lane kernel, is copied to a tile."""
         job, lanes = self.program.job, self.program.lanes
         x, y = code.pointer_argument(0, job.x_dtype), code.pointer_argument(1, job.y_dtype)
-        scratch = self.aligned(code, scratch)
+        scratch = aligned(code, scratch, self.program)
         x_tile, y_tile = (scratch + self.x_at).view(job.x_dtype), (scratch + self.y_at).view(job.y_dtype)
         if most := self.program.vectors:
             with code.loop(0, batch, most) as first:

@@ -60,10 +60,10 @@ def _type_check(name: str, job: Job) -> str:
     return f"\ntypedef char {name}_types_match_the_object[{widths} ? 1 : -1];\n"
 
 
-def _input_range(macro: str, job: Job) -> str:
-    if job.input_range is None:
+def range_text(macro: str, input_range: tuple[float, float] | None) -> str:
+    if input_range is None:
         return ""
-    low, high = job.input_range
+    low, high = input_range
     return f"""
 /* Every entry of x must lie in this range, or y is wrong. Nothing checks that. */
 #define {macro}_INPUT_MIN ({low})
@@ -76,8 +76,6 @@ def header_text(
 ) -> str:
     macro, (rows, columns) = name.upper(), shape
     arguments = f"const {c_type(job.x_dtype)} *x, {c_type(job.y_dtype)} *y"
-    scratch = "is static, so it is NOT re-entrant" if exports.static_scratch else "is on the stack"
-    stack = f"#define {macro}_STACK_BYTES {stack_bytes} /* at most, besides the scratch */\n"
     batch = f"""
 /* The same for x[{columns}][batch] and y[{rows}][batch]. */
 void {name}_batch({arguments}, size_t batch, void *scratch);
@@ -93,8 +91,22 @@ void {name}_batch({arguments}, size_t batch, void *scratch);
 #define {macro}_ROWS {rows}
 #define {macro}_COLUMNS {columns}
 #define {macro}_SCRATCH_BYTES {exports.scratch_bytes}
-{"" if stack_bytes is None else stack}{_input_range(macro, job)}{_type_check(name, job)}
-#ifdef __cplusplus
+{stack_text(macro, stack_bytes)}{range_text(macro, job.input_range)}{_type_check(name, job)}
+{functions_text(name, arguments, columns, rows, exports, batch if job.batch > 1 else "")}"""
+
+
+def stack_text(macro: str, stack_bytes: int | None) -> str:
+    line = f"#define {macro}_STACK_BYTES {stack_bytes} /* at most, besides the scratch */\n"
+    return "" if stack_bytes is None else line
+
+
+def functions_text(
+    name: str, arguments: str, columns: int, rows: int, exports: Exports, more: str = ""
+) -> str:
+    """The declarations, and the end of the header."""
+    macro = name.upper()
+    scratch = "is static, so it is NOT re-entrant" if exports.static_scratch else "is on the stack"
+    return f"""#ifdef __cplusplus
 extern "C" {{
 #endif
 
@@ -104,7 +116,7 @@ void {name}({arguments});
 
 /* Always re-entrant. scratch is {macro}_SCRATCH_BYTES bytes, with any alignment and content. */
 void {name}_r({arguments}, void *scratch);
-{batch if job.batch > 1 else ""}
+{more}
 #ifdef __cplusplus
 }}
 #endif

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from cse_compiler.backends.codegen.program import Program
-from cse_compiler.backends.objects.exports import add_exports
+from cse_compiler.backends.objects.exports import Exports, add_exports
 from cse_compiler.backends.objects.header import header_text
 from cse_compiler.backends.objects.multiplies import definitions_for
 from cse_compiler.backends.objects.sections import (
@@ -40,13 +40,12 @@ def output_kind(path: PathLike) -> str:
     return _KINDS[suffix]
 
 
-class ObjectCode(Compiled):
-    """Made by `emit`."""
+class ObjectFiles:
+    """What the objects of kernels and of networks have in common."""
 
-    def __init__(self, name: str, plan: Plan, program: Program) -> None:
-        self.name, self._plan = name, plan
-        self.executed_adders = program.executed_adders
-        self._exports = add_exports(program, name, self.shape)
+    name: str
+    _exports: Exports
+    _machine: Target
 
     @property
     def header(self) -> str:
@@ -54,10 +53,11 @@ class ObjectCode(Compiled):
 
     @property
     def _header_file(self) -> SideFile:
-        job = self._plan.job
-        stack_bytes = self.stack_bytes if job.target.is_microcontroller else None
-        text = header_text(self.name, self.shape, job, self.backend, self._exports, stack_bytes)
-        return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
+        raise NotImplementedError
+
+    @property
+    def _uses_float32(self) -> bool:
+        raise NotImplementedError
 
     @cached_property
     def llvm_ir(self) -> str:
@@ -113,10 +113,9 @@ class ObjectCode(Compiled):
 
     @property
     def _target(self) -> Target:
-        job = self._plan.job
-        if job.target.name == "cortex-m4" and "float32" not in (job.sum_dtype.name, job.y_dtype.name):
-            return replace(job.target, flags="-fpregs")  # or LLVM would move doubles through the FPU
-        return job.target
+        if self._machine.name == "cortex-m4" and not self._uses_float32:
+            return replace(self._machine, flags="-fpregs")  # or LLVM would move doubles through the FPU
+        return self._machine
 
     def _generate(self, text: str, kind: str) -> bytes:
         target = self._target
@@ -125,3 +124,25 @@ class ObjectCode(Compiled):
             return for_either_float_abi(code, kind)
         is_riscv_text = kind == "assembly" and target.architecture.startswith("riscv")
         return for_older_riscv_assemblers(code) if is_riscv_text else code
+
+
+class ObjectCode(ObjectFiles, Compiled):
+    """Made by `emit`."""
+
+    def __init__(self, name: str, plan: Plan, program: Program) -> None:
+        self.name, self._plan, self._machine = name, plan, plan.job.target
+        self.executed_adders = program.executed_adders
+        self._exports = add_exports(program, name, self.shape)
+
+    @property
+    def _header_file(self) -> SideFile:
+        job = self._plan.job
+        stack_bytes = self.stack_bytes if job.target.is_microcontroller else None
+        text = header_text(self.name, self.shape, job, self.backend, self._exports, stack_bytes)
+        return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
+
+    @property
+    def _uses_float32(self) -> bool:
+        job, steps = self._plan.job, self._plan.source.stage.steps
+        converts = not {"factor", "addend", "divisor", "rounding"}.isdisjoint(steps)
+        return converts or "float32" in (job.sum_dtype.name, job.y_dtype.name)

@@ -25,6 +25,7 @@ class Candidate:
     plan: Plan | None = None
     code: ObjectCode | None = None
     is_measured: bool = False
+    explanation: str = ""
 
     @property
     def built(self) -> ObjectCode:

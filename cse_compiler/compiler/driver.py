@@ -1,15 +1,17 @@
 """`compile` and `emit`."""
 
 from dataclasses import replace
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.backends.objects.header import check_name
 from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
 from cse_compiler.backends.plan import Plan
-from cse_compiler.backends.targets import find_target
-from cse_compiler.base.errors import CompileError, advice, option, whole_number
+from cse_compiler.backends.targets import find_target, runnable_target
+from cse_compiler.base.errors import CompileError, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.base.timing import time_in_turn
@@ -17,13 +19,20 @@ from cse_compiler.compiler.big_matrices import compile_big
 from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.kernel import Kernel
+from cse_compiler.compiler.networks.fitting import network_code
+from cse_compiler.compiler.networks.network import Network
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared, program_of
+from cse_compiler.model.graph import Model
 from cse_compiler.passes.manager import AfterEach, Watch
 
 _WORTH_TIMING = 6  # `tune` skips backends that are estimated this many times slower than the best
 
 
+@overload
+def compile(T: Model, *arguments: Any, **keywords: Any) -> Network: ...  # type: ignore[overload-overlap]
+@overload
+def compile(T: object, *arguments: Any, **keywords: Any) -> Kernel: ...
 def compile(
     T: object,
     dtype: DTypeLike | None = None,
@@ -40,18 +49,13 @@ def compile(
     verify: bool = False,
     print_after: bool = False,
     after_each: AfterEach | None = None,
-) -> Kernel:
-    """Compile a matrix (array-like or scipy sparse) or a Graph into a function of this process.
+) -> Kernel | Network:
+    """Compile a matrix (array-like or scipy sparse), a Graph or a Model into a function of this process.
 
     `dtype` is the type of x, `input_range` its least and most value, and `batch` the B to favour. With
     `tune`, `auto` times its candidates. The last three watch every pass, as they do in `optimize`.
     """
-    machine = find_target(target)
-    if missing := machine.missing_here():
-        raise CompileError(
-            f"this CPU cannot run target {target!r}: {missing}; use {option('target', 'host')}, or write an "
-            f"object file with {advice('emit()', '`csec compile`')}"
-        )
+    machine = runnable_target(target)
     threads = whole_number("threads", threads, 1, MAX_THREADS)
     options = Options(
         target=machine,
@@ -64,6 +68,9 @@ def compile(
         seed=seed,
         watch=Watch(verify, print_after, after_each),
     )
+    if isinstance(T, Model):
+        _refuse_for_models(dtype=dtype, out_dtype=out_dtype, input_range=input_range, tune=tune or None)
+        return Network(T, options, threads)
     tunes = tune and backend == "auto"
     if not tunes and (big := compile_big(T, options, threads)):
         return Kernel(big, threads)
@@ -72,6 +79,10 @@ def compile(
     return Kernel(GraphMaker(prepared, plan, threads).repertoire(backend), threads)
 
 
+@overload
+def emit(T: Model, *arguments: Any, **keywords: Any) -> NetworkCode: ...  # type: ignore[overload-overlap]
+@overload
+def emit(T: object, *arguments: Any, **keywords: Any) -> ObjectCode: ...
 def emit(
     T: object,
     path: PathLike | None = None,
@@ -91,7 +102,7 @@ def emit(
     verify: bool = False,
     print_after: bool = False,
     after_each: AfterEach | None = None,
-) -> ObjectCode:
+) -> ObjectCode | NetworkCode:
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
     `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
@@ -114,7 +125,16 @@ def emit(
         max_ram=max_ram,
         watch=Watch(verify, print_after, after_each),
     )
-    code = fitted(Prepared.of(T, options), backend, name)
+    code: ObjectCode | NetworkCode
+    if isinstance(T, Model):
+        _refuse_for_models(dtype=dtype, out_dtype=out_dtype, input_range=input_range)
+        if batch != 1:
+            raise CompileError(
+                f"a model's object takes one sample a call; leave out {option('batch', batch)}"
+            )
+        code = network_code(T, options, name)
+    else:
+        code = fitted(Prepared.of(T, options), backend, name)
     if path is not None:
         code.save(path)
     return code
@@ -122,6 +142,12 @@ def emit(
 
 def object_code(plan: Plan, name: str) -> ObjectCode:
     return ObjectCode(name, plan, program_of(plan))
+
+
+def _refuse_for_models(**keywords: object) -> None:
+    for keyword, value in keywords.items():
+        if value is not None:
+            raise CompileError(f"{option(keyword).rstrip('=')} is for a matrix; leave it out for a model")
 
 
 def _fastest_measured(prepared: Prepared, threads: int) -> Plan:

@@ -31,7 +31,7 @@ def fitted(prepared: Prepared, backend: str, name: str) -> ObjectCode:
     if not budget.is_set and not (backend == "auto" and prepared.job.smallest):
         plan = prepared.chosen_plan(backend)
         return ObjectCode(name, plan, program_of(plan))
-    search = _Search(prepared.within(*budget), backend, name)
+    search = Search(prepared.within(*budget), backend, name)
     chosen = search.smallest() if backend == "auto" and prepared.job.smallest else search.fastest()
     if chosen is None and given.is_set:
         kind = "kernel" if backend == "auto" else f"kernel of backend {backend!r}"
@@ -57,9 +57,10 @@ def budget_of_auto(prepared: Prepared) -> Budget:
     return Budget.default(prepared.profile.rows, prepared.profile.columns)
 
 
-class _Search:
-    def __init__(self, prepared: Prepared, backend: str, name: str) -> None:
-        self.prepared, self.builder, self.budget = prepared, Builder(prepared, name), Budget.of(prepared.job)
+class Search:
+    def __init__(self, prepared: Prepared, backend: str, name: str, builder: Builder | None = None) -> None:
+        self.prepared, self.budget = prepared, Budget.of(prepared.job)
+        self.builder = builder or Builder(prepared, name)
         self.is_auto = backend == "auto"
         self.ranking = prepared.ranking() if self.is_auto else Ranking({backend: 1}, {})
         self.waiting = [Candidate(one, prepared.job, cycles) for one, cycles in self.ranking.costs.items()]
@@ -94,11 +95,18 @@ class _Search:
         return min(iter(self.next_that_fits, None), key=_bytes_in_all, default=None)
 
     def leanest_sizes(self) -> list[Size]:
+        return [one.size for one in self._leanest()]
+
+    def leanest(self) -> Candidate:
+        """After a search in vain: the one that passes the limit on RAM least, and then that on flash."""
+        return min(self._leanest(), key=lambda one: (*self.budget.excess(one.size)[::-1], one.cycles))
+
+    def _leanest(self) -> list[Candidate]:
         def is_no_worse(size: Size, other: Size) -> bool:
             return Budget(*self.budget.excess(other)).holds(self.budget.excess(size))
 
         leanest = [one for one in self.tried if one.is_leanest]
-        return [one.size for one in self._measured(leanest, beats=is_no_worse)]
+        return self._measured(leanest, beats=is_no_worse)
 
     def nearest(self) -> Candidate:
         def is_nearer(size: Size, other: Size) -> bool:

@@ -15,7 +15,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, advice
 from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.base.markup import html_table
-from cse_compiler.compiler.number_rules import INPUT_TYPES, convert_input
+from cse_compiler.compiler.number_rules import INPUT_TYPES, check_range, convert_input
 from cse_compiler.compiler.repertoire import Repertoire
 from cse_compiler.compiler.saved_kernel import packed, unpacked
 from cse_compiler.ir.packed_matrix import PackedMatrix
@@ -106,7 +106,7 @@ class Kernel(Compiled):
                 f"x has shape {x.shape}, but T is {rows}x{columns} and needs ({columns},) or "
                 f"({columns}, B){hint}"
             )
-        self._check_range(x)
+        check_range(x, self.input_range)
         shape = (rows, *x.shape[1:])
         if out is not None:
             self._check_out(out, shape)
@@ -122,14 +122,6 @@ class Kernel(Compiled):
         if not in_place:
             out[...] = y
         return out
-
-    def _check_range(self, x: Array) -> None:
-        if self.input_range is not None:
-            low, high = np.array(self.input_range, x.dtype)
-            if (outside := ~((low <= x) & (x <= high))).any():
-                raise CompileError(
-                    f"x holds {x[outside].flat[0]}, outside this kernel's input range, {low} to {high}"
-                )
 
     def _check_out(self, out: object, shape: tuple[int, ...]) -> None:
         if not isinstance(out, np.ndarray):

@@ -110,7 +110,16 @@ def representable(values: Array, dtype: DType) -> bool:
     return bool(np.isfinite(rounded).all() and rounded.all())
 
 
-def convert_input(x: object, dtype: DType) -> Array:
+def check_range(x: Array, input_range: tuple[float, float] | None, owner: str = "kernel") -> None:
+    if input_range is not None:
+        low, high = np.array(input_range, x.dtype)
+        if (outside := ~((low <= x) & (x <= high))).any():
+            raise CompileError(
+                f"x holds {x[outside].flat[0]}, outside this {owner}'s input range, {low} to {high}"
+            )
+
+
+def convert_input(x: object, dtype: DType, owner: str = "kernel") -> Array:
     """x as an aligned array of `dtype`. Floats may round to a float type; nothing else may change."""
     given = exact_array(x, "x")
     if given.dtype == dtype and given.flags.aligned:
@@ -127,8 +136,8 @@ def convert_input(x: object, dtype: DType) -> Array:
                 changed |= converted.astype(np.float64) >= float(np.iinfo(given.dtype).max + 1)
     if changed.any():
         raise CompileError(
-            f"x holds {given[changed].flat[0]}, which this kernel's dtype {dtype} cannot; "
-            "convert x yourself, or compile for a wider dtype"
+            f"x holds {given[changed].flat[0]}, which this {owner}'s dtype {dtype} cannot; "
+            f"convert x yourself{', or compile for a wider dtype' * (owner == 'kernel')}"
         )
     return converted
 

@@ -95,7 +95,9 @@ class Prepared:
                 "the pass that changed it"
             )
         _require_room(backend, sum_list, final=True)
-        whole = replace(sum_list, stage=self.stage.with_scale(sum_list.stage.scale))
+        own, lifted = self.stage.scale, sum_list.stage.scale
+        scale = lifted if own is None else own if lifted is None else own * lifted
+        whole = replace(sum_list, stage=self.stage.with_scale(scale))
         if implied := BACKENDS[backend].implied_passes(whole, self.job):
             passes = ",".join([*manager.ran, implied])
             if manager.watch != Watch():  # the emitter has no use for its result

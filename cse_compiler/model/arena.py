@@ -28,7 +28,9 @@ class _Block:
     offset: int = 0
 
 
-def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 8, slack: int = 0) -> Arena:
+def plan_arena(
+    model: TensorGraph, scratch: Mapping[str, int], alignment: int = 8, slack: int = 0, samples: int = 1
+) -> Arena:
     """For steps that run in `model.order()`. `slack` bytes follow each tensor, for stores that overshoot.
 
     A reshape moves nothing, unless it is the output and its home is the input or a constant.
@@ -38,7 +40,7 @@ def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 
     for time, name in enumerate(order):
         home, (shape, dtype) = homes[name], model.type(name)
         if home == name and name not in (model.input, model.output) and not _is_constant(model, name):
-            size = round_up(math.prod(shape) * dtype.itemsize + slack, alignment)
+            size = round_up(samples * math.prod(shape) * dtype.itemsize + slack, alignment)
             tensors[name] = _Block(name, size, time, time)
         for source in model.inputs(name):
             if homes[source] in tensors:

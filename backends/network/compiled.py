@@ -1,0 +1,84 @@
+"""What a compiled network tells about itself and its layers, as a function or as an object."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from cse_compiler.backends.network.parts import Part
+from cse_compiler.backends.objects.sections import section_sizes
+from cse_compiler.backends.plan import Compiled, Plan
+from cse_compiler.backends.targets import Target
+from cse_compiler.base.arrays import DType
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.model.graph import Model
+
+DEPTHWISE = "depthwise"  # stands for the backend of a layer that has a kernel of its own
+
+
+class CompiledLayer(Compiled):
+    """`vectors` and the estimated `cycles` are for one sample, and the adders for one vector."""
+
+    def __init__(self, name: str, plan: Plan, part: Part, vectors: int, executed_adders: int) -> None:
+        self.name, self.vectors, self.cycles = name, vectors, part.cycles
+        self._plan, self._part, self.executed_adders = plan, part, executed_adders
+
+    @property
+    def adders(self) -> int:
+        return self._shown.adders
+
+    @cached_property
+    def nbytes(self) -> int:
+        """Machine code and constants, though it may share its code with another layer."""
+        text = "\n".join([self._part.definitions, *self._part.declarations])
+        return sum(section_sizes(self._plan.job.target.generate(text, "object"))) + len(self._part.data)
+
+    @cached_property
+    def _shown(self) -> SumList:
+        if self.backend == DEPTHWISE:
+            return replace(self._plan.sum_list, stage=OutputStage())
+        return super()._shown
+
+
+class CompiledNetwork:
+    """Shapes are those of one sample."""
+
+    model: Model  # after the model passes
+    layers: list[CompiledLayer]
+    cycles: float  # estimated, for one sample
+    _machine: Target
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return self.model.type(self.model.input).shape
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.model.type(self.model.output).shape
+
+    @property
+    def dtype(self) -> DType:
+        return self.model.type(self.model.input).dtype
+
+    @property
+    def out_dtype(self) -> DType:
+        return self.model.type(self.model.output).dtype
+
+    @property
+    def input_range(self) -> tuple[int, int] | None:
+        """Where the model promises less than x's type holds."""
+        if self.dtype.kind == "f":
+            return None
+        known = self.model.range(self.model.input)
+        return None if known == known.of_type(self.dtype) else (known.low, known.high)
+
+    @property
+    def target(self) -> str:
+        return self._machine.name
+
+    def explain(self) -> str:
+        """Why each layer's backend was chosen."""
+        return "\n".join(f"{layer.name!r}: {layer.explain()}" for layer in self.layers)
+
+    def __repr__(self) -> str:
+        x, y = (self.model.type(name) for name in (self.model.input, self.model.output))
+        return f"<{type(self).__name__} {x} -> {y}, {len(self.layers)} layers, target {self.target}>"

@@ -1,0 +1,132 @@
+"""Feeds a layer's vectors to its backend's tile: straight from the tensor, or as patches, a few at a time."""
+
+import math
+
+from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.codegen.transpose import transpose
+from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.network.moves import copy, fill
+from cse_compiler.backends.network.routine import Routine
+from cse_compiler.model.steps import Layer, Window
+from cse_compiler.model.tensors import TensorGraph
+
+_PATCH_BYTES = 16_384  # so that the patches of a slab stay in the first cache
+_UNROLLED_ROWS = 3
+
+
+def gathers(layer: Layer) -> bool:
+    window = layer.window
+    return window is not None and (window.taps > 1 or window.strides != (1, 1) or window.is_padded)
+
+
+def vectors_of(model: TensorGraph, name: str) -> int:
+    """How many a layer multiplies for one sample."""
+    return math.prod(model.type(name).shape[:-1])
+
+
+def emit_layer(code: Routine, program: Program) -> None:
+    """`code` shares the program's module and memory."""
+    program.main.raw.linkage = "internal"
+    feeder, (x,) = _Feeder(code, program), code.inputs
+    vectors, (rows, columns) = vectors_of(code.model, code.name), code.step.matrix.shape
+    if gathers(code.step):
+        return _convolve(code, feeder)
+    total = code.index_argument(4) * vectors if code.takes_count else vectors
+    if isinstance(total, int) and total == 1:
+        return feeder.feed(x, code.y, code.index(1))
+    with code.loop(0, total, feeder.width) as first:
+        count = (code.index(total) - first).at_most(feeder.width)
+        feeder.feed(x + first * columns, code.y + first * rows, count)
+
+
+class _Feeder:
+    def __init__(self, code: Routine, program: Program) -> None:
+        self.code, self.program, self.width = code, program, program.vectors or program.lanes
+
+    def feed(self, x: Pointer, y: Pointer, count: Value) -> None:
+        """Up to `width` vectors, which lie one after another."""
+        code, program, lanes = self.code, self.program, self.program.lanes
+        rows, columns = map(code.index, code.step.matrix.shape)
+        memory = code.data, code.scratch_base
+        if lanes == 1:
+            code.call(program.main.raw, x, y, *memory, columns, rows, *[count] * bool(program.vectors))
+            return
+        y_tile, x_tile = (
+            code.scratch(side.dtype, length * lanes)
+            for side, length in zip((y, x), code.step.matrix.shape, strict=True)
+        )
+        with code.when(count < lanes):
+            fill(code, x_tile, 0, code.step.matrix.shape[1] * lanes)
+        transpose(code, x_tile, code.index(lanes), x, columns, count, columns, code.target)
+        code.call(program.main.raw, x_tile, y_tile, *memory, lanes, lanes)
+        transpose(code, y, rows, y_tile, code.index(lanes), rows, count, code.target)
+
+
+def _convolve(code: Routine, feeder: _Feeder) -> None:
+    (x,), (rows, columns), (height, width, _) = code.inputs, code.step.matrix.shape, code.y_type.shape
+    pixels, together = height * width, min(feeder.width, height * width)
+    if feeder.program.vectors:
+        together = min(together, max(8, _PATCH_BYTES // (columns * x.dtype.itemsize) // 24 * 24))
+    patches = code.scratch(x.dtype, together * columns)
+    row, column = code.variable(code.index(0)), code.variable(code.index(0))
+
+    def gather_next(patch: Pointer) -> None:
+        _gather(code, patch, row.value, column.value)
+        wraps = column.value.equals(width - 1)
+        row.value, column.value = row.value + wraps.to(code.index_type), (column.value + 1).where(~wraps, 0)
+
+    with code.loop(0, pixels, together) as first:
+        if together == 1:
+            count = code.index(1)
+            gather_next(patches)
+        else:
+            count = (code.index(pixels) - first).at_most(together)
+            with code.loop(0, count) as number:
+                gather_next(patches + number * columns)
+        feeder.feed(patches, code.y + first * rows, count)
+
+
+def _gather(code: Routine, patch: Pointer, row: Value, column: Value) -> None:
+    window: Window = code.step.window
+    (height, width, channels), (tall, wide), (down, across) = (
+        code.x_types[0].shape,
+        window.size,
+        window.dilation,
+    )
+    top, left = (at * window.strides[axis] - window.pads[axis][0] for axis, at in enumerate((row, column)))
+    corner = code.inputs[0] + (top * width + left) * channels
+
+    def copy_line(line: Value | int) -> None:
+        to, source = patch + line * (wide * channels), corner + line * (down * width * channels)
+        if across == 1:
+            return copy(code, to, source, wide * channels)
+        with code.loop(0, wide) as tap:
+            copy(code, to + tap * channels, source + tap * (across * channels), channels)
+
+    def copy_all() -> None:
+        if tall <= _UNROLLED_ROWS and code.target.vector_bytes:
+            for number in range(tall):
+                copy_line(number)
+        else:
+            with code.loop(0, tall) as line:
+                copy_line(line)
+
+    if not window.is_padded:
+        return copy_all()
+    fits_across = _within(left, width - (wide - 1) * across)
+    is_inside = fits_across & _within(top, height - (tall - 1) * down)
+    with code.when(is_inside):
+        copy_all()
+    with code.when(~is_inside):
+        fill(code, patch, code.step.pad_value, window.taps * channels)
+        with code.loop(0, tall) as line, code.when(_within(top + line * down, height)):
+            with code.when(fits_across):
+                copy_line(line)
+            with code.when(~fits_across), code.loop(0, wide) as tap:
+                source = corner + (line * (down * width) + tap * across) * channels
+                with code.when(_within(left + tap * across, width)):
+                    copy(code, patch + (line * wide + tap) * channels, source, channels)
+
+
+def _within(index: Value, stop: int) -> Value:
+    return index.to(f"u{index.dtype.itemsize}") < max(0, stop)

@@ -1,0 +1,1 @@
+"""`compile` and `emit` for a whole model."""
