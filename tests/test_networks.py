@@ -1,0 +1,184 @@
+"""Whole models as native functions and as objects, against their evaluation in numpy."""
+
+import pickle
+import re
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import cse_compiler as cc
+from cse_compiler.backends.targets import find_target
+from cse_compiler.emulator.calls import emulate_function
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.graph import Model
+from cse_compiler.model.steps import Layer, Reshape, Window
+
+WINDOWS = [
+    Window((3, 3), pads=((1, 1), (1, 1))),
+    Window((2, 3), strides=(2, 1), dilation=(1, 2), pads=((0, 1), (3, 2))),
+    Window((1, 1), strides=(2, 2)),
+    Window((1, 1)),
+    Window((4, 2), dilation=(2, 1)),
+]
+
+
+def requantized(rng, rows, columns, levels=127, **window):
+    stage = OutputStage(
+        bias=rng.integers(-99, 99, rows),
+        multiplier=rng.integers(2**30, 2**31, rows),
+        shift=np.array(-int(np.log2(levels * columns**0.5))),
+        offset=np.array(-3),
+        low=np.array(-128),
+        high=np.array(127),
+        dtype=np.dtype(np.int8),
+    )
+    return Layer(rng.integers(-levels, levels + 1, (rows, columns)), stage, **window)
+
+
+def convolutional(window=WINDOWS[0], channels=3, rows=5):
+    rng = np.random.default_rng(0)
+    model = Model((9, 7, channels), "int8", scale=0.25, zero_point=-7)
+    x = model.add(requantized(rng, rows, window.taps * channels, window=window, pad_value=-7), "x")
+    size = int(np.prod(model.type(x).shape))
+    return model.finish(model.add(requantized(rng, 4, size, 3), model.add(Reshape((size,)), x)))
+
+
+def chain(*widths, levels=127):
+    rng = np.random.default_rng(1)
+    model, x = Model(widths[:1], "int8"), "x"
+    for columns, rows in zip(widths, widths[1:], strict=False):
+        x = model.add(requantized(rng, rows, columns, levels), x)
+    return model.finish(x)
+
+
+def samples(model, count):
+    shape, dtype = model.type(model.input)
+    return np.random.default_rng(count).integers(-128, 128, (count, *shape)).astype(dtype)
+
+
+def check(model, counts=(1, 3), **options):
+    net = cc.compile(model, **options)
+    for count in counts:
+        x = samples(model, count)
+        np.testing.assert_array_equal(net(x), model.evaluate(x), strict=True)
+    return net
+
+
+def check_emulated(model, code):
+    x = samples(model, 1)
+    run = emulate_function(
+        code.object,
+        code.target,
+        f"{code.name}_r",
+        x,
+        code.output_shape,
+        code.out_dtype,
+        scratch_bytes=code.scratch_bytes,
+        offset=1,
+        strict=True,
+    )
+    np.testing.assert_array_equal(run.y, model.evaluate(x)[0])
+    assert run.stack_bytes <= code.stack_bytes
+    return run
+
+
+@pytest.mark.parametrize("window", WINDOWS, ids=str)
+@pytest.mark.parametrize(("channels", "rows"), [(3, 5), (8, 32)])
+def test_convolutions(window, channels, rows):
+    check(convolutional(window, channels, rows))
+
+
+@pytest.mark.parametrize("target", ["x86-64", "x86-64-v3"])
+def test_narrower_vectors(target):
+    if find_target(target).missing_here():
+        pytest.skip(f"this CPU cannot run {target}")
+    check(convolutional(channels=8, rows=32), target=target)
+
+
+@pytest.mark.parametrize("backend", ["dense", "loop", "table"])
+def test_every_number_of_samples_goes_through_slabs_and_lanes(backend):
+    net = check(chain(20, 33, 6, levels=1), (0, 1, 2, 17, 64, 131), backend=backend, batch=64)
+    assert {layer.backend for layer in net.layers} == {backend}
+
+
+def test_a_float_layer_keeps_its_own_scale():
+    model = Model((2, 3), "float32")
+    layer = Layer(np.array([[2.0, 4, 0], [0, 3, -3]]), OutputStage(scale=np.array([0.5, 4])))
+    check(model.finish(model.add(layer, "x")), passes="factor-scales")
+
+
+def test_a_model_without_steps_copies_x():
+    check(Model((2, 3), "int8"))
+
+
+def test_threads_share_a_network_and_a_batch():
+    model = convolutional()
+    net, x = cc.compile(model, threads=2), samples(model, 300)
+    with ThreadPoolExecutor(3) as pool:
+        for y in pool.map(net, [x] * 12):
+            np.testing.assert_array_equal(y, model.evaluate(x))
+
+
+def test_x_is_converted_or_refused():
+    model = chain(4, 3)
+    net, x = pickle.loads(pickle.dumps(cc.compile(model))), samples(model, 6)
+    for given in x.tolist(), np.asfortranarray(x), x.astype(np.float64):
+        np.testing.assert_array_equal(net(given), model.evaluate(x))
+    np.testing.assert_array_equal(net(x[::-2]), model.evaluate(x[::-2]))
+    for given, message in (x[0], r"x\[None\]"), (x.T, r"needs \(B, 4\)"), (x + 0.5, "int8 cannot"):
+        with pytest.raises(cc.CompileError, match=message):
+            net(given)
+    with pytest.raises(cc.CompileError, match="dtype is for a matrix"):
+        cc.compile(model, dtype="int8")
+
+
+def test_passes_reach_the_layers():
+    seen = []
+    net = check(chain(12, 24, levels=1), passes="fast", after_each=lambda name, *_: seen.append(name))
+    (layer,) = net.layers
+    assert layer.adders < cc.lower(net.model.step(layer.name).matrix).stats().adders
+    assert set(layer.passes.split(",")) <= set(seen)
+    assert 0 < layer.nbytes < net.nbytes
+
+
+@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m0", "rv32ec"])
+def test_objects_run_on_small_cores(target):
+    model = convolutional(WINDOWS[1])
+    check_emulated(model, cc.emit(model, target=target))
+
+
+def test_the_least_budget_that_an_error_names_fits_and_more_buys_speed():
+    model = chain(32, 24, 8, levels=1)
+    for limit in "max_ram", "max_flash":
+        with pytest.raises(cc.CompileError, match="least that would do") as error:
+            cc.emit(model, target="cortex-m4", **{limit: 10})
+        least = int(re.findall(r"\d+", str(error.value))[-1])
+        code = cc.emit(model, target="cortex-m4", **{limit: least})
+        assert (code.nbytes if limit == "max_flash" else code.scratch_bytes + code.stack_bytes) <= least
+    roomy = cc.emit(model, target="cortex-m4", max_flash=4 * least)
+    assert roomy.nbytes <= 4 * least
+    assert check_emulated(model, roomy).cycles < check_emulated(model, code).cycles
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_c_program_links_the_object(tmp_path):
+    model = convolutional()
+    cc.emit(model, tmp_path / "net.o", name="net")
+    x = samples(model, 1)
+    (tmp_path / "main.c").write_text("""#include <stdio.h>
+#include "net.h"
+int main(void) {
+    int8_t x[NET_INPUT_SIZE], y[NET_OUTPUT_SIZE];
+    int shape[NET_INPUT_RANK] = NET_INPUT_SHAPE;
+    if (!fread(x, sizeof x, 1, stdin) || shape[1] != 7) return 1;
+    net(x, y);
+    fwrite(y, sizeof y, 1, stdout);
+    return NET_INPUT_SCALE != 0.25f || NET_INPUT_ZERO_POINT != -7;
+}
+""")
+    subprocess.run(["cc", "-Wall", "-Werror", "main.c", "net.o"], cwd=tmp_path, check=True)
+    done = subprocess.run([tmp_path / "a.out"], input=x.tobytes(), capture_output=True, check=True)
+    assert done.stdout == model.evaluate(x).tobytes()
