@@ -58,6 +58,10 @@ def _int8_layer(model, x, random):
     stage = OutputStage(
         bias=bias, multiplier=multiplier, shift=shift, offset=3, low=3, high=127, dtype="int8"
     )
+    if random.random() < 0.3:
+        stage = OutputStage(
+            bias=bias, factor=random.normal(size=rows) / most / 50, addend=0.3, dtype="float32"
+        )
     return model.add(s.Layer(codes, stage, window, 3), x)
 
 

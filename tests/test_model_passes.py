@@ -74,6 +74,13 @@ def test_thresholds_give_every_level_that_float32_does(levels):
     assert set(result.step(result.output).stage.steps) <= {"thresholds", "offset"}
 
 
+def test_a_sum_that_ends_as_a_float_gets_thresholds_too():
+    layer = s.Layer(np.array([[1], [-3]]), OutputStage(bias=2, factor=0.1, addend=[0.5, -1], dtype="float32"))
+    model = chain(1, "int8", layer, s.Affine([1, -0.2], 0.1), s.Quantize(0.7, 0, -1, 1))
+    result = optimized(model, BYTES[:, None], "layer")
+    assert result.step(result.output).stage.steps == ["thresholds", "offset"]
+
+
 def test_the_first_quantizer_becomes_thresholds_that_are_right_to_the_last_bit():
     model = chain(1, "float32", s.Affine(2, -1), s.Affine(-0.3), s.Quantize(0.1, 0, -1, 1))
     near = np.float32([5 / 12, 7 / 12]).view(np.int32)[:, None] + np.arange(-50, 50, dtype=np.int32)

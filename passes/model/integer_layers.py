@@ -55,11 +55,11 @@ def _to_integers(model: Model, name: str) -> bool:
     ]
     if len(line) > 1:
         steps.append(Affine(bias=weights @ per_column(intercept + slope * line[0].zero_point)))
-    put_chain(model, name, steps + _as_steps(layer.stage), source)
+    put_chain(model, name, steps + as_steps(layer.stage), source)
     return True
 
 
-def _as_steps(stage: OutputStage) -> list[Step]:
+def as_steps(stage: OutputStage) -> list[Step]:
     """A float stage as the steps that later passes know best."""
     if not set(stage.steps) <= {"scale", "bias", "low", "high"}:
         return [Pointwise(stage)]

@@ -17,6 +17,7 @@ from cse_compiler.passes.model.integer_layers import integer_layers
 from cse_compiler.passes.model.integer_stages import integer_stages
 from cse_compiler.passes.model.keep_integers import keep_integers
 from cse_compiler.passes.model.narrow_types import narrow_types
+from cse_compiler.passes.model.unfold_stages import unfold_stages
 
 PIPELINE = tuple(
     ModelPass(rewrite.__name__.replace("_", "-"), rewrite)
@@ -27,6 +28,7 @@ PIPELINE = tuple(
         fold_constants,
         fold_pads,
         integer_layers,
+        unfold_stages,
         carry_ranges,
         integer_stages,
         fold_stages,
