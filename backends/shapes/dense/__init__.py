@@ -12,25 +12,25 @@ from cse_compiler.backends.shapes.dense.slabs import choice
 from cse_compiler.ir.sum_list import SumList
 
 
-def _diagonals(profile: Profile, job: Job) -> tuple[DiagonalLayout, float] | None:
+def chosen_diagonals(profile: Profile, job: Job) -> tuple[DiagonalLayout, float] | None:
     found = diagonal_layout(profile.flat, job)
     return found if found and found[1] < choice.cycles(profile, job) else None
 
 
 def _passes(profile: Profile, job: Job) -> str:
-    if not job.is_float and _diagonals(profile, job):
+    if not job.is_float and chosen_diagonals(profile, job):
         return flattening(profile, job)
     drops_scales = small_core(job.target) and not job.is_float and not scales_pay(profile.flat)
     return "flatten" if drops_scales else "flatten{keep-scales=true}"
 
 
 def _cycles(profile: Profile, job: Job) -> float:
-    found = _diagonals(profile, job)
+    found = chosen_diagonals(profile, job)
     return found[1] if found else choice.cycles(profile, job)
 
 
 def _emit(flat: SumList, job: Job) -> Program:
-    found = _diagonals(Profile(flat, final=True), job)
+    found = chosen_diagonals(Profile(flat, final=True), job)
     return emit_diagonals(flat, job, found[0]) if found else choice.emit(flat, job)
 
 

@@ -1,0 +1,146 @@
+"""Whole networks on an emulated Cortex-M4, each checked against its file's own runtime: docs/small-cores.md."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import cse_compiler as cc
+from benchmarks import common
+from benchmarks.common import DATA, publish, table, verdict
+from cse_compiler.emulator import emulate_function
+from cse_compiler.model.steps import Layer
+
+PAGE, TARGET = "small-cores.md", "cortex-m4"
+CMSIS_NN_CYCLES_A_WEIGHT = 2.4  # quoted; the page gives the method
+MODELS = {
+    "ad01": "mlperf_tiny/ad01_int8.tflite",
+    "kws": "mlperf_tiny/kws_ref_model.tflite",
+    "resnet": "mlperf_tiny/pretrainedResnet_quant.tflite",
+    "vww": "mlperf_tiny/vww_96_int8.tflite",
+    "TFC_1W1A": "finn/TFC_1W1A.onnx",
+    "TFC_2W2A": "finn/TFC_2W2A.onnx",
+    "mnist-conv": "onnx/mnist-conv.onnx",
+    "espcn": "onnx/espcn_w4a4.onnx",
+}
+BUDGETS = {"ad01": {"max_flash": 290_000}, "vww": {"max_flash": 110_000, "max_ram": 80_000}}
+SMALLER_IMAGES = {"espcn": 12}  # the whole one takes many minutes to emulate
+FLOAT_TOLERANCE = 1e-5  # of the largest output
+
+
+def litert(path, x, output=None):
+    from ai_edge_litert.interpreter import Interpreter, OpResolverType
+
+    run = Interpreter(
+        str(path), experimental_op_resolver_type=OpResolverType.BUILTIN_REF, experimental_preserve_all_tensors=True
+    )
+    run.allocate_tensors()
+    run.set_tensor(run.get_input_details()[0]["index"], x)
+    run.invoke()
+    named = (one for one in run.get_tensor_details() if one["name"] == output)
+    return run.get_tensor(next(named, run.get_output_details()[0])["index"])
+
+
+def onnx_result(path, x, name):
+    """With the runtime that gave it."""
+    import onnx
+
+    proto = onnx.load(path)
+    if not any(node.op_type.endswith("Quant") for node in proto.graph.node):
+        import onnxruntime
+
+        return "ONNX Runtime", onnxruntime.InferenceSession(path).run(None, {name: x})[0]
+    from qonnx.core.modelwrapper import ModelWrapper
+    from qonnx.core.onnx_exec import execute_onnx
+    from qonnx.transformation.infer_shapes import InferShapes
+
+    return "qonnx", execute_onnx(ModelWrapper(proto).transform(InferShapes()), {name: x})[proto.graph.output[0].name]
+
+
+def with_smaller_image(path, side, folder):
+    import onnx
+
+    proto = onnx.load(path)
+    for axis in proto.graph.input[0].type.tensor_type.shape.dim[2:]:
+        axis.dim_value = side
+    del proto.graph.value_info[:]
+    proto.graph.output[0].type.tensor_type.ClearField("shape")
+    onnx.save(proto, smaller := Path(folder, path.name))
+    return smaller
+
+
+def sample(model):
+    """Noise in coarse blocks, which moves a network further from its resting state than fine noise does."""
+    (shape, dtype), random = model.type(model.input), np.random.default_rng(0)
+    coarse = random.random([-(-size // 4) if size > 4 else size for size in shape])
+    x = coarse[np.ix_(*(np.arange(size) // (4 if size > 4 else 1) for size in shape))]
+    x = (0.8 * x + 0.2 * random.random(shape))[None]
+    return (x if dtype.kind == "f" else 255 * x + np.iinfo(dtype).min).astype(dtype)
+
+
+def emulated(model, x, budget):
+    code = cc.emit(model, name="net", target=TARGET, **budget)
+    y_type = code.output_shape, code.out_dtype
+    return code, emulate_function(code.object, TARGET, "net_r", x[0], *y_type, scratch_bytes=code.scratch_bytes)
+
+
+def checked(name, y, expected, tolerance):
+    error = np.abs(y.astype(float) - expected[0]).max()
+    if y.shape != expected.shape[1:] or not error <= tolerance:
+        raise SystemExit(f"{name} differs from its runtime by {error}")
+    return error
+
+
+def agreement(name, path, model, x, y):
+    if path.suffix == ".onnx":
+        runtime, expected = onnx_result(path, x, model.input)
+        peak = np.abs(expected).max()
+        error = checked(name, y, expected, FLOAT_TOLERANCE * peak)
+        return f"{runtime}: " + (f"within {error / peak:.0e}" if error else "equal")
+    softmaxes = [tensor for tensor, op in model.nx.nodes(data="op") if op == "softmax"]
+    error = checked(name, y, litert(path, x), len(softmaxes))
+    if softmaxes:  # which would hide errors in the logits
+        logits = model.inputs(model.inputs(softmaxes[0])[0])[0]
+        run = emulated(cc.load_model(path, output=logits), x, BUDGETS.get(name, {}))[1]
+        checked(name, run.y, litert(path, x, logits), 0)
+    return "LiteRT: " + ("equal logits, softmax within 1" if error else "equal")
+
+
+def goal(name, model, flash, ram, cycles):
+    if name not in BUDGETS:
+        return None
+    fits = flash <= BUDGETS[name]["max_flash"] and ram <= BUDGETS[name].get("max_ram", ram)
+    limits = "; ".join(f"{most:,}" for most in BUDGETS[name].values())
+    if name != "ad01":
+        return f"in {limits}, {verdict(fits)}"
+    steps = [model.step(tensor) for tensor in model.nx]
+    weights = sum(np.prod(step.matrix.shape) for step in steps if isinstance(step, Layer))
+    speed = CMSIS_NN_CYCLES_A_WEIGHT * weights / cycles
+    return f"1.25× CMSIS-NN in {limits}: {speed:.2f}×, {verdict(fits and speed >= 1.25)}"
+
+
+def row(name):
+    path, side = DATA / MODELS[name], SMALLER_IMAGES.get(name)
+    with tempfile.TemporaryDirectory() as folder:
+        path = with_smaller_image(path, side, folder) if side else path
+        model = cc.load_model(path)
+        x = sample(model)
+        code, run = emulated(model, x, BUDGETS.get(name, {}))
+        agrees = agreement(name, path, model, x, run.y)
+    flash, ram = code.nbytes, code.scratch_bytes + code.stack_bytes
+    label = f"{name}, on {side}×{side}" if side else name
+    cells = [label, flash, ram, run.cycles, agrees, goal(name, model, flash, ram, run.cycles)]
+    print(*cells, flush=True)
+    return cells
+
+
+if __name__ == "__main__":
+    chosen = common.options(__doc__, MODELS)
+    if not DATA.is_dir():
+        raise SystemExit(f"{DATA} is absent; set CSEC_DATA")
+    if chosen.write and set(chosen.parts) != set(MODELS):
+        raise SystemExit("--write needs every model")
+    warnings.filterwarnings("ignore", module="ai_edge_litert|qonnx")
+    heading = ["model", "flash", "RAM", "cycles", "against its runtime", "goal"]
+    publish(PAGE, "models", table(heading, [row(name) for name in chosen.parts]), chosen.write)
