@@ -1,4 +1,4 @@
-"""Whole networks on an emulated Cortex-M4, each checked against its file's own runtime: docs/small-cores.md."""
+"""Whole networks on an emulated Cortex-M4, checked against their own runtimes: docs/small-cores.md."""
 
 import tempfile
 import warnings
@@ -33,7 +33,9 @@ def litert(path, x, output=None):
     from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
     run = Interpreter(
-        str(path), experimental_op_resolver_type=OpResolverType.BUILTIN_REF, experimental_preserve_all_tensors=True
+        str(path),
+        experimental_op_resolver_type=OpResolverType.BUILTIN_REF,
+        experimental_preserve_all_tensors=True,
     )
     run.allocate_tensors()
     run.set_tensor(run.get_input_details()[0]["index"], x)
@@ -55,7 +57,9 @@ def onnx_result(path, x, name):
     from qonnx.core.onnx_exec import execute_onnx
     from qonnx.transformation.infer_shapes import InferShapes
 
-    return "qonnx", execute_onnx(ModelWrapper(proto).transform(InferShapes()), {name: x})[proto.graph.output[0].name]
+    return "qonnx", execute_onnx(ModelWrapper(proto).transform(InferShapes()), {name: x})[
+        proto.graph.output[0].name
+    ]
 
 
 def with_smaller_image(path, side, folder):
@@ -82,7 +86,9 @@ def sample(model):
 def emulated(model, x, budget):
     code = cc.emit(model, name="net", target=TARGET, **budget)
     y_type = code.output_shape, code.out_dtype
-    return code, emulate_function(code.object, TARGET, "net_r", x[0], *y_type, scratch_bytes=code.scratch_bytes)
+    return code, emulate_function(
+        code.object, TARGET, "net_r", x[0], *y_type, scratch_bytes=code.scratch_bytes
+    )
 
 
 def checked(name, y, expected, tolerance):

@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
-from support import TARGETS, assert_product, random_input
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import RUNNABLE, TARGETS, assert_product, random_input
 
 import cse_compiler as cc
+from cse_compiler.model.graph import Model
+from cse_compiler.model.steps import Layer, Window
 
 CASES = [  # rows, columns, offsets, x's type and the largest weight
     (37, 333, range(0, 333, 37), "int8", 127),
@@ -28,8 +32,8 @@ def test_in_the_jit(target):
         kernel = cc.compile(matrix, dtype, backend="dense", target=target)
         assert kernel.executed_adders == rows * (len(offsets) - 1)
         x = random_input((columns, 70), dtype)
-        for given in x, np.asfortranarray(x), x[:, 0].copy():
-            assert_product(kernel(given), matrix, given)
+        for vectors in x, np.asfortranarray(x), x[:, 0].copy():
+            assert_product(kernel(vectors), matrix, vectors)
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -48,3 +52,37 @@ def test_on_small_cores(target, smallest):
         code = cc.emit(matrix, dtype=dtype, backend="dense", target=target, smallest=smallest)
         assert code.executed_adders == rows * (len(offsets) - 1)
         assert_product(emulate(code, x, offset=1, strict=True).y, matrix, x)
+
+
+def grouped_convolution(seed):
+    random = np.random.default_rng(seed)
+    groups, size = random.choice([5, 8, 19, 33]), random.choice([1, 1, 2, 3])
+    taps, strides, dilation = (random.integers(1, most, 2) for most in (4, 4, 3))
+    window = Window(taps, strides, dilation, random.integers(0, 4, (2, 2)) * random.integers(2))
+    in_a_group = np.tile(np.kron(np.eye(groups, dtype=int), np.ones((size, size), int)), window.taps)
+    model = Model((*random.integers(5, 8, 2), groups * size), random.choice(["int8", "uint8", "float32"]))
+    layer = Layer(random.integers(-127, 128, in_a_group.shape) * in_a_group, window=window, pad_value=3)
+    shape, dtype = model.type(model.input)
+    x = random_input((2, *shape), "int8", seed).astype(dtype)  # whole numbers, so that floats are exact too
+    return model.finish(model.add(layer, model.input)), x
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(st.integers(0, 2**32), st.sampled_from([*RUNNABLE, "cortex-m4"]))
+def test_grouped_convolutions(seed, target):
+    model, x = grouped_convolution(seed)
+    if target in RUNNABLE:
+        y = cc.compile(model, backend="dense", target=target)(x)
+    else:
+        emulate = pytest.importorskip("cse_compiler.emulator", exc_type=cc.CompileError).emulate_function
+        code = cc.emit(model, name="net", backend="dense", target=target)
+        call, y_type = (code.object, target, "net_r"), model.type(model.output)
+        y = [emulate(*call, one, *y_type, scratch_bytes=code.scratch_bytes, strict=True).y for one in x]
+    assert np.array_equal(y, model.evaluate(x))
+
+
+@pytest.mark.parametrize("target", ["x86-64-v3", "cortex-m4"])
+def test_a_depthwise_layer_gathers_no_patches(target):
+    model, matrix = Model((6, 6, 32), "int8"), banded(32, 288, range(0, 288, 32), 127)
+    model.finish(model.add(Layer(matrix, window=Window((3, 3))), model.input))
+    assert cc.emit(model, backend="dense", target=target).scratch_bytes < 288

@@ -1,6 +1,5 @@
 """What a compiled network tells about itself and its layers, as a function or as an object."""
 
-from dataclasses import replace
 from functools import cached_property
 
 from cse_compiler.backends.network.parts import Part
@@ -8,11 +7,7 @@ from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.plan import Compiled, Plan
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import DType
-from cse_compiler.ir.output_stage import OutputStage
-from cse_compiler.ir.sum_list import SumList
 from cse_compiler.model.graph import Model
-
-DEPTHWISE = "depthwise"  # stands for the backend of a layer that has a kernel of its own
 
 
 class CompiledLayer(Compiled):
@@ -31,12 +26,6 @@ class CompiledLayer(Compiled):
         """Machine code and constants, though it may share its code with another layer."""
         text = "\n".join([self._part.definitions, *self._part.declarations])
         return sum(section_sizes(self._plan.job.target.generate(text, "object"))) + len(self._part.data)
-
-    @cached_property
-    def _shown(self) -> SumList:
-        if self.backend == DEPTHWISE:
-            return replace(self._plan.sum_list, stage=OutputStage())
-        return super()._shown
 
 
 class CompiledNetwork:

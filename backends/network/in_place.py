@@ -55,7 +55,9 @@ class InPlace:
         (down, across), (line, tap) = self.window.dilation, np.divmod(self.taps, self.window.size[1])
         offsets = line * (1 if self.has_strip else down) * self.pitch + tap * across * self.channels
         offsets += self.shifts + self.before
-        diagonals = replace(self.layout.diagonals, offsets=offsets, columns=int(offsets.max()) + plan.source.rows)
+        diagonals = replace(
+            self.layout.diagonals, offsets=offsets, columns=int(offsets.max()) + plan.source.rows
+        )
         return emit_diagonals(plan.sum_list, plan.job, replace(self.layout, diagonals=diagonals))
 
     def emit(self, code: Routine, program: Program) -> None:

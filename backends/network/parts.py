@@ -1,6 +1,7 @@
 """A finished routine, as text that can join others in one module."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from cse_compiler.backends.codegen.program import Program
@@ -47,9 +48,16 @@ def step_part(model: TensorGraph, name: str, target: Target) -> Part:
     return Part.of(code)
 
 
-def layer_part(model: TensorGraph, name: str, program: Program, cycles: float, grouped: bool = False) -> Part:
+def layer_part(
+    model: TensorGraph,
+    name: str,
+    program: Program,
+    cycles: float,
+    grouped: bool = False,
+    emit: Callable[[Routine, Program], None] = emit_layer,
+) -> Part:
     """With `grouped`, several samples go through the tile together, unless the vectors are patches."""
     code = Routine(model, name, program.target, grouped and not gathers(model.step(name)), program)
     code.cycles = cycles
-    emit_layer(code, program)
+    emit(code, program)
     return Part.of(code)

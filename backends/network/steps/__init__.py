@@ -5,11 +5,9 @@ from collections.abc import Callable
 
 from cse_compiler.backends.network.routine import Routine
 from cse_compiler.backends.network.steps import elementwise, exponentials, moves, pooling, staged
-from cse_compiler.backends.targets import Target
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model import steps
 from cse_compiler.model.step import INT32
-from cse_compiler.model.tensors import TensorGraph
 
 # Each emitter, and roughly its operations for an entry of y, or in a pool for a tap.
 _EMITTERS: dict[type[steps.Step], tuple[Callable[[Routine], None], int]] = {
@@ -37,8 +35,3 @@ def emit_step(code: Routine) -> None:
     emit(code)
     taps = code.step.window.taps if isinstance(code.step, steps.Pool) else 1
     code.cycles = math.prod(code.y_type.shape) * taps * operations / code.target.lanes(INT32)
-
-
-def takes_layer(model: TensorGraph, name: str, target: Target) -> bool:
-    """Whether `emit_step` has a better kernel for this layer than the backends: a depthwise one."""
-    return False

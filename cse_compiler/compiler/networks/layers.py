@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cse_compiler.backends.network.compiled import DEPTHWISE, CompiledLayer
-from cse_compiler.backends.network.layer import gathers, vectors_of
+from cse_compiler.backends.network.compiled import CompiledLayer
+from cse_compiler.backends.network.in_place import InPlace
+from cse_compiler.backends.network.layer import emit_layer, gathers, vectors_of
 from cse_compiler.backends.network.linking import Way, steps_that_run
-from cse_compiler.backends.network.parts import Part, layer_part, step_part
-from cse_compiler.backends.network.steps import takes_layer
+from cse_compiler.backends.network.parts import layer_part, step_part
 from cse_compiler.backends.plan import Plan
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.choice import Ranking
 from cse_compiler.compiler.options import Options
-from cse_compiler.compiler.pipeline import Prepared, job_for, program_of
-from cse_compiler.ir.evaluate import flat_sum_list
+from cse_compiler.compiler.pipeline import Prepared, program_of
 from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.graph import Model
@@ -51,16 +50,13 @@ class Steps:
         self.open: dict[str, Prepared] = {}
         self._layers: dict[str, CompiledLayer] = {}
         for name in steps_that_run(model):
-            is_layer = isinstance(model.step(name), Layer)
             try:
-                if is_layer and not takes_layer(model, name, options.target):
+                if isinstance(model.step(name), Layer):
                     self.open[name] = Prepared.of(self._matrix(name), self._options(name), self._stage(name))
-                    continue
-                self.ways[name] = [Way(part := step_part(model, name, options.target))]
+                else:
+                    self.ways[name] = [Way(step_part(model, name, options.target))]
             except CompileError as error:
                 raise CompileError(f"tensor {name!r}: {error}") from error
-            if is_layer:
-                self._note_depthwise(name, part)
 
     @property
     def layers(self) -> list[CompiledLayer]:
@@ -72,8 +68,12 @@ class Steps:
 
     def settle(self, name: str, plan: Plan, cycles_a_vector: float, grouped: bool = False) -> int:
         """Returns the lanes of its tile."""
-        program, vectors = program_of(plan), vectors_of(self.model, name)
-        part = layer_part(self.model, name, program, cycles_a_vector * vectors, grouped)
+        in_place, vectors = InPlace.of(self.model, name, plan), vectors_of(self.model, name)
+        program, emit = (
+            (in_place.program(plan), in_place.emit) if in_place else (program_of(plan), emit_layer)
+        )
+        grouped = grouped and not in_place
+        part = layer_part(self.model, name, program, cycles_a_vector * vectors, grouped, emit)
         self.ways[name] = [Way(part)]
         self._layers[name] = CompiledLayer(name, plan, part, vectors, program.executed_adders)
         return program.lanes
@@ -125,14 +125,6 @@ class Steps:
             max_flash=None,
             max_ram=None,
         )
-
-    def _note_depthwise(self, name: str, part: Part) -> None:
-        matrix = self._matrix(name)
-        flat, job = flat_sum_list(matrix), job_for(matrix, self._stage(name), self._options(name))
-        plan = Plan(
-            flat, job, DEPTHWISE, "none", "each channel has a window of its own, and nothing to share"
-        )
-        self._layers[name] = CompiledLayer(name, plan, part, vectors_of(self.model, name), flat.adders)
 
 
 def _plan_of(prepared: Prepared, ranking: Ranking, backend: str) -> Plan:
