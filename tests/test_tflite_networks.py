@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import DATA, needs_data
 from tflite_networks import OPERATORS, Chain
@@ -48,6 +48,27 @@ networks = st.tuples(
 @given(networks)
 def test_random_networks(tmp_path, network):
     check(chain_of(tmp_path, *network))
+
+
+@settings(max_examples=settings().max_examples // 6)
+@given(networks)
+def test_random_networks_in_the_jit(tmp_path, network):
+    chain = chain_of(tmp_path, *network)
+    path, x = chain.net.save(), chain.x()
+    assert_agrees(cc.compile(cc.load_model(path))(x), reference(path, x))
+
+
+@settings(max_examples=settings().max_examples // 10)
+@given(networks)
+def test_random_networks_on_a_cortex_m4(tmp_path, network):
+    pytest.importorskip("unicorn")
+    from cse_compiler import emulator
+
+    chain = chain_of(tmp_path, *network)
+    path, x = chain.net.save(), chain.x(2)
+    code, wanted = cc.emit(cc.load_model(path), target="cortex-m4"), reference(path, x)
+    run = emulator.emulate_function(code.object, code.target, code.name, x[0], wanted.shape[1:], wanted.dtype)
+    assert_agrees(run.y, wanted[0])
 
 
 @pytest.mark.parametrize("dtype", TYPES)

@@ -1,12 +1,16 @@
 import math
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
+
+if TYPE_CHECKING:
+    from cse_compiler.backends.targets import Target
 
 _DENSE_ENTRIES = 2**28
 _QUICK_TO_UNROLL = 30_000
@@ -23,6 +27,7 @@ _QUICK_TO_UNROLL = 30_000
 @options.threads
 @options.seed
 @options.as_json
+@takes_model
 def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any) -> None:
     """Time MATRIX on each backend, beside numpy and SciPy.
 
@@ -39,20 +44,28 @@ def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any
         for name in ("dtype", "input_range", "passes", "target", "batch", "threads", "seed")
     }
     target = find_target(words["target"])
-    if target.is_microcontroller and not target.custom:
+    if is_emulated(target, words["threads"], max_flash, max_ram):
         from cse_compiler.cli.bench_emulated import emulated_results
 
-        if words.pop("threads") > 1:
-            raise CompileError(f"target {target.name!r} has one core; leave out {option('threads')}")
+        del words["threads"]
         words.update(target=target, max_flash=max_flash, max_ram=max_ram)
         report(emulated_results(Source(**rest).load(), Options(**words)), as_json)
-    elif max_flash is not None or max_ram is not None:
+    else:
+        report(_timed_results(Source(**rest).load(), words), as_json)
+
+
+def is_emulated(target: "Target", threads: int, max_flash: int | None, max_ram: int | None) -> bool:
+    """Also refuses the flags of the other kind of target."""
+    if target.is_microcontroller and not target.custom:
+        if threads > 1:
+            raise CompileError(f"target {target.name!r} has one core; leave out {option('threads')}")
+        return True
+    if max_flash is not None or max_ram is not None:
         raise CompileError(
             f"{option('max_flash')} and {option('max_ram')} need a target that is emulated, such as "
             f"{option('target', 'cortex-m4')}"
         )
-    else:
-        report(_timed_results(Source(**rest).load(), words), as_json)
+    return False
 
 
 def _timed_results(source: object, words: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
@@ -32,6 +33,7 @@ _WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed")
 @options.kernel
 @options.seed
 @options.as_json
+@takes_model
 def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_json: bool, **rest: Any) -> None:
     """Write an object file and a C header."""
     from cse_compiler import emit

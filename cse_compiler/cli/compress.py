@@ -2,6 +2,7 @@ from typing import Any
 
 import click
 
+from cse_compiler.cli.networks import takes_no_model
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
@@ -12,6 +13,7 @@ from cse_compiler.cli.printing import report
 @options.seed
 @options.output("Write the arrays as .npz.")
 @options.as_json
+@takes_no_model
 def compress(passes: str | None, seed: int, output: str | None, as_json: bool, **source: Any) -> None:
     """Store MATRIX in the paper's six arrays, beside dense and CSR."""
     import cse_compiler as cc

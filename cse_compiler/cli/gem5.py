@@ -1,5 +1,6 @@
 import platform
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import click
 
 from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
@@ -42,7 +44,7 @@ def _default_methods(nonzeros: int, matrix: object, dtype: str | None, out_dtype
 @click.option(
     "--methods",
     metavar="LIST",
-    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table, dense.",
+    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table, dense; with --model, auto too.",
 )
 @click.option("--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
 @click.option("--clock", default="1GHz", metavar="RATE", help="Default: 1GHz.")
@@ -53,6 +55,7 @@ def _default_methods(nonzeros: int, matrix: object, dtype: str | None, out_dtype
 @options.out_dtype
 @options.seed
 @options.as_json
+@takes_model
 def gem5(
     output: str,
     simulator: str | None,
@@ -66,12 +69,10 @@ def gem5(
     """Write, and with --gem5 run, a gem5 comparison of methods."""
     from cse_compiler import emit, lower
     from cse_compiler.cli.source import Source
-    from cse_compiler.gem5 import simulation
     from cse_compiler.gem5.experiment import METHODS, System, write_experiment
 
     system = System(**{name: rest.pop(name) for name in ("cpu", "clock", "l1", "l2", "l1i")})
-    if simulator and not Path(simulator).is_file():
-        raise CompileError(f"there is no gem5 binary at {simulator}")
+    require_simulator(simulator)
     matrix, folder = Source(**rest).matrix(), Path(output)
     exact = lower(matrix).to_sparse()
     kernels = {}
@@ -93,12 +94,6 @@ def gem5(
         kernels[name] = emit(matrix, name=f"run_{name.replace('-', '_')}", target="gem5", **words)
     write_experiment(folder, exact, kernels, system, seed)
 
-    if not simulation.link(folder, [f"{code.name}.o" for code in kernels.values()]):
-        if simulator:
-            raise CompileError("linking the harness needs a C compiler; install one, or set CC")
-        warnings.warn(f"no C compiler here: run make in {folder} to link the harness", stacklevel=1)
-    elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
-        simulation.check_natively(folder, list(kernels))
     rows: list[dict[str, Any]] = [
         {
             "method": name,
@@ -108,6 +103,27 @@ def gem5(
         }
         for name, code in kernels.items()
     ]
+    measure(output, kernels, rows, simulator, as_json)
+
+
+def require_simulator(simulator: str | None) -> None:
+    if simulator and not Path(simulator).is_file():
+        raise CompileError(f"there is no gem5 binary at {simulator}")
+
+
+def measure(
+    output: str, kernels: Mapping[str, Any], rows: list[dict[str, Any]], simulator: str | None, as_json: bool
+) -> None:
+    """Link and run a folder that is written, and report `rows` with each method's cycles."""
+    from cse_compiler.gem5 import simulation
+
+    folder = Path(output)
+    if not simulation.link(folder, [f"{code.name}.o" for code in kernels.values()]):
+        if simulator:
+            raise CompileError("linking the harness needs a C compiler; install one, or set CC")
+        warnings.warn(f"no C compiler here: run make in {folder} to link the harness", stacklevel=1)
+    elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
+        simulation.check_natively(folder, list(kernels))
     version = None
     if simulator:
         version, measured = simulation.simulate(Path(simulator), folder, list(kernels))

@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from cse_compiler.base.files import write_atomically
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import report
 
@@ -15,6 +16,7 @@ from cse_compiler.cli.printing import report
 @options.output("Write the graph as text; '-' for stdout.")
 @options.watch
 @options.as_json
+@takes_model
 def opt(
     passes: str | None,
     seed: int,

@@ -2,6 +2,7 @@ from typing import Any
 
 import click
 
+from cse_compiler.cli.networks import takes_no_model
 from cse_compiler.cli import options
 from cse_compiler.cli.paths import OUTPUT
 from cse_compiler.cli.printing import report, write_array
@@ -25,6 +26,7 @@ from cse_compiler.cli.printing import report, write_array
 @click.option("--codes", type=OUTPUT, metavar="PATH", help="Write the integer codes.")
 @click.option("--scales", type=OUTPUT, metavar="PATH", help="Write each row's scale.")
 @options.as_json
+@takes_no_model
 def quantize(
     density: float,
     levels: int,

@@ -3,6 +3,7 @@ from typing import Any
 import click
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
 from cse_compiler.cli.paths import INPUT, OUTPUT
 from cse_compiler.cli.printing import as_csv, report, write_array
@@ -19,6 +20,7 @@ from cse_compiler.cli.printing import as_csv, report, write_array
 @options.threads
 @options.seed
 @options.as_json
+@takes_model
 def run(
     x_path: str | None, x_option: str | None, output: str | None, save: str | None, as_json: bool, **rest: Any
 ) -> None:

@@ -6,6 +6,7 @@ import click
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
 @options.backend
 @options.target
 @options.batch
+@takes_model
 def show(
     passes: str | None, seed: int, output: str | None, kind: str | None, rows: str | None, **flags: Any
 ) -> None:
@@ -39,7 +41,7 @@ def show(
     from cse_compiler.cli.source import Source
 
     kernel = {word: flags.pop(word) for word in options.KERNEL_WORDS if word in flags}
-    kind, origin = kind or _format_of(output), Source(**flags)
+    kind, origin = kind or format_of(output), Source(**flags)
     if kind == "html":
         content: str | bytes = _report(origin, rows, passes=passes, seed=seed, **kernel).encode()
     else:
@@ -67,7 +69,7 @@ def _report(origin: "Source", rows: str | None, **kernel: Any) -> str:
     return page(describe(origin.title, [("input", as_graph(loaded)), *steps], code, chosen))
 
 
-def _format_of(output: str | None) -> str:
+def format_of(output: str | None) -> str:
     suffix = Path(output).suffix.lower()[1:] if output and output != "-" else "text"
     if _SUFFIXES.get(suffix, suffix) not in _FORMATS:
         raise CompileError(f"cannot tell the format of {output!r}; pass --format {'|'.join(_FORMATS)}")

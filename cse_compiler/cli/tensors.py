@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from cse_compiler.cli.networks import takes_no_model
 from cse_compiler.cli import options
 from cse_compiler.cli.printing import as_text, report
 
@@ -34,6 +35,7 @@ _COLUMNS = {
 @click.command()
 @click.argument("path", metavar="MODEL")
 @options.as_json
+@takes_no_model
 def tensors(path: str, as_json: bool) -> None:
     """List a model's weight tensors."""
     from cse_compiler import list_tensors

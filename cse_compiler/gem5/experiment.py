@@ -8,11 +8,12 @@ from pathlib import Path
 from string import Template
 
 from cse_compiler.backends.objects.header import c_type
-from cse_compiler.backends.objects.object_code import ObjectCode
+from cse_compiler.backends.objects.object_code import ObjectCode, ObjectFiles
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.base.files import PathLike, SideFile, write_together
 from cse_compiler.compiler.checking import random_input, result_range
+from cse_compiler.compiler.model_checking import Expected
 from cse_compiler.ir.matrix import Sparse
 
 # What the paper compares, and our own: the backend, and the passes if it does not choose them.
@@ -57,12 +58,18 @@ class System:
 def write_experiment(
     folder: Path, matrix: Sparse, kernels: Mapping[str, ObjectCode], system: System, seed: int
 ) -> None:
+    first = next(iter(kernels.values()))
+    x = random_input(first, 1, seed)
+    write_harness(folder, kernels, x, Expected(*result_range(matrix, x, first.out_dtype), outliers=0), system)
+
+
+def write_harness(folder: Path, kernels: Mapping[str, ObjectFiles], x: Array, y: Expected, system: System) -> None:
     here = resources.files(__package__)
     objects = " ".join(f"{code.name}.o" for code in kernels.values())
     texts = {
         "harness.c": (here / "harness.c").read_text(),
         "system.py": Template((here / "system.py.in").read_text()).substitute(asdict(system)),
-        "experiment.h": _experiment_header(matrix, kernels, seed),
+        "experiment.h": _experiment_header(kernels, x, y),
         "Makefile": (
             f"GEM5 ?= gem5.opt\nOBJECTS = {objects}\nFLAGS = {COMPILER_FLAGS}\n\n"
             "all: harness harness-native\n\n"
@@ -83,21 +90,20 @@ def write_experiment(
     write_together(placed)
 
 
-def _experiment_header(matrix: Sparse, kernels: Mapping[str, ObjectCode], seed: int) -> str:
-    first = next(iter(kernels.values()))
-    x = random_input(first, 1, seed)
-    least, most = result_range(matrix, x, first.out_dtype)
+def _experiment_header(kernels: Mapping[str, ObjectFiles], x: Array, y: Expected) -> str:
+    least, most = y.least.ravel(), y.most.ravel()
     lines = [f'#include "{code.name}.h"' for code in kernels.values()]
     lines += [
-        f"typedef {c_type(first.dtype)} input_t;",
-        f"typedef {c_type(first.out_dtype)} output_t;",
-        f"#define ROWS {matrix.shape[0]}",
+        f"typedef {c_type(x.dtype)} input_t;",
+        f"typedef {c_type(least.dtype)} output_t;",
+        f"#define ROWS {least.size}",
+        f"#define OUTLIERS {y.outliers}",
         "#define JUNK 1234567891",
         "struct method { const char *name; void (*kernel)(const input_t *, output_t *); };",
         "static const struct method methods[] = {",
         *(f'    {{"{method}", {code.name}}},' for method, code in kernels.items()),
         "};",
-        f"static const input_t x[] = {_initializer(x)};",
+        f"static const input_t x[] = {_initializer(x.ravel())};",
         "/* A right y[r] lies between least[r] and most[r]. */",
         f"static const output_t least[] = {_initializer(least)};",
         f"static const output_t most[] = {_initializer(most)};",

@@ -22,13 +22,14 @@ static void print(const char *text) {
 static output_t y[ROWS];
 
 static int run(const struct method *method) {
-    int wrong = 0;
+    int outside = 0;
     method->kernel(x, y);
-    for (int row = 0; row < ROWS; row++) ((volatile output_t *)y)[row] = JUNK;
+    for (int row = 0; row < ROWS; row++) ((volatile output_t *)y)[row] = (output_t)JUNK;
     GEM5(RESET_STATS);
     method->kernel(x, y);
     GEM5(DUMP_AND_RESET_STATS);
-    for (int row = 0; row < ROWS; row++) wrong |= !(y[row] >= least[row] && y[row] <= most[row]);
+    for (int row = 0; row < ROWS; row++) outside += !(y[row] >= least[row] && y[row] <= most[row]);
+    int wrong = outside > OUTLIERS;
     print(wrong ? "WRONG " : "ok ");
     print(method->name);
     print("\n");

@@ -8,11 +8,12 @@ from typing import Any
 _SCRIPTS = ("dom", "graph", "matrix_drawing", "matrix_view", "inspector", "reuse", "summary", "explorer")
 
 
-def page(compiled_matrix: dict[str, Any]) -> str:
-    """For what `describe` returns."""
-    here, title = resources.files(__package__), escape(compiled_matrix["title"])
-    script = "\n".join((here / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
-    data = json.dumps(compiled_matrix).replace("<", "\\u003c")  # so that no name can end the element
+def page(described: dict[str, Any], is_network: bool = False) -> str:
+    """For what `describe` or `describe_network` returns."""
+    scripts, start = ((*_SCRIPTS, "network"), "exploreNetwork") if is_network else (_SCRIPTS, "explore")
+    here, title = resources.files(__package__), escape(described["title"])
+    script = "\n".join((here / f"{name}.js").read_text("utf-8") for name in scripts)
+    data = json.dumps(described).replace("<", "\\u003c")  # so that no name can end the element
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -29,7 +30,7 @@ def page(compiled_matrix: dict[str, Any]) -> str:
 <script type="application/json" id="data">{data}</script>
 <script>"use strict";
 {script}
-explore(document.querySelector("main"), JSON.parse(document.getElementById("data").textContent));
+{start}(document.querySelector("main"), JSON.parse(document.getElementById("data").textContent));
 </script>
 </body>
 </html>

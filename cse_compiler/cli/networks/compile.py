@@ -1,0 +1,55 @@
+from pathlib import Path
+
+import cse_compiler as cc
+from cse_compiler.backends.objects.header import identifier_from
+from cse_compiler.backends.targets import find_target
+from cse_compiler.cli.networks.facts import layer_rows, types_of
+from cse_compiler.cli.printing import report
+
+
+def main(
+    path: str,
+    output_tensor: str | None,
+    output: str,
+    name: str | None,
+    passes: str | None,
+    backend: str,
+    target: str,
+    cpu: str | None,
+    smallest: bool,
+    max_flash: int | None,
+    max_ram: int | None,
+    seed: int,
+    verify: bool,
+    print_after: bool,
+    as_json: bool,
+) -> None:
+    target = target if cpu is None else f"{target}:{cpu}"
+    code = cc.emit(
+        cc.load_model(path, output_tensor),
+        output,
+        name=identifier_from(Path(output).stem) if name is None else name,
+        passes=passes,
+        backend=backend,
+        target=target,
+        smallest=smallest,
+        max_flash=max_flash,
+        max_ram=max_ram,
+        seed=seed,
+        verify=verify,
+        print_after=print_after,
+    )
+    sizes = ["code_bytes", "constant_bytes", "scratch_bytes"]
+    if find_target(target).is_microcontroller or max_ram is not None:  # elsewhere it takes a second build
+        sizes.append("stack_bytes")
+    facts = {
+        "layers": layer_rows(code, as_json, sizes=True),
+        "name": code.name,
+        **types_of(code),
+        **{size: getattr(code, size) for size in sizes},
+        "max_flash": max_flash,
+        "max_ram": max_ram,
+        "output": output,
+        "header": str(Path(output).with_suffix(".h")),
+    }
+    report(facts, as_json)

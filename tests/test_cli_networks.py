@@ -1,0 +1,104 @@
+"""The verbs under --model, on a small TFLite network."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from support import needs, run
+from tflite_networks import Chain
+from tflite_support import reference
+
+import cse_compiler as cc
+from cse_compiler.compiler.model_checking import check_network
+
+
+@pytest.fixture
+def chain(tmp_path):
+    chain = Chain(tmp_path, "int8", 3, (1, 4, 4, 2))
+    chain.convolution()
+    chain.net.graph.tensors[chain.last].name = "</script>middle"
+    chain.dense()
+    chain.net.save()
+    return chain
+
+
+@pytest.fixture
+def verb(csec, chain):
+    def call(name, *flags):
+        status, out, err = csec(name, "m.tflite", "--model", *flags)
+        assert status == 0, err
+        return json.loads(out) if "--json" in flags else out
+
+    return call
+
+
+def test_run(verb, chain):
+    np.save("x.npy", x := chain.x(3))
+    verb("run", "x.npy", "-o", "y.npy")
+    assert np.array_equal(np.load("y.npy"), reference(chain.net.path, x))
+    np.savetxt("x.csv", x.reshape(3, -1), "%d", ",")
+    text = verb("run", "x.csv", "--output-tensor", "</script>middle")
+    wanted = reference(chain.net.path, x, "</script>middle").reshape(3, -1)
+    assert np.array_equal(np.loadtxt(text.splitlines(), delimiter=","), wanted)
+    assert verb("run", "--json")["checked"]
+
+
+def test_the_check_notices_one_step(chain):
+    model, x = cc.load_model(chain.net.path), chain.x(3)
+    check_network(model, x, y := reference(chain.net.path, x))
+    y.flat[5] ^= 1
+    with pytest.raises(cc.CompileError, match="1 of"):
+        check_network(model, x, y)
+
+
+def test_compile_and_bench_for_a_small_core(verb, tmp_path):
+    pytest.importorskip("unicorn")
+    flags = "--target", "cortex-m4", "--max-flash", 9000, "--json"
+    built, emulated = verb("compile", "-o", "net.o", *flags), verb("bench", *flags)
+    assert len(built["layers"]) == 2
+    assert "void net(const int8_t *x, int8_t *y)" in (tmp_path / "net.h").read_text()
+    assert emulated["flash_bytes"] == built["code_bytes"] + built["constant_bytes"] <= 9000
+    assert emulated["cycles"] > emulated["instructions"] > 0
+
+
+def test_bench_beside_litert(verb):
+    results = verb("bench", "--batch", 2, "--json")["results"]
+    assert [row["name"] for row in results if row["microseconds"] > 0] == ["cse-compiler", "LiteRT"]
+
+
+def test_opt_and_show(verb, chain):
+    assert verb("show") == f"{cc.load_model(chain.net.path)}\n"
+    facts = verb("opt", "--verify", "--json", "-o", "-")
+    assert facts["steps"][0]["layers"] == len(facts["layers"]) == facts["model"].count("= layer(") == 2
+    data = json.loads(re.search(r'id="data">(.*?)</script>', verb("show", "--format", "html"))[1])
+    layers = [step for step in data["steps"] if "layer" in step]
+    assert layers[0]["name"] == "</script>middle"
+    assert [[step["explorer"][key] for key in ("rows", "columns")] for step in layers] == [
+        row["shape"] for row in facts["layers"]
+    ]
+
+
+@needs("cc")
+def test_gem5_up_to_the_simulation(verb):
+    verb("gem5", "-o", "sim")
+    assert run("sim/harness-native").splitlines() == ["ok csr", "ok auto"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("run m.tflite --model --dtype int8", "--dtype does not apply to --model"),
+        ("run m.tflite --model x.npy", "takes samples of (4, 4, 2)"),
+        ("compile m.tflite --model --all -o k", "--all does not apply"),
+        ("show m.tflite --model -o m.svg", "text or html"),
+        ("run m.tflite --output-tensor t0", "needs --model"),
+        ("run x.npy --model", "leave out --model"),
+        *((f"{name} m.tflite --model", "does not take --model") for name in ("compress", "quantize", "tensors")),
+    ],
+)
+def test_refusals(csec, chain, line, cause):
+    np.save("x.npy", np.zeros((1, 2, 4, 4), np.int8))
+    status, _, err = csec(*line.split())
+    assert status == 1
+    assert cause in err
