@@ -94,7 +94,10 @@ def test_gem5_up_to_the_simulation(verb):
         ("show m.tflite --model -o m.svg", "text or html"),
         ("run m.tflite --output-tensor t0", "needs --model"),
         ("run x.npy --model", "leave out --model"),
-        *((f"{name} m.tflite --model", "does not take --model") for name in ("compress", "quantize", "tensors")),
+        *(
+            (f"{name} m.tflite --model", "does not take --model")
+            for name in ("compress", "quantize", "tensors")
+        ),
     ],
 )
 def test_refusals(csec, chain, line, cause):

@@ -109,6 +109,32 @@ def test_fully_connected_rounds_as_a_double_does(tmp_path, size, shows):
     assert shows in model.step(model.output).stage.steps
 
 
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("axis", [None, 1, 2])
+def test_dilation_through_the_batch(tmp_path, dtype, axis):
+    """An image, or a sequence that gains `axis`."""
+    rank = 2 if axis is None else 1
+    chain = Chain(tmp_path, dtype, 0, (1, *[7] * rank, 2))
+    blocks, count = chain.integers([2] * rank), 2**rank
+
+    def image(side, sequence=1):
+        return {None: (side, side), 1: (sequence, side), 2: (side, sequence)}[axis]
+
+    chain.apply("SPACE_TO_BATCH_ND", [blocks, chain.integers([[2, 3]] * rank)], shape=(count, *[6] * rank, 2))
+    if axis:
+        chain.apply("EXPAND_DIMS", [chain.integers(axis)], shape=(count, *image(6), 2))
+    options = chain.fused("Conv2D", padding=1, strideH=1, strideW=1)
+    chain.apply(
+        "CONV_2D", chain.weights((3, *image(3), 2)), options, (count, *image(4), 3), chain.new_coding()
+    )
+    if axis:
+        chain.apply("SQUEEZE", [], made("SqueezeOptions", squeezeDims=[axis]), (count, 4, 3))
+    with pytest.raises(cc.CompileError, match="only as the dilation"):
+        cc.load_model(chain.net.save())
+    chain.apply("BATCH_TO_SPACE_ND", [blocks, chain.integers([[0, 1]] * rank)], shape=(1, *[7] * rank, 3))
+    check(chain)
+
+
 def test_float16_weights(tmp_path):
     chain = Chain(tmp_path, "float32", 0, (1, 8))
     halves = chain.tensor((3, 8), None, chain.values((3, 8)).astype(np.float16), "FLOAT16")

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.base.errors import CompileError, option
-from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli.printing import report
 
 if TYPE_CHECKING:

@@ -2,8 +2,8 @@ from typing import Any
 
 import click
 
-from cse_compiler.cli.networks import takes_no_model
 from cse_compiler.cli import options
+from cse_compiler.cli.networks import takes_no_model
 from cse_compiler.cli.printing import report
 
 

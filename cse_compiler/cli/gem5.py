@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from cse_compiler.base.errors import CompileError, unknown
-from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli.printing import report
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
@@ -44,7 +44,8 @@ def _default_methods(nonzeros: int, matrix: object, dtype: str | None, out_dtype
 @click.option(
     "--methods",
     metavar="LIST",
-    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table, dense; with --model, auto too.",
+    help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table, dense; "
+    "with --model, auto too.",
 )
 @click.option("--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
 @click.option("--clock", default="1GHz", metavar="RATE", help="Default: 1GHz.")

@@ -4,8 +4,8 @@ from typing import Any
 import click
 
 from cse_compiler.base.files import write_atomically
-from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli import options
+from cse_compiler.cli.networks import takes_model
 from cse_compiler.cli.printing import report
 
 

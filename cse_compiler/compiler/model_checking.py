@@ -34,7 +34,9 @@ def expected(model: Model, x: Array) -> Expected:
     Later layers spread such a step, so a few outputs may then be anywhere.
     """
     y, floats = model.evaluate(x), {name for name, dtype in model.nx.nodes("dtype") if dtype.kind == "f"}
-    rounded = [name for name in set(model.nx) - floats if floats.intersection(model.inputs(name)) - {model.input}]
+    rounded = [
+        name for name in set(model.nx) - floats if floats.intersection(model.inputs(name)) - {model.input}
+    ]
     spreads = any(
         model.nx.nodes[later]["op"] == "layer" for name in rounded for later in nx.descendants(model.nx, name)
     )

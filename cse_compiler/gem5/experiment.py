@@ -63,7 +63,9 @@ def write_experiment(
     write_harness(folder, kernels, x, Expected(*result_range(matrix, x, first.out_dtype), outliers=0), system)
 
 
-def write_harness(folder: Path, kernels: Mapping[str, ObjectFiles], x: Array, y: Expected, system: System) -> None:
+def write_harness(
+    folder: Path, kernels: Mapping[str, ObjectFiles], x: Array, y: Expected, system: System
+) -> None:
     here = resources.files(__package__)
     objects = " ".join(f"{code.name}.o" for code in kernels.values())
     texts = {

@@ -34,7 +34,10 @@ def takes_model(verb: Callable[..., None]) -> Any:
 def refuse_flags(names: set[str], subject: str) -> None:
     context = click.get_current_context()
     for flag in context.command.params:
-        if flag.name in names and context.get_parameter_source(flag.name) == click.core.ParameterSource.COMMANDLINE:
+        if (
+            flag.name in names
+            and context.get_parameter_source(flag.name) == click.core.ParameterSource.COMMANDLINE
+        ):
             raise CompileError(f"{flag.opts[-1]} does not apply to {subject}")
 
 

@@ -58,7 +58,9 @@ def _timed(model: Model, path: str | None, **words: Any) -> dict[str, Any]:
     """`path` is for the file's own runtime, and None if the model is only a part of the file."""
     began = time.perf_counter()
     network = cc.compile(model, **words)
-    rows: dict[str, dict[str, Any]] = {_OURS: {"compile_seconds": time.perf_counter() - began, "note": "checked"}}
+    rows: dict[str, dict[str, Any]] = {
+        _OURS: {"compile_seconds": time.perf_counter() - began, "note": "checked"}
+    }
     x = random_samples(model, words["batch"], words["seed"])
     check_network(model, x, network(x))
     calls: dict[str, Call] = {_OURS: (network, x)}

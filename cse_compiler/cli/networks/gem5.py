@@ -31,7 +31,9 @@ def main(
         if name not in _METHODS:
             raise unknown("method", name, _METHODS)
         (backend, passes), function = _METHODS[name], f"run_{name.replace('-', '_')}"
-        networks[name] = cc.emit(model, name=function, target="gem5", backend=backend, passes=passes, seed=seed)
+        networks[name] = cc.emit(
+            model, name=function, target="gem5", backend=backend, passes=passes, seed=seed
+        )
     x = random_samples(model, 1, seed)
     write_harness(Path(output), networks, x, expected(model, x), system)
     rows: list[dict[str, Any]] = [

@@ -79,5 +79,7 @@ def _read_samples(path: str, shape: tuple[int, ...], decimal: str | None) -> Arr
     size = math.prod(shape)
     is_one = x.shape in (shape, (size,), (size, 1), tuple(side for side in shape if side > 1))
     if not x.size or not (is_one or x.shape[1:] in (shape, (size,))):
-        raise CompileError(f"{path} has shape {x.shape}, but the network takes samples of {shape}, or rows of {size}")
+        raise CompileError(
+            f"{path} has shape {x.shape}, but the network takes samples of {shape}, or rows of {size}"
+        )
     return np.reshape(x, (-1, *shape))

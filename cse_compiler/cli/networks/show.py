@@ -23,7 +23,9 @@ def main(
 ) -> None:
     kind = kind or format_of(output)
     if kind not in ("text", "html"):
-        raise CompileError(f"a network shows as text or html, not {kind}; --tensor without --model draws a layer")
+        raise CompileError(
+            f"a network shows as text or html, not {kind}; --tensor without --model draws a layer"
+        )
     model = cc.load_model(path, output_tensor)
     if kind == "html":
         code = cc.emit(model, passes=passes, backend=backend, target=target, seed=seed)

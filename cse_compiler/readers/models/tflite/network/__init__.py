@@ -7,6 +7,7 @@ from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
 from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.network import activations, arithmetic, layout, pools, products
+from cse_compiler.readers.models.tflite.network.dilation import chain_from, dilated
 from cse_compiler.readers.models.tflite.network.shape_arithmetic import SHAPE_OPERATORS
 from cse_compiler.readers.models.tflite.network.subgraph import Operator, Subgraph, Value
 
@@ -21,9 +22,14 @@ _OPERATORS: dict[str, Callable[[Operator], Value]] = {
 
 def read_model(file: File, output: str | None) -> Model:
     graph = Subgraph(schema.Model(file.content), output)
+    done: set[Operator] = set()
     for operator in graph.needed:
         try:
-            _import(operator)
+            if operator.kind == "SPACE_TO_BATCH_ND":
+                done.update(chain := chain_from(operator))
+                graph.define(chain[-1].result, dilated(chain))
+            elif operator not in done:
+                _import(operator)
         except CompileError as error:
             raise _refusal(operator, error) from error
     if graph.output not in graph.values:

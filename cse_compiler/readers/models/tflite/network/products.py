@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from cse_compiler.readers.models.tflite.network.requantization import (
 )
 from cse_compiler.readers.models.tflite.network.subgraph import Operator, Value
 from cse_compiler.readers.models.tflite.schema import element_of
+
+Pair = tuple[int, int]
 
 
 def _fully_connected(operator: Operator) -> Value:
@@ -52,10 +55,19 @@ def _matrix(operator: Operator) -> Constant:
     return matrix_of(operator.kind, operator.table, operator.graph.constants, operator.inputs[1])
 
 
+def options_of(convolution: Operator) -> Any:
+    return convolution.required_options("Conv2D" if convolution.kind == "CONV_2D" else "DepthwiseConv2D")
+
+
 def _convolution(operator: Operator) -> Value:
+    options = options_of(operator)
+    return convolved(operator, operator.image(), (options.DilationHFactor(), options.DilationWFactor()))
+
+
+def convolved(operator: Operator, x: Value, dilation: Pair, pads: tuple[Pair, Pair] | None = None) -> Value:
+    """`pads` stand in for those of the options."""
+    options, weights = options_of(operator), operator.constant(1)
     is_depthwise = operator.kind == "DEPTHWISE_CONV_2D"
-    options = operator.required_options("DepthwiseConv2D" if is_depthwise else "Conv2D")
-    x, weights = operator.image(), operator.constant(1)
     shape, channels = weights.codes.shape, x.shape[-1]
     if len(shape) != 4 or 0 in shape or (is_depthwise and shape[0] != 1):
         raise CompileError(f"weights of shape {shape} do not fit it")
@@ -66,8 +78,8 @@ def _convolution(operator: Operator) -> Value:
     rows, height, width, depth = weights.codes.shape
     if channels % depth or rows % (channels // depth):
         raise CompileError(f"weights of shape {shape} do not fit {channels} channels")
-    dilation = options.DilationHFactor(), options.DilationWFactor()
     window = window_of(options, x.shape, (height, width), dilation)
+    window = replace(window, pads=pads or window.pads)
     weights = weights.rearranged(lambda array: array.reshape(rows, -1))
     layer = _layer(operator, weights, fused_ends(options), window, groups=channels // depth)
     return operator.batched(operator.add(layer, x.name))

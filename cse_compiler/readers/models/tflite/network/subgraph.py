@@ -133,7 +133,7 @@ class Subgraph:
         return found[0]
 
 
-@dataclass
+@dataclass(eq=False)
 class Operator:
     """Its operands go by their place among its inputs."""
 
