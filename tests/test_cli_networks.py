@@ -33,9 +33,10 @@ def verb(csec, chain):
     return call
 
 
-def test_run(verb, chain):
+def test_run(verb, chain, csec):
     np.save("x.npy", x := chain.x(3))
-    verb("run", "x.npy", "-o", "y.npy")
+    verb("run", "x.npy", "--save", "m.csem")
+    assert csec("run", "m.csem", "x.npy", "-o", "y.npy")[0] == 0
     assert np.array_equal(np.load("y.npy"), reference(chain.net.path, x))
     np.savetxt("x.csv", x.reshape(3, -1), "%d", ",")
     text = verb("run", "x.csv", "--output-tensor", "</script>middle")

@@ -14,7 +14,7 @@ from cse_compiler.cli.printing import as_csv, report, write_array
 @click.argument("x_path", metavar="[X]", required=False, type=INPUT)
 @click.option("-x", "--x", "--input", "x_option", type=INPUT, metavar="PATH", help="The same as X.")
 @options.output("Write y here (.npy, .csv, .npz, .mtx).")
-@click.option("--save", type=OUTPUT, metavar="PATH", help="Save the kernel (.csek).")
+@click.option("--save", type=OUTPUT, metavar="PATH", help="Save the kernel (.csek) or network (.csem).")
 @click.option("--tune", is_flag=True, help="Choose the backend by timing.")
 @options.kernel
 @options.threads

@@ -18,7 +18,7 @@ def takes_model(verb: Callable[..., None]) -> Any:
     @click.option("--output-tensor", metavar="NAME", help="With --model, the tensor to stop at.")
     @functools.wraps(verb)
     def either(model: bool, output_tensor: str | None, **flags: Any) -> None:
-        if not model:
+        if not model and not flags["path"].endswith(".csem"):
             if output_tensor is not None:
                 raise CompileError("--output-tensor needs --model")
             verb(**flags)

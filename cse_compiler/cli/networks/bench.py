@@ -10,6 +10,7 @@ from cse_compiler.cli.networks.peers import peer_for
 from cse_compiler.cli.printing import report
 from cse_compiler.compiler.model_checking import check_network, random_samples
 from cse_compiler.model.graph import Model
+from cse_compiler.model.saving import is_saved_model
 
 _OURS = "cse-compiler"
 
@@ -32,7 +33,8 @@ def main(
     if emulates:
         facts = _emulated(model, as_json, max_flash=max_flash, max_ram=max_ram, **words)
     else:
-        facts = _timed(model, path if output_tensor is None else None, threads=threads, **words)
+        has_peer = output_tensor is None and not is_saved_model(path)
+        facts = _timed(model, path if has_peer else None, threads=threads, **words)
     report(facts, as_json)
 
 
@@ -55,7 +57,7 @@ def _emulated(model: Model, as_json: bool, **words: Any) -> dict[str, Any]:
 
 
 def _timed(model: Model, path: str | None, **words: Any) -> dict[str, Any]:
-    """`path` is for the file's own runtime, and None if the model is only a part of the file."""
+    """`path` is for the file's own runtime, and None if there is none that runs just this model."""
     began = time.perf_counter()
     network = cc.compile(model, **words)
     rows: dict[str, dict[str, Any]] = {

@@ -36,6 +36,8 @@ def main(
     print_after: bool,
     as_json: bool,
 ) -> None:
+    if save and not save.endswith(".csem"):
+        raise CompileError(f"a network is saved as .csem, not as {save!r}")
     model = cc.load_model(path, output_tensor)
     x_path = x_path or x_option
     x = _read_samples(x_path, model.type(model.input).shape, decimal) if x_path else None
@@ -56,7 +58,7 @@ def main(
     else:
         y = network(x)
     if save:
-        network.save(save)
+        model.save(save)
     if output:
         write_array(output, y if output.lower().endswith(".npy") else y.reshape(len(y), -1))
     if x_path and not output and not as_json:
