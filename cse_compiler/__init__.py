@@ -19,7 +19,7 @@ _HOMES = {
     "compress": "ir.compressed",
     "emit": "compiler.driver",
     "list_tensors": "readers",
-    "load": "compiler.kernel",
+    "load": "compiler.loading",
     "load_matrix": "readers",
     "load_model": "readers.networks",
     "lower": "ir.graph",
@@ -52,7 +52,8 @@ __all__ = [
 if _TYPE_CHECKING:
     from cse_compiler.backends.objects.object_code import ObjectCode
     from cse_compiler.compiler.driver import compile, emit
-    from cse_compiler.compiler.kernel import Kernel, load
+    from cse_compiler.compiler.kernel import Kernel
+    from cse_compiler.compiler.loading import load
     from cse_compiler.compiler.quantization import quantize
     from cse_compiler.ir.compressed import CompressedArrays, compress
     from cse_compiler.ir.graph import Graph, lower

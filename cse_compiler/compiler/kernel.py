@@ -1,9 +1,7 @@
 """The compiled function that users call."""
 
-import os
 from functools import cached_property
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -132,16 +130,6 @@ class Kernel(Compiled):
             )
         if not out.flags.writeable:
             raise CompileError("out is read-only; pass a writable array, or leave it out")
-
-
-def load(path: PathLike) -> Kernel:
-    """Open a saved kernel. Its data is verified and then compiled; no code in the file ever runs."""
-    try:
-        return from_bytes(Path(path).read_bytes())
-    except OSError as error:
-        raise CompileError(f"cannot read {os.fspath(path)}: {error.strerror or error}") from error
-    except CompileError as error:
-        raise CompileError(f"{os.fspath(path)}: {error}") from error
 
 
 def from_bytes(content: bytes) -> Kernel:

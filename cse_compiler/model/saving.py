@@ -34,7 +34,7 @@ def packed(model: TensorGraph, compiled: dict[str, Any] | None = None) -> bytes:
     tensors = []
     for name in model.order():
         node = model.nx.nodes[name]
-        made = ("shape", "dtype") if name == model.input else ("step", "inputs")
+        made = ("shape", "dtype", "range") if name == model.input else ("step", "inputs")
         tensors.append({"name": name, **{key: node[key] for key in (*made, *_KNOWN) if key in node}})
     tensors.sort(key=lambda tensor: tensor["name"] != model.input)
     content = _encoded({"tensors": tensors, "output": model.output, "compiled": compiled}, members)
@@ -58,7 +58,9 @@ def unpacked(content: bytes, kind: type[_Model]) -> tuple[_Model, Any]:
         members = {name: archive.read(name) for name in archive.namelist() if name != MANIFEST}
         check_checksum(manifest, members)
         first, *others = _decoded(manifest["tensors"], members)
-        model = kind(first["shape"], first["dtype"], first["name"], **_known(first))
+        model = kind(
+            first["shape"], first["dtype"], first["name"], input_range=first.get("range"), **_known(first)
+        )
         for tensor in others:
             if tensor["name"] in model.nx:
                 raise CompileError(f"it has two tensors named {tensor['name']!r}")

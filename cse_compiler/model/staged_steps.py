@@ -117,7 +117,12 @@ def sum_type(x_dtype: DType) -> DType:
 def holds(dtype: DType, values: Any) -> bool:
     """Whether an integer type holds all these numbers."""
     array, limits = np.asarray(values), np.iinfo(dtype)
-    return is_whole(array) and limits.min <= array.min().item() and array.max().item() <= limits.max
+    return (
+        array.dtype.kind in "iuf"
+        and is_whole(array)
+        and limits.min <= array.min().item()
+        and array.max().item() <= limits.max
+    )
 
 
 def stage_type(stage: OutputStage, sums: DType) -> DType:

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.ranges import Interval
+from cse_compiler.model.staged_steps import holds
 from cse_compiler.model.step import FLOAT32, TENSOR_TYPES
 from cse_compiler.model.steps import Input, Layer, Pointwise, QuantizedAdd, Step, TensorType
 
@@ -29,6 +30,7 @@ class TensorGraph:
         *,
         scale: Any = None,
         zero_point: Any = None,
+        input_range: tuple[int, int] | None = None,
     ) -> None:
         self.nx = nx.DiGraph(input=name, output=name)
         try:
@@ -38,6 +40,13 @@ class TensorGraph:
                 f"a model's input needs a shape and a type, not {shape!r} and {dtype!r}"
             ) from None
         kind, known = _checked(name, kind), {"scale": scale, "zero_point": zero_point}
+        if input_range is not None:
+            is_pair = kind.dtype != FLOAT32 and np.shape(input_range) == (2,)
+            if not (is_pair and holds(kind.dtype, input_range) and input_range[0] <= input_range[1]):
+                raise CompileError(
+                    f"input_range must be the least and the most of an integer x, not {input_range!r}"
+                )
+            known["range"] = Interval(*map(int, input_range))
         self.nx.add_node(name, op="input", step=Input(), inputs=(), **kind._asdict(), **_given(known))
 
     @property
@@ -118,7 +127,7 @@ class TensorGraph:
         """A copy in which every step is checked again, since `nx` may have been edited."""
         keys = ("scale", "zero_point", "range") if ranges else ("scale", "zero_point")
         first = self.nx.nodes[self.input]
-        other = type(self)(*self.type(self.input), self.input)
+        other = type(self)(*self.type(self.input), self.input, input_range=first.get("range"))
         other.nx.nodes[self.input].update({key: first[key] for key in keys if key in first})
         if not nx.is_directed_acyclic_graph(self.nx):
             raise CompileError("the model's graph has a circle")

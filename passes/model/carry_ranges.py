@@ -36,6 +36,7 @@ def channel_bounds(model: Model, name: str, known: dict[str, Array]) -> Array:
     """As float64 [2, channel], given those of the inputs. A float channel is constant or has no bounds."""
     shape, dtype = model.type(name)
     widest = (-np.inf, np.inf) if dtype == FLOAT32 else Interval.of_type(dtype)
+    widest = model.range(name) if name == model.input and dtype != FLOAT32 else widest
     whole = np.tile(np.array(widest, np.float64)[:, None], math.prod(shape[-1:]))
     found = (
         _bounds(model, name, [known[source] for source in model.inputs(name)]) if model.inputs(name) else None

@@ -18,7 +18,7 @@ def random_inputs(model: Model, count: int, seed: int) -> Array:
     (shape, dtype), random = model.type(model.input), np.random.default_rng(seed)
     if dtype == FLOAT32:
         return random.standard_normal((count, *shape), np.float32)
-    return random.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, (count, *shape), dtype, endpoint=True)
+    return random.integers(*model.range(model.input), (count, *shape), dtype, endpoint=True)
 
 
 def first_difference(before: Model, after: Model, x: Array) -> str | None:

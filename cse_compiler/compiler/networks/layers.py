@@ -1,5 +1,6 @@
 """Takes each layer of a model through the pipeline, for the vectors that it really meets."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,11 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.choice import Ranking
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared, program_of
+from cse_compiler.ir.evaluate import computes
+from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.sum_list import SumList
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Layer, Pointwise, Reshape
 from cse_compiler.passes.model.pipeline import optimize_model
@@ -44,15 +48,16 @@ def lowered(given: Model, options: Options) -> Model:
 class Steps:
     """The parts that are settled, and the layers that still need a backend."""
 
-    def __init__(self, model: Model, options: Options) -> None:
-        self.model, self.options = model, options
+    def __init__(self, model: Model, options: Options, graphs: Mapping[str, SumList] | None = None) -> None:
+        """`graphs` were found earlier. One is used only if it computes its layer's matrix."""
+        self.model, self.options, self._graphs = model, options, graphs or {}
         self.ways: dict[str, list[Way]] = {}
         self.open: dict[str, Prepared] = {}
         self._layers: dict[str, CompiledLayer] = {}
         for name in steps_that_run(model):
             try:
                 if isinstance(model.step(name), Layer):
-                    self.open[name] = Prepared.of(self._matrix(name), self._options(name), self._stage(name))
+                    self.open[name] = Prepared.of(self._source(name), self._options(name), self._stage(name))
                 else:
                     self.ways[name] = [Way(step_part(model, name, options.target))]
             except CompileError as error:
@@ -105,6 +110,12 @@ class Steps:
         plan = _plan_of(prepared, ranking, backend)
         rough = prepared.job.batch * len(plan.sum_list.sources)
         return plan, max(1, ranking.costs.get(plan.backend, rough) / prepared.job.batch)
+
+    def _source(self, name: str) -> Matrix | Graph:
+        matrix, saved = self._matrix(name), self._graphs.get(name)
+        if saved is None or (saved.rows, saved.columns, saved.dtype) != (*matrix.csr.shape, matrix.dtype):
+            return matrix
+        return Graph(saved) if computes(saved, matrix, rounded=matrix.dtype.kind == "f") else matrix
 
     def _matrix(self, name: str) -> Matrix:
         is_float = self.model.input_range(name) is None

@@ -1,6 +1,7 @@
 """The compiled model that users call."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +13,13 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.network.compiled import CompiledNetwork
 from cse_compiler.backends.network.linking import Linked
 from cse_compiler.backends.objects.sections import section_sizes
-from cse_compiler.backends.targets import runnable_target
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.compiler.networks.layers import Steps, lowered
+from cse_compiler.compiler.networks.saved_network import Recipe, packed, searched_graphs, unpacked
 from cse_compiler.compiler.number_rules import check_range, convert_input
-from cse_compiler.compiler.options import Options
 from cse_compiler.model.arena import plan_arena
-from cse_compiler.model.graph import Model
 
 _MOST_SAMPLES = 64
 _GROUP_BYTES = 512 * 1024  # the tensors of the samples that advance together stay in the second cache
@@ -28,20 +28,13 @@ _GROUP_BYTES = 512 * 1024  # the tensors of the samples that advance together st
 class Network(CompiledNetwork):
     """A model as one native function. Made by `compile`; safe to call from several threads."""
 
-    def __init__(self, model: Model, options: Options, threads: int) -> None:
-        self._recipe = (
-            model.copy(),
-            options.target.name,
-            options.passes,
-            options.backend,
-            options.batch,
-            options.seed,
-            threads,
-        )
+    def __init__(self, recipe: Recipe) -> None:
+        model, options, threads = recipe.model, recipe.options, recipe.threads
+        self._recipe = replace(recipe, model=model.copy())
         self.model, self._machine = lowered(model, options), options.target
         room = _GROUP_BYTES // max(1, plan_arena(self.model, {}).size)
         samples = min(_MOST_SAMPLES, 1 << max(1, room).bit_length() - 1)
-        steps = Steps(self.model, options)
+        steps = Steps(self.model, options, recipe.graphs)
         steps.settle_fastest(min(samples, int(options.batch)), grouped=True)
         self.layers, self.cycles = steps.layers, steps.cycles
         linked = Linked(self.model, steps.ways, options.target, samples)
@@ -76,8 +69,15 @@ class Network(CompiledNetwork):
     def assembly(self) -> str:
         return self._machine.generate(self.llvm_ir, "assembly", jit=True).decode()
 
+    def save(self, path: PathLike) -> None:
+        """As data alone, from which `load` builds the code again."""
+        write_atomically(path, self._packed())
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return recompiled, self._recipe
+        return from_bytes, (self._packed(),)
+
+    def _packed(self) -> bytes:
+        return packed(replace(self._recipe, graphs=searched_graphs(self._recipe, self.model, self.layers)))
 
     def _call_with_care(self, given: object) -> Array:
         """Everything that the native entry point declines: conversions and errors."""
@@ -95,9 +95,6 @@ class Network(CompiledNetwork):
         return y
 
 
-def recompiled(
-    model: Model, target: str, passes: str | None, backend: str, batch: int, seed: int, threads: int
-) -> Network:
+def from_bytes(content: bytes) -> Network:
     """Pickles name this function, so it must stay here."""
-    options = Options(target=runnable_target(target), passes=passes, backend=backend, batch=batch, seed=seed)
-    return Network(model, options, threads)
+    return Network(unpacked(content))

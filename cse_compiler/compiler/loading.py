@@ -1,0 +1,25 @@
+"""Opens what `Kernel.save` and `Network.save` wrote."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.files import PathLike
+from cse_compiler.compiler import kernel
+from cse_compiler.model.saving import is_saved_model
+
+
+def load(path: PathLike) -> Any:
+    """Open a saved kernel or network. Its data is verified and then compiled; no code in the file runs."""
+    try:
+        content = Path(path).read_bytes()
+        if not is_saved_model(path):
+            return kernel.from_bytes(content)
+        from cse_compiler.compiler.networks import network  # a kernel opens sooner without it
+
+        return network.from_bytes(content)
+    except OSError as error:
+        raise CompileError(f"cannot read {os.fspath(path)}: {error.strerror or error}") from error
+    except CompileError as error:
+        raise CompileError(f"{os.fspath(path)}: {error}") from error
