@@ -1,0 +1,197 @@
+"""Whole networks on one thread, against ONNX Runtime and LiteRT with XNNPACK; and the cost of compiling them."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from ai_edge_litert.interpreter import Interpreter, OpResolverType
+
+import cse_compiler as cc
+from benchmarks import common, plain_models
+from benchmarks.model_peers import as_onnx, as_tflite, litert, onnxruntime
+from benchmarks.peers import aligned
+from cse_compiler.base.timing import time_in_turn
+
+TINY = {
+    "ad01": "ad01_int8",
+    "kws": "kws_ref_model",
+    "resnet": "pretrainedResnet_quant",
+    "vww": "vww_96_int8",
+}
+CONVOLUTIONAL = ("kws", "resnet", "vww", "mnist-conv", "espcn")
+PEERS = ("ONNX Runtime", "LiteRT")
+
+
+def tiny(name):
+    return common.DATA / "mlperf_tiny" / f"{TINY[name]}.tflite"
+
+
+def pixels(*shape):
+    return np.random.default_rng(0).random(shape, np.float32)
+
+
+def check(name, y, wanted, most, mean=None):
+    """Bounds on the largest error, and on the mean one."""
+    errors = np.abs(y.astype(np.float64).reshape(wanted.shape) - wanted)
+    if not (errors.max() <= most and errors.mean() <= (mean or most)):
+        raise SystemExit(
+            f"{name} gave a wrong result: off by {errors.max():.3g}, {errors.mean():.3g} on average"
+        )
+
+
+def race(name, model, x, wanted, peers, goal, ours=(1e-4,), theirs=(1e-4,)):
+    """`peers` has each variant's runner. `wanted` may cover only the first samples."""
+    net, x = cc.compile(model, batch=len(x)), aligned(x)
+    y = net(x)
+    check(f"{name}: our code", y[: len(wanted)], wanted, *ours)
+    for peer, (_, result) in peers.items():
+        check(f"{name}: {peer}", result, y, *theirs)
+    seconds = time_in_turn({"ours": (net, x)} | {peer: (run, None) for peer, (run, _) in peers.items()})
+    best = [min((seconds[one] for one in peers if one.startswith(peer)), default=None) for peer in PEERS]
+    ratio = min(filter(None, best)) / seconds["ours"]
+    times = ", ".join(f"{who} {time * 1e6:,.1f}" for who, time in seconds.items())
+    print(f"{name}, B = {len(x)}: {ratio:.2f}× (µs: {times})", flush=True)
+    return name, len(x), seconds["ours"], best, ratio, goal
+
+
+def autoencoder():
+    chain = plain_models.papers_autoencoder()
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "autoencoder.onnx")).write_bytes(as_onnx(chain, ["B", 784]))
+        model = cc.load_model(path)
+    for batch, goal in (1, 4), (64, 2.5):
+        x = pixels(batch, 784)
+        peers = {
+            "ONNX Runtime": onnxruntime(as_onnx(chain, x.shape), x),
+            "ONNX Runtime, 4 bits": onnxruntime(as_onnx(chain, x.shape, packed=True), x),
+            "LiteRT": litert(as_tflite(chain, x.shape), x),
+        }
+        yield race("autoencoder", model, x, peers["ONNX Runtime"][1], peers, goal)
+
+
+def qonnx(path, x):
+    from qonnx.core.modelwrapper import ModelWrapper
+    from qonnx.core.onnx_exec import execute_onnx
+    from qonnx.transformation.infer_shapes import InferShapes
+
+    model = ModelWrapper(str(path)).transform(InferShapes())
+    name, result = model.graph.input[0].name, model.graph.output[0].name
+    return np.concatenate([execute_onnx(model, {name: sample[None]})[result] for sample in x])
+
+
+def tfc():
+    for name in "TFC_1W1A", "TFC_2W2A":
+        path, images = common.DATA / "finn" / f"{name}.onnx", pixels(64, 1, 28, 28)
+        chain, wanted = plain_models.tfc(path, bipolar="1A" in name), qonnx(path, images[:2])
+        for x in images[:1], images:
+            flat = x.reshape(len(x), -1)
+            peers = {
+                "ONNX Runtime": onnxruntime(as_onnx(chain, flat.shape), flat),
+                "LiteRT": litert(as_tflite(chain, flat.shape), flat),
+            }
+            yield race(name, cc.load_model(path), x, wanted[: len(x)], peers, 3)
+
+
+def mlperf_tiny(name):
+    reference = Interpreter(str(tiny(name)), experimental_op_resolver_type=OpResolverType.BUILTIN_REF)
+    reference.allocate_tensors()
+    (given,), (result,) = reference.get_input_details(), reference.get_output_details()
+    x = np.random.default_rng(0).integers(-128, 128, given["shape"], np.int8)
+    reference.set_tensor(given["index"], x)
+    reference.invoke()
+    peers = {"LiteRT": litert(tiny(name).read_bytes(), x)}
+    if name == "ad01":
+        held, chain = plain_models.fully_connected_tflite(reference)
+        run, y = onnxruntime(as_onnx(chain, x.shape, held), x.view(np.uint8) ^ 128)
+        peers["ONNX Runtime"] = run, y.astype(int) - 128
+    wanted, goal, steps_off = (
+        reference.get_tensor(result["index"]),
+        *((1.5, 0) if name == "ad01" else (0.7, 1)),
+    )
+    # The peers round otherwise than the reference kernels, and that adds up through the layers.
+    yield race(name, cc.load_model(tiny(name)), x, wanted, peers, goal, (steps_off,), (16, 4))
+
+
+def mnist_conv():
+    path, x = common.DATA / "onnx" / "mnist-conv.onnx", pixels(1, 1, 28, 28)
+    image = x.transpose(0, 2, 3, 1)
+    peers = {
+        "ONNX Runtime": onnxruntime(path.read_bytes(), x),
+        "LiteRT": litert(as_tflite(plain_models.mnist_conv(path), image.shape), image),
+    }
+    yield race("mnist-conv", cc.load_model(path), x, peers["ONNX Runtime"][1], peers, 0.7)
+
+
+def espcn():
+    path, x = common.DATA / "onnx" / "espcn_w4a4.onnx", pixels(1, 3, 128, 128)
+    chain, image = plain_models.espcn(path), x.transpose(0, 2, 3, 1)
+    run, y = litert(as_tflite(chain, image.shape), image)
+    peers = {
+        "ONNX Runtime": onnxruntime(as_onnx(chain, x.shape), x),
+        "LiteRT": (run, y.transpose(0, 3, 1, 2)),
+    }
+    # A value within float rounding of a threshold may move a few pixels.
+    yield race("espcn", cc.load_model(path), x, qonnx(path, x), peers, 0.7, (0.05, 1e-5), (0.1, 1e-3))
+
+
+RACES = {"autoencoder": autoencoder, "tfc": tfc}
+RACES |= {name: lambda name=name: mlperf_tiny(name) for name in TINY}
+RACES |= {"mnist-conv": mnist_conv, "espcn": espcn}
+
+
+def speed_table(results):
+    def micro(seconds):
+        return seconds and f"{seconds * 1e6:,.1f}"
+
+    rows = [
+        (name, batch, *map(micro, (ours, *best)), f"{ratio:.2f}×", f"{goal}× {common.verdict(ratio >= goal)}")
+        for name, batch, ours, best, ratio, goal in results
+    ]
+    ratios = [ratio for name, *_, ratio, _ in results if name in CONVOLUTIONAL]
+    if len(ratios) == len(CONVOLUTIONAL):
+        mean = common.geometric_mean(ratios)
+        title = "geometric mean of the last five"
+        rows.append((title, 1, None, None, None, f"{mean:.2f}×", f"1× {common.verdict(mean >= 1)}"))
+    heading = ("model", "B", "ours, µs", *(f"{peer}, µs" for peer in PEERS), "speed-up", "goal")
+    return f"{common.hardware()}.\n\n{common.table(heading, rows)}"
+
+
+def measure(path):
+    began = time.perf_counter()
+    cc.compile(cc.load_model(path))
+    print(
+        json.dumps([time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000])
+    )
+
+
+def compile_table():
+    rows = []
+    for name in TINY:
+        program = f"from benchmarks.models import measure; measure({str(tiny(name))!r})"
+        seconds, peak = json.loads(subprocess.check_output([sys.executable, "-c", program], cwd=common.ROOT))
+        met = common.verdict(seconds <= 30 and peak <= 1000)
+        rows.append((name, f"{seconds:.1f}", round(peak), f"30 s, 1,000 MB {met}"))
+    return common.table(("model", "seconds", "peak MB", "goal"), rows)
+
+
+def main():
+    chosen = common.options(__doc__, ["compile", *RACES])
+    if not common.DATA.is_dir():
+        print(f"{common.DATA} is absent, so the real models are left out; set CSEC_DATA")
+        chosen.parts = [part for part in chosen.parts if part == "autoencoder"]
+    if "compile" in chosen.parts:  # first, since Linux starts a child's peak memory at its parent's
+        common.publish("performance.md", "model-compile-time", compile_table(), chosen.write)
+    if parts := [part for part in RACES if part in chosen.parts]:
+        results = [result for part in parts for result in RACES[part]()]
+        common.publish(
+            "performance.md", "models", speed_table(results), chosen.write and parts == list(RACES)
+        )
+
+
+if __name__ == "__main__":
+    main()
