@@ -20,6 +20,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.integers --write
 	$(BIN)/python -m benchmarks.every_batch --write
 	$(BIN)/python -m benchmarks.compile_time --write
+	$(BIN)/python -m benchmarks.models --write
 	$(BIN)/python -m benchmarks.adders --write
 	$(BIN)/python -m benchmarks.small_cores --write
 

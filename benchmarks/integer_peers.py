@@ -31,10 +31,7 @@ def _fully_connected(matrix, batch, scales, bits):
     import flatbuffers
     from ai_edge_litert import schema_py_generated as schema
 
-    def made(kind, **fields):
-        table = getattr(schema, f"{kind}T")()
-        vars(table).update(fields)
-        return table
+    from benchmarks.model_peers import made
 
     def tensor(shape, scale=(1.0,), bits=8, buffer=0):
         affine = made("QuantizationParameters", scale=list(scale), zeroPoint=[0] * len(scale))

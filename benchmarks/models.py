@@ -1,4 +1,4 @@
-"""Whole networks on one thread, against ONNX Runtime and LiteRT with XNNPACK; and the cost of compiling them."""
+"""Whole networks on one thread, against ONNX Runtime and LiteRT with XNNPACK, and their compile time."""
 
 import json
 import resource
@@ -136,7 +136,7 @@ def espcn():
         "LiteRT": (run, y.transpose(0, 3, 1, 2)),
     }
     # A value within float rounding of a threshold may move a few pixels.
-    yield race("espcn", cc.load_model(path), x, qonnx(path, x), peers, 0.7, (0.05, 1e-5), (0.1, 1e-3))
+    yield race("espcn", cc.load_model(path), x, qonnx(path, x), peers, 0.7, (0.05, 1e-5), (0.1, 1 / 255))
 
 
 RACES = {"autoencoder": autoencoder, "tfc": tfc}

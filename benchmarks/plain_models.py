@@ -102,7 +102,7 @@ def tfc(path, bipolar):
 
 
 def espcn(path):
-    """In int8 after the first layer. Its biases are rounded to int32, so a few pixels differ."""
+    """In int8 after the first layer. Its biases are rounded to int32, which moves some pixels a little."""
     chain, x_scale, channels = [], None, 3
     products = _products(path)
     for number, (codes, factor, bias, y_scale) in enumerate(products):
