@@ -1,0 +1,207 @@
+"""Whole ONNX and QONNX networks, against ONNX Runtime and the qonnx package."""
+
+import numpy as np
+import onnx
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from onnx import helper
+from onnx_networks import Network, networks
+from onnx_support import loaded, model_of, run_onnx, run_qonnx
+from support import DATA, needs_data
+
+import cse_compiler as cc
+
+KINDS = pytest.mark.parametrize("kind", ["float", "qdq", "qonnx"])
+EXAMPLES = settings().max_examples
+MICROSOFT = {"domain": "com.microsoft"}
+RANDOM = np.random.default_rng(0)
+
+
+def expected(network, x):
+    return (
+        run_qonnx(network.model(), x) if network.kind == "qonnx" else run_onnx(network.model(), {"x": x})[0]
+    )
+
+
+def assert_close(y, wanted):
+    assert (y.shape, y.dtype) == (wanted.shape, wanted.dtype)
+    np.testing.assert_allclose(y, wanted, rtol=1e-4, atol=1e-4)
+
+
+def assert_agrees(network, y, wanted):
+    """A sample of a quantized network may meet a threshold, but most do not."""
+    assert y.shape == wanted.shape
+    errors = np.abs(y - wanted).reshape(len(y), -1).max(axis=1)
+    good = np.sort(np.argsort(errors)[: len(y) - (network.kind != "float")])
+    assert_close(y[good], wanted[good])
+
+
+@KINDS
+@given(st.data())
+def test_random_networks(tmp_path, kind, data):
+    network = data.draw(networks(kind))
+    x, model = network.normal(4, *network.x_shape), network.model(network.pick("B", 1, 3))
+    assert_agrees(network, loaded(model, tmp_path).evaluate(x), expected(network, x))
+
+
+@KINDS
+@settings(max_examples=EXAMPLES // 10)
+@given(st.data())
+def test_random_networks_in_the_jit(tmp_path, kind, data):
+    network = data.draw(networks(kind))
+    x = network.normal(4, *network.x_shape)
+    assert_agrees(network, cc.compile(loaded(network.model(), tmp_path))(x), expected(network, x))
+
+
+@KINDS
+@settings(max_examples=EXAMPLES // 15)
+@given(st.data())
+def test_random_networks_on_a_cortex_m4(tmp_path, kind, data):
+    pytest.importorskip("unicorn")
+    from cse_compiler.emulator import emulate_function
+
+    network = data.draw(networks(kind))
+    x, code = (
+        network.normal(3, *network.x_shape),
+        cc.emit(loaded(network.model(), tmp_path), target="cortex-m4"),
+    )
+    runs = [emulate_function(code.object, code.target, code.name, one, network.shape, x.dtype) for one in x]
+    assert_agrees(network, np.stack([run.y for run in runs]), expected(network, x))
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["finn/TFC_1W1A", "finn/TFC_2W2A", "onnx/mnist-conv", "onnx/espcn_w4a4"])
+def test_real_models(tmp_path, name):
+    model = onnx.load(DATA / f"{name}.onnx")
+    sides = model.graph.input[0].type.tensor_type.shape.dim
+    if "espcn" in name:  # a smaller image is quicker
+        sides[2].dim_value = sides[3].dim_value = 12
+    x = np.random.default_rng(0).random((3, *(side.dim_value for side in sides[1:])), np.float32)
+    assert_close(cc.compile(loaded(model, tmp_path))(x), run_qonnx(model, x))
+
+
+def chain(shape, *nodes):
+    """Each node is (operator, its further inputs, its attributes)."""
+    network = Network(0)
+    network.x_shape = shape
+    for operator, inputs, attributes in nodes:
+        network.then(operator, *inputs, **attributes)
+    return network
+
+
+def codes(*shape, dtype=np.int8):
+    return RANDOM.integers(0, 40, shape).astype(dtype)
+
+
+def floats(*shape):
+    return RANDOM.uniform(-1, 1, shape).astype(np.float32)
+
+
+X, Y = (np.float32(0.0213), np.uint8(120)), (np.float32(0.1371), np.uint8(101))
+W = np.float32([0.011, 0.023, 0.017, 0.031]), np.int8([20] * 4)
+BIAS, PADS = 9 * codes(4, dtype=np.int32), {"pads": [1, 0, 2, 1]}
+QUANTIZE = "QuantizeLinear", X, {}
+FORMS = {
+    "QLinearConv": [QUANTIZE, ("QLinearConv", (*X, codes(4, 1, 3, 2), *W, *Y, BIAS), PADS | {"group": 2})],
+    "QLinearMatMul": [QUANTIZE, ("QLinearMatMul", (*X, codes(6, 4), *W, *Y), {})],
+    "QGemm": [("Flatten", (), {}), QUANTIZE, ("QGemm", (*X, codes(60, 4), *W, BIAS, *Y), MICROSOFT)],
+    "QGemm to float": [("Flatten", (), {}), QUANTIZE, ("QGemm", (*X, codes(60, 4), *W, BIAS), MICROSOFT)],
+    "ConvInteger": [QUANTIZE, ("ConvInteger", (codes(4, 2, 3, 2, dtype=np.uint8), X[1], np.uint8(7)), PADS)],
+    "MatMulInteger": [
+        QUANTIZE,
+        ("MatMulInteger", (codes(6, 4), X[1], W[1]), {}),
+        ("Add", (BIAS,), {}),
+        ("Cast", (), {"to": onnx.TensorProto.FLOAT}),
+        ("Mul", W[:1], {}),
+    ],
+    "MatMulIntegerToFloat": [
+        QUANTIZE,
+        ("MatMulIntegerToFloat", (codes(6, 4), X[0], W[0], X[1], W[1], floats(4)), MICROSOFT),
+    ],
+    "MatMulNBits": [
+        ("Flatten", (), {}),
+        (
+            "MatMulNBits",
+            (6 * codes(4, 4, 8, dtype=np.uint8), floats(16)),
+            MICROSOFT | {"K": 60, "N": 4, "block_size": 16},
+        ),
+    ],
+    "FusedConv": [("FusedConv", (floats(4, 2, 3, 2), floats(4)), MICROSOFT | {"activation": "Relu"})],
+    "FusedMatMul": [("FusedMatMul", (floats(3, 5),), MICROSOFT | {"transA": 1, "transB": 1, "alpha": 0.3})],
+    "QLinearAdd": [QUANTIZE, ("QLinearAdd", (*X, "t0", *Y, *Y), MICROSOFT)],
+    "QLinearSigmoid": [QUANTIZE, ("QLinearSigmoid", (*Y, *X), MICROSOFT)],
+    "QLinearGlobalAveragePool": [QUANTIZE, ("QLinearGlobalAveragePool", (*Y, *X), MICROSOFT)],
+    "a vector of weights": [("MatMul", (floats(6),), {})],
+    "rows merged with the batch": [
+        ("Reshape", (np.int64([-1, 6]),), {}),
+        ("Gemm", (floats(6, 4), floats(1, 4)), {}),
+        ("Softmax", (), {}),
+        ("Reshape", (np.int64([-1, 10, 4]),), {}),
+    ],
+    "axes of length 1": [("Unsqueeze", (np.int64([-1, 2]),), {}), ("Squeeze", (np.int64([2]),), {})],
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_other_forms(tmp_path, form):
+    model, x = chain((2, 5, 6), *FORMS[form]).model(), np.random.default_rng(1).normal(size=(3, 2, 5, 6))
+    x = x.astype(np.float32)
+    assert_close(loaded(model, tmp_path).evaluate(x), run_onnx(model, {"x": x})[0])
+
+
+@pytest.mark.parametrize("batch", ["B", 1])
+def test_a_shape_written_for_one_sample_holds_for_each(tmp_path, batch):
+    network, x = chain((2, 3), ("Reshape", (np.int64([1, -1]),), {})), floats(4, 2, 3)
+    assert_close(loaded(network.model(batch), tmp_path).evaluate(x), x.reshape(4, 6))
+
+
+def test_weights_on_the_left_inside_a_function(tmp_path):
+    body = [helper.make_node("MatMul", ["w", "a"], ["p"]), helper.make_node("Softmax", ["p"], ["b"])]
+    function = helper.make_function("own", "Block", ["a", "w"], ["b"], body, [helper.make_opsetid("", 21)])
+    call, x = helper.make_node("Block", ["x", "weights"], ["y"], domain="own"), floats(2, 3, 4)
+    model = model_of([call], ["B", 3, 4], functions=[function], weights=floats(5, 3))
+    assert_close(loaded(model, tmp_path).evaluate(x), run_onnx(model, {"x": x})[0])
+
+
+@pytest.mark.parametrize(
+    ("node", "cause"),
+    [
+        (("Tanh", (), {}), "not supported"),
+        (("Relu", (), {"domain": "own"}), "not supported"),
+        (("Relu", (), {"alpha": 0.1}), "attribute 'alpha'"),
+        (("Softmax", (), {"axis": 0}), "mixes samples"),
+        (("ReduceMean", (), {}), "mixes samples"),
+        (("Reshape", (np.int64([4, -1]),), {}), "mixes samples"),
+        (("Gemm", (floats(4, 4),), {"transA": 1}), "mixes samples"),
+        (("Transpose", (), {}), "first axis"),
+        (("Add", (floats(2, 4),), {}), "from sample to sample"),
+        (("Mul", ("x",), {}), "constants"),
+        (("MatMul", ("x",), {}), "neither of its factors"),
+        (("Pow", (np.float32(2),), {}), "power of 1"),
+        (("Cast", (), {"to": onnx.TensorProto.INT8}), "float32 to int8"),
+        (("Pad", (np.int64([0, 1, 0, 1]),), {"mode": "reflect"}), "reflect"),
+    ],
+)
+def test_a_refusal_names_the_operator_and_an_output_that_works(tmp_path, node, cause):
+    model, x = chain((4,), ("Relu", (), {}), node).model(), floats(3, 4)
+    with pytest.raises(cc.CompileError, match=f"{node[0]} node.*{cause}.*output='t0' stops before it"):
+        loaded(model, tmp_path)
+    assert_close(loaded(model, tmp_path, "t0").evaluate(x), np.maximum(x, 0))
+
+
+def test_the_number_of_samples_is_no_constant(tmp_path):
+    network = chain((4,), ("Shape", (), {"end": 1}), ("Cast", (), {"to": onnx.TensorProto.FLOAT}))
+    network.y = network.node("Div", "x", network.y)
+    with pytest.raises(cc.CompileError, match="depends on the number of samples"):
+        loaded(network.model(), tmp_path)
+
+
+def test_several_outputs_need_a_choice(tmp_path):
+    model = chain((4,), ("Relu", (), {}), ("Neg", (), {})).model()
+    model.graph.output.append(helper.make_empty_tensor_value_info("t0"))
+    with pytest.raises(cc.CompileError, match=r"2 outputs .*output="):
+        loaded(model, tmp_path)
+    with pytest.raises(cc.CompileError, match="unknown tensor 't9'"):
+        loaded(model, tmp_path, "t9")
+    assert loaded(model, tmp_path, "t0").output == "t0"
