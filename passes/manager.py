@@ -53,8 +53,11 @@ class Manager(Generic[_Form]):
             seconds = time.perf_counter() - began
             if not (manager._is_unchanged(step, result) and omit_idle):
                 manager._after(step, result, seconds)
-                manager = replace(manager, graph=result, ran=(*manager.ran, str(step)))
+                manager = replace(manager.holding(result), ran=(*manager.ran, str(step)))
         return manager
+
+    def holding(self, graph: _Form) -> Self:
+        return replace(self, graph=graph)
 
     def _after(self, step: Any, graph: _Form, seconds: float) -> None:
         if self.watch.verify:

@@ -148,6 +148,8 @@ def test_what_lives_at_one_time_never_overlaps(seed):
         (lambda model: model.dense(np.ones((2, 4)), [1, 2, 3]), "each of 2 channels"),
         (lambda model: model.dense([[np.nan] * 4]), "not finite"),
         (lambda model: model.conv(np.ones((1, 1, 1, 4))), "height, width, channels"),
+        (lambda _: cc.Model(1, "int8").dense([[2**12]]).relu().dense([[2**12]]), "overflows int32"),
+        (lambda _: cc.Model(1, "int8", input_range=(0, 200)), "input_range must be"),
         (lambda model: model.quantize(0), "above zero"),
         (lambda model: model.pool("mean", 2), "unknown kind of pool"),
         (lambda model: model.evaluate(np.ones(4)), "a batch of float32"),

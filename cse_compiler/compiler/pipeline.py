@@ -59,7 +59,7 @@ class Prepared:
         job = job_for(matrix, stage, options)
         graph = given if isinstance(given, Graph) else Graph(flat_sum_list(matrix))
         manager = PassManager.start(graph, options.seed, options.watch).run(options.passes or "none")
-        manager = replace(manager, graph=Graph(sum_list_of(manager.graph)))
+        manager = manager.holding(Graph(sum_list_of(manager.graph)))
         rounded = hides_rounding(matrix.dtype, job.sum_dtype)
         if not final and (options.backend == "auto" or BACKENDS[options.backend].takes_scales):
             manager = manager.run(f"factor-scales{{rounded={rounded}}}", omit_idle=True)

@@ -1,5 +1,7 @@
 """Verifies an output stage from outside. Native code reads an entry of each array for every row."""
 
+from typing import Any
+
 import numpy as np
 
 from cse_compiler.base.arrays import Array, is_whole
@@ -37,7 +39,8 @@ def checked_stage(
             is_float = levels_are_floats or (dtype is None and sums_are_floats)
     if "low" in steps and "high" in steps:
         _require(np.all(steps["low"] <= steps["high"]), "its clamp is empty")
-    return OutputStage(**steps, dtype=None if dtype is None else np.dtype(dtype), rounds_twice=rounds_twice)
+    parts: dict[str, Any] = {**steps, "dtype": None if dtype is None else np.dtype(dtype)}
+    return OutputStage(**parts, rounds_twice=rounds_twice)
 
 
 def _require(holds: object, otherwise: str) -> None:

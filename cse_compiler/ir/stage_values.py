@@ -15,7 +15,7 @@ def staged(stage: OutputStage, totals: Array) -> Array:
 @np.errstate(all="ignore")
 def staged_wide(stage: OutputStage, totals: Array) -> Array:
     """As `staged`, before the value takes y's type. Integers come in int64."""
-    value = totals if totals.dtype.kind == "f" else totals.astype(np.int64)
+    value: Array = totals if totals.dtype.kind == "f" else totals.astype(np.int64)
     if stage.scale is not None:
         value = value * stage.scale.astype(value.dtype)
     if stage.bias is not None:

@@ -137,11 +137,28 @@ class Model(TensorGraph):
             self if self.type(self.output).dtype == FLOAT32 else self._then(Dequantize(**self._quantization))
         )
 
+    def _magnitude(self, name: str) -> float:
+        """A bound on an integer tensor."""
+        step = self.step(name)
+        if isinstance(step, Layer) and set(step.stage.steps) <= {"bias"}:
+            bias = 0 if step.stage.bias is None else np.abs(step.stage.bias, dtype=np.float64)
+            gains = abs(step.matrix.astype(np.float64)).sum(axis=1)
+            return float(np.max(gains * self._magnitude(self.inputs(name)[0]) + bias))
+        is_relu = isinstance(step, Clip) and np.all(step.low <= 0) and np.all(step.high >= 0)
+        if is_relu or isinstance(step, Reshape) or (isinstance(step, Pool) and step.kind != "sum"):
+            return self._magnitude(self.inputs(name)[0])
+        return self.range(name).magnitude
+
     def _layer(self, matrix: Array, bias: ArrayLike | None, window: Window | None) -> Self:
         added = None if bias is None else _numbers("bias", bias)
         is_plain = self.type(self.output).dtype != FLOAT32 and not self._quantization
         if is_plain and is_whole(matrix) and (added is None or is_whole(added)):
-            return self._then(Layer(matrix.astype(np.int64), OutputStage(bias=added), window))
+            longer = self._then(Layer(matrix.astype(np.int64), OutputStage(bias=added), window))
+            if (reach := longer._magnitude(longer.output)) >= 2**31:
+                raise CompileError(
+                    f"this layer's sums can reach {reach:.3g}, which overflows int32; quantize its input"
+                )
+            return longer
         return self._as_floats()._then(Layer(matrix.astype(np.float32), OutputStage(bias=added), window))
 
 

@@ -43,7 +43,8 @@ def _shorten(model: Model, name: str) -> bool:
 
 def _as_one_move(places: Array, before: tuple[int, ...], after: tuple[int, ...]) -> list[Step] | None:
     """A reshape, a transpose and a reshape that take elements from these places, less the needless ones."""
-    runs, rest = [], places  # the length and the stride of each axis of the result
+    runs: list[tuple[int, int]] = []  # the length and the stride of each axis of the result
+    rest = places
     while len(rest) > 1:
         breaks = np.flatnonzero(rest != np.arange(len(rest)) * rest[1])
         length = int(breaks[0]) if len(breaks) else len(rest)
