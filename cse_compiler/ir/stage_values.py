@@ -69,4 +69,4 @@ def _requantized(value: Array, multiplier: Array, shift: Array, rounds_twice: bo
         result = (high >> right) + ((high & mask) > (mask >> 1) + (high < 0))
     else:
         result = ((value.astype(np.int32) * multiplier >> (30 - shift)) + 1) >> 1
-    return result.astype(np.int32).astype(np.int64)
+    return np.asarray(result.astype(np.int32), np.int64)
