@@ -1,5 +1,6 @@
 """`auto`: ranks the backends by their cost estimates, the same way on every run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cse_compiler.backends.job import Job
@@ -28,10 +29,11 @@ class Ranking:
         return Ranking(dict(sorted(costs.items(), key=lambda item: item[1])), self.left_out | dropped)
 
 
-def rank(profile: Profile, job: Job) -> Ranking:
-    costs, reasons = {}, {}
+def rank(profile: Profile, job: Job, left_out: Mapping[str, str] | None = None) -> Ranking:
+    """`left_out` has backends not to ask, with the reason."""
+    costs, reasons = {}, dict(left_out or {})
     for name, backend in BACKENDS.items():
-        if backend.cycles is not None:
+        if backend.cycles is not None and name not in reasons:
             reasons[name] = objection(backend, profile, job)
             if not reasons[name]:
                 costs[name] = backend.cycles(profile, job)

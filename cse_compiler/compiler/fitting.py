@@ -58,11 +58,18 @@ def budget_of_auto(prepared: Prepared) -> Budget:
 
 
 class Search:
-    def __init__(self, prepared: Prepared, backend: str, name: str, builder: Builder | None = None) -> None:
+    def __init__(
+        self,
+        prepared: Prepared,
+        backend: str,
+        name: str,
+        builder: Builder | None = None,
+        ranking: Ranking | None = None,
+    ) -> None:
         self.prepared, self.budget = prepared, Budget.of(prepared.job)
         self.builder = builder or Builder(prepared, name)
         self.is_auto = backend == "auto"
-        self.ranking = prepared.ranking() if self.is_auto else Ranking({backend: 1}, {})
+        self.ranking = (ranking or prepared.ranking()) if self.is_auto else Ranking({backend: 1}, {})
         self.waiting = [Candidate(one, prepared.job, cycles) for one, cycles in self.ranking.costs.items()]
         self.tried: list[Candidate] = []
 

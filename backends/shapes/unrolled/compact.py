@@ -55,6 +55,12 @@ def compact_cycles(sum_list: SumList, job: Job) -> float:
     return _best_split(sum_list, job).cycles
 
 
+def whole_estimate(sum_list: SumList, job: Job) -> tuple[float, int]:
+    """The cycles and bytes with every column unrolled."""
+    whole = _unrolled(sum_list, job, resumes=False)
+    return whole.cycles, whole.flash
+
+
 def _best_split(sum_list: SumList, job: Job) -> _Split:
     """The fastest that fits, or else the smallest."""
     whole = _unrolled(sum_list, job, resumes=False)

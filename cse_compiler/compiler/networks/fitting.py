@@ -117,7 +117,7 @@ class _Fitter:
         (flash, ram), best, before = self.budget, None, None
         if ram is not None and plan_arena(self.steps.model, {}).size > ram:
             return None
-        rest, starts = self._others + _STEP_CODE // 2 * len(self.ladders), True
+        rest, starts = self._others, True
         for attempt in range(_BUILDS):
             for layer, ladder in self.ladders.items() if starts else ():
                 ladder.start(flash, self._ram_for(layer, ram))
