@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def convolutional(window=WINDOWS[0], channels=3, rows=5):
 def chain(*widths, levels=127):
     rng = np.random.default_rng(1)
     model, x = Model(widths[:1], "int8"), "x"
-    for columns, rows in zip(widths, widths[1:], strict=False):
+    for columns, rows in pairwise(widths):
         x = model.add(requantized(rng, rows, columns, levels), x)
     return model.finish(x)
 

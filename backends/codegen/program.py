@@ -92,6 +92,27 @@ class Program(Memory):
         short = partial(self.requantizer.emit, code) if self.requantizer else None
         return apply_stage(self.stage, total, parameter, short)
 
+    def stager(
+        self, code: Function, data: Pointer, row: Value, rows: int, lanes: int
+    ) -> Callable[[Value], Value]:
+        """As `staged`, for a loop over vectors: the rows' parameters are read here, once.
+
+        Totals have `lanes` lanes, of which the first `rows` count.
+        """
+        read: dict[str, Value] = {}
+
+        def parameter(name: str, values: Array, dtype: DType) -> Value:
+            if name not in read:
+                one = self._stage_parameter(code, data, row, rows, name, values, dtype)
+                read[name] = (
+                    one if one.lanes in (1, lanes) else one.shuffle([at % rows for at in range(lanes)])
+                )
+            return read[name]
+
+        short = partial(self.requantizer.emit, code) if self.requantizer else None
+        apply_stage(self.stage, code.constant(0, self.job.sum_dtype, lanes), parameter, short)  # only reads
+        return lambda total: apply_stage(self.stage, total, parameter, short).part(0, rows)
+
     def continued(self, sum_list: SumList, job: Job) -> "Program":
         """A program for another graph that takes over this finished one's module, and may call its tile."""
         self.main.raw.linkage = "internal"

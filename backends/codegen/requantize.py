@@ -25,6 +25,10 @@ class ShortRequantizer:
         if not self.rounds_twice:
             shift = shift + 1  # one bit more is kept, and rounded away last
         self.left, self.right = np.maximum(shift, 0), np.maximum(-shift, 0)
+        # As after a ReLU: all that is not positive ends at the clamp, however its halves are rounded.
+        is_plain = set(stage.steps) <= {"scale", "bias", "multiplier", "shift", "offset", "low", "high"}
+        offset = 0 if stage.offset is None else stage.offset
+        self.clamps_negatives = is_plain and stage.low is not None and bool(np.all(stage.low >= offset))
         self.bits = magnitude.bit_length() + int(self.left.max())
 
     @property
@@ -39,8 +43,9 @@ class ShortRequantizer:
         if self.rounds_twice:
             if not right.any():
                 return high
-            sign = value >> 31  # a negative value loses one, so that its halves round down
-            high, right = (high + sign, right - 1) if right.all() else ((high << 1) + sign, right)
+            high, right = (high, right - 1) if right.all() else (high << 1, right)
+            if not self.clamps_negatives:
+                high += value >> 31  # a negative value loses one, so that its halves round down
         if np.all(right == right[0]) and right[0] < 30:
             return (high + (1 << int(right[0]))) >> int(right[0]) + 1
         return ((high >> parameter("short right shift", right, _INT32)) + 1) >> 1

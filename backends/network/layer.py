@@ -7,6 +7,7 @@ from cse_compiler.backends.codegen.transpose import transpose
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.network.moves import copy, fill
 from cse_compiler.backends.network.routine import Routine
+from cse_compiler.backends.targets import Target
 from cse_compiler.model.steps import Layer, Window
 from cse_compiler.model.tensors import TensorGraph
 
@@ -17,6 +18,12 @@ _UNROLLED_ROWS = 3
 def gathers(layer: Layer) -> bool:
     window = layer.window
     return window is not None and (window.taps > 1 or window.strides != (1, 1) or window.is_padded)
+
+
+def gathers_unsigned(model: TensorGraph, name: str, target: Target) -> bool:
+    """x86 multiplies unsigned bytes by signed ones, so int8 patches gain 128 while they are copied anyway."""
+    span, dtype = model.input_range(name), model.type(model.inputs(name)[0]).dtype
+    return target.has_avx2 and gathers(model.step(name)) and dtype == "int8" and bool(span and span.low < 0)
 
 
 def vectors_of(model: TensorGraph, name: str) -> int:
@@ -67,7 +74,7 @@ def _convolve(code: Routine, feeder: _Feeder) -> None:
     pixels, together = height * width, min(feeder.width, height * width)
     if feeder.program.vectors:
         together = min(together, max(8, _PATCH_BYTES // (columns * x.dtype.itemsize) // 24 * 24))
-    patches = code.scratch(x.dtype, together * columns)
+    patches = code.scratch(feeder.program.job.x_dtype, together * columns)
     row, column = code.variable(code.index(0)), code.variable(code.index(0))
 
     def gather_next(patch: Pointer) -> None:
@@ -118,7 +125,8 @@ def _gather(code: Routine, patch: Pointer, row: Value, column: Value) -> None:
     with code.when(is_inside):
         copy_all()
     with code.when(~is_inside):
-        fill(code, patch, code.step.pad_value, window.taps * channels)
+        pad_value = code.step.pad_value + 128 * (patch.dtype != corner.dtype)
+        fill(code, patch, pad_value, window.taps * channels)
         with code.loop(0, tall) as line, code.when(_within(top + line * down, height)):
             with code.when(fits_across):
                 copy_line(line)

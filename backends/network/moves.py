@@ -13,26 +13,25 @@ _UNROLLED = 4
 
 
 def copy(code: Routine, to: Pointer, source: Pointer, count: int) -> None:
+    """From int8 to uint8, it adds 128."""
+
     def read(offset: Value | int, size: int) -> Any:
-        return code.builder.load(
+        piece = code.builder.load(
             (source.view(np.uint8) + offset).raw, typ=_piece(size), align=_align(to, size)
         )
+        return piece if to.dtype == source.dtype else code.builder.xor(piece, _constant(code, b"\x80" * size))
 
     _write(code, to, count, read)
 
 
 def fill(code: Routine, to: Pointer, number: float, count: int) -> None:
     item = np.array(number, to.dtype.newbyteorder(">" if code.target.big_endian else "<")).tobytes()
+    _write(code, to, count, lambda offset, size: _constant(code, item * (size // len(item))))
 
-    def read(offset: Value | int, size: int) -> Any:
-        content = item * (size // len(item))
-        if size > 8:
-            return ir.Constant(_piece(size), list(content))
-        return ir.Constant(
-            _piece(size), int.from_bytes(content, "big" if code.target.big_endian else "little")
-        )
 
-    _write(code, to, count, read)
+def _constant(code: Routine, content: bytes) -> Any:
+    number = int.from_bytes(content, "big" if code.target.big_endian else "little")
+    return ir.Constant(_piece(len(content)), list(content) if len(content) > 8 else number)
 
 
 def _write(code: Routine, to: Pointer, count: int, read: Callable[[Value | int, int], Any]) -> None:

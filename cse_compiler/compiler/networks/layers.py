@@ -7,7 +7,7 @@ import numpy as np
 
 from cse_compiler.backends.network.compiled import CompiledLayer
 from cse_compiler.backends.network.in_place import InPlace
-from cse_compiler.backends.network.layer import emit_layer, gathers, vectors_of
+from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
 from cse_compiler.backends.network.linking import Way, steps_that_run
 from cse_compiler.backends.network.parts import layer_part, step_part
 from cse_compiler.backends.plan import Plan
@@ -123,10 +123,16 @@ class Steps:
 
     def _stage(self, name: str) -> OutputStage:
         stage: OutputStage = self.model.step(name).stage
-        return stage
+        if not gathers_unsigned(self.model, name, self.options.target):
+            return stage
+        gained = 128 * self._matrix(name).csr.sum(axis=1) * (1 if stage.scale is None else stage.scale)
+        bias = (0 if stage.bias is None else stage.bias.astype(np.int64)) - gained.astype(np.int64)
+        return replace(stage, bias=bias)
 
     def _options(self, name: str) -> Options:
         span, dtype = self.model.input_range(name), self.model.type(self.model.inputs(name)[0]).dtype
+        if span and gathers_unsigned(self.model, name, self.options.target):
+            span, dtype = span.shifted(128), np.dtype(np.uint8)
         return replace(
             self.options,
             dtype=dtype,

@@ -19,6 +19,7 @@ from cse_compiler.base.arrays import Array, DType, round_up
 from cse_compiler.ir.ranges import Interval
 
 _MOST_VECTORS = 64
+_SHORT_VECTOR = 1024  # bytes; longer ones may all fall into the same cache sets, and their copy costs little
 _SMALL_SCRATCH = 32 * 1024  # for the copies of x when no batch is expected
 
 
@@ -83,6 +84,14 @@ class SlabLayout:
         products = self.dot.depth * partial.itemsize // 4
         return min(self.steps, Interval.of_type(partial).high // (products * product))
 
+    @cached_property
+    def reads_in_place(self) -> bool:
+        """Whether x already is what the instruction takes."""
+        size, depth = self.job.x_dtype.itemsize, self.dot.depth
+        is_same = size == self.dot.x.itemsize and not self.x_zero
+        can_end = not self.columns % depth or (self.columns > depth and self.run == self.steps)
+        return is_same and can_end and self.columns * size <= _SHORT_VECTOR
+
     @property
     def masks_in_place(self) -> bool:
         """A field that is not shifted down makes its sum as many times too large, which must not wrap."""
@@ -100,7 +109,7 @@ class SlabLayout:
         arithmetic = batch * self.steps * max(units * operations * issue, loads)
         size = round_up(units, self.fields) * self.lanes * self.columns * self.bits / 8
         streaming = costs.streaming(size) * -(-batch // self.vectors)
-        per_column = costs.slab_column * (3 if self.weight_zero else 1)
+        per_column = costs.slab_column * (2 * bool(self.weight_zero) + (not self.reads_in_place))
         edges = batch * (costs.slab_unit * units + per_column * self.columns)
         edges += batch * costs.slab_transpose * (self.rows + self.columns) * (batch > 1)
         return costs.dense_call + max(arithmetic, streaming) + edges
@@ -110,7 +119,7 @@ class SlabLayout:
         padded = np.zeros(
             (round_up(len(codes), self.lanes * self.fields), self.steps * self.dot.depth), self.stored
         )
-        padded[: len(codes), : self.columns] = codes.astype(np.int16) - self.weight_zero
+        padded[: len(codes), : codes.shape[1]] = codes.astype(np.int16) - self.weight_zero
         fields = padded.reshape(-1, self.fields, self.lanes, padded.shape[1])
         merged = fields[:, 0].copy()
         for field in range(1, self.fields):
