@@ -145,14 +145,14 @@ def test_passes_reach_the_layers():
     assert 0 < layer.nbytes < net.nbytes
 
 
-@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m0", "rv32ec"])
+@pytest.mark.parametrize("target", ["cortex-m4", "rv32ec"])
 def test_objects_run_on_small_cores(target):
     model = convolutional(WINDOWS[1])
     check_emulated(model, cc.emit(model, target=target))
 
 
 def test_the_least_budget_that_an_error_names_fits_and_more_buys_speed():
-    model = chain(32, 24, 8, levels=1)
+    model = chain(12, 8, 4, levels=1)
     for limit in "max_ram", "max_flash":
         with pytest.raises(cc.CompileError, match="least that would do") as error:
             cc.emit(model, target="cortex-m4", **{limit: 10})

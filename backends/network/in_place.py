@@ -40,7 +40,7 @@ class InPlace:
     @classmethod
     def of(cls, model: TensorGraph, name: str, plan: Plan) -> "InPlace | None":
         window, x = model.step(name).window, model.type(model.inputs(name)[0])
-        if window is None or plan.backend != DENSE.name:
+        if window is None or plan.backend != DENSE.name or plan.job.x_dtype != x.dtype:
             return None
         if not (found := chosen_diagonals(Profile(plan.sum_list, final=True), plan.job)):
             return None

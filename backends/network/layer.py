@@ -21,9 +21,15 @@ def gathers(layer: Layer) -> bool:
 
 
 def gathers_unsigned(model: TensorGraph, name: str, target: Target) -> bool:
-    """x86 multiplies unsigned bytes by signed ones, so int8 patches gain 128 while they are copied anyway."""
-    span, dtype = model.input_range(name), model.type(model.inputs(name)[0]).dtype
-    return target.has_avx2 and gathers(model.step(name)) and dtype == "int8" and bool(span and span.low < 0)
+    """x86 multiplies unsigned bytes by signed ones, so int8 patches gain 128 while they are copied anyway.
+
+    A sparse matrix may be depthwise, and then needs no patches.
+    """
+    layer, span, x = model.step(name), model.input_range(name), model.type(model.inputs(name)[0])
+    is_dense = 4 * layer.matrix.nnz > math.prod(layer.matrix.shape)
+    return (
+        target.has_avx2 and gathers(layer) and is_dense and x.dtype == "int8" and bool(span and span.low < 0)
+    )
 
 
 def vectors_of(model: TensorGraph, name: str) -> int:
