@@ -43,16 +43,32 @@ def test_page(page, shell):
 
 
 def test_demo(shell):
-    assert "agrees with numpy" in shell("python examples/demo.py")
+    printed = shell("python examples/demo.py")
+    assert printed.count("agrees with numpy") == 2
+    accuracies = [float(share) for share in re.findall(r"(\d+\.\d)%", printed)]
+    assert len(accuracies) == 2 and min(accuracies) > 94
+    flash, ram = re.search(r"([\d,]+) bytes of flash and ([\d,]+) of RAM", printed).groups()
+    assert int(flash.replace(",", "")) < 32 * 1024 and int(ram.replace(",", "")) + 784 < 4 * 1024
+
+
+def commands_of(example):
+    return "\n".join(re.findall(r"^ \* {5}(.*)", Path("examples", example).read_text(), re.MULTILINE))
 
 
 @needs("cc")
 def test_c_example(shell):
-    commands = re.findall(r"^ \* {5}(.*)", Path("examples/link_kernel.c").read_text(), re.MULTILINE)
     layer = cc.load_matrix("examples/mnist_ternary.npz").reshape(-1, 28, 28)
-    assert shell("\n".join(commands)).split()[-8:] == list(
+    assert shell(commands_of("link_kernel.c")).split()[-8:] == list(
         map(str, 255 * layer[:8, 4:24, 14].sum(axis=1, dtype=np.int64))
     )
+
+
+@needs("cc")
+def test_c_program_classifies_digits(shell):
+    labels = np.load("examples/mnist_classifier.npz")["labels"]
+    assert shell(commands_of("classify_digit.c")).endswith(f"This is a {labels[0]}.\n")
+    answers = re.findall(r"This is a (\d)", shell("./classify_digit < digits.bin"))
+    assert np.mean(np.array(answers, int) == labels) > 0.94
 
 
 @needs("cc")
