@@ -1,5 +1,6 @@
 """Goes through the nodes that the output needs, and hands each to its rule."""
 
+from dataclasses import replace
 from typing import Any
 
 import networkx as nx
@@ -121,7 +122,7 @@ def _named(view: View, name: str, earlier: int) -> View:
     if len(graph) == earlier or name in graph or graph.out_degree(view.tensor):
         return view
     nx.relabel_nodes(graph, {view.tensor: name}, copy=False)
-    return View(**vars(view) | {"tensor": name})
+    return replace(view, tensor=name)
 
 
 def _run(call: Call) -> None:
