@@ -135,6 +135,15 @@ def test_dilation_through_the_batch(tmp_path, dtype, axis):
     check(chain)
 
 
+def test_a_bias_may_name_the_axis_of_its_weights(tmp_path):
+    chain = Chain(tmp_path, "int8", 0)
+    chain.depthwise()
+    x, bias = chain.x(), chain.net.graph.tensors[2]
+    wanted = reference(chain.net.save(), x)
+    bias.quantization = affine(np.ones(bias.shape), axis=3)
+    assert_agrees(cc.load_model(chain.net.save()).evaluate(x), wanted)
+
+
 def test_float16_weights(tmp_path):
     chain = Chain(tmp_path, "float32", 0, (1, 8))
     halves = chain.tensor((3, 8), None, chain.values((3, 8)).astype(np.float16), "FLOAT16")

@@ -137,6 +137,14 @@ class Chain:
         options, coding = (self.fused(kind.title()), self.new_coding()) if scaled else (None, None)
         self.apply(kind, [operand], options, coding=coding, flip=self.pick(False, True))
 
+    def prelu(self):
+        shape = self.pick((1, 1, self.shape[3]), self.shape[1:])
+        self.apply(
+            "PRELU",
+            [self.tensor(shape, (1 / 128, self.coding[1]), self.values(shape))],
+            coding=self.new_coding(),
+        )
+
     def residual(self):
         before, kind = self.last, self.pick("ADD", "SUB")
         self.activation()
@@ -198,6 +206,7 @@ OPERATORS = [
     "pool",
     "mean",
     "constant",
+    "prelu",
     "residual",
     "activation",
     "pad",

@@ -25,7 +25,8 @@ def describe_network(title: str, code: NetworkCode, most_bytes: int = MOST_BYTES
     # Small layers go first, and leave what they do not need to the big ones.
     layers = sorted(code.layers, key=lambda layer: model.step(layer.name).matrix.nnz)
     for done, layer in enumerate(layers):
-        graphs = [("input", lower(model.step(layer.name).matrix)), (layer.passes, layer.graph)]
+        graphs = [("input", lower(model.step(layer.name).matrix))]
+        graphs += [] if layer.passes == "none" else [(layer.passes, layer.graph)]
         explorer = describe(layer.name, graphs, layer, most_bytes=room // (len(layers) - done))
         steps[layer.name]["layer"] = {"backend": layer.backend, "cost": round(layer.cycles)}
         if (size := len(json.dumps(explorer))) <= room:

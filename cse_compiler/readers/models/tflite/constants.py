@@ -157,6 +157,8 @@ def _is_external(tensor: Any) -> bool:
 def _along(axis: int, values: Array, shape: tuple[int, ...]) -> Array:
     if values.size == 1:
         return values.reshape(())
+    if len(shape) == 1:  # old converters give a bias the axis of its weights
+        axis = 0
     if not 0 <= axis < len(shape) or shape[axis] != values.size:
         raise NotRead(f"its {values.size} scales or zero points do not fit axis {axis} of shape {shape}")
     return values.reshape([-1 if other == axis else 1 for other in range(len(shape))])

@@ -101,6 +101,27 @@ def _product(operator: Operator) -> Value:
     return Value(operator.add(Pointwise(stage.with_scale(weights)), x.name), x.shape)
 
 
+def _prelu(operator: Operator) -> Value:
+    """The sum of the part above zero and of the part below it."""
+    operator.value()  # the slopes must be the constant
+    _, x, slopes = _with_constant(operator)
+    if operator.is_float():
+        below = operator.add(Affine(slopes), operator.add(Clip(None, 0), x.name))
+        return Value(operator.add(Add(), operator.add(Clip(0), x.name), below), x.shape)
+    own, other, out = operator.coding(0), operator.coding(1), operator.out
+    weights = np.asarray(slopes - other.zero_point)
+    rising = replace(fixed_point(own.scale / out.scale), bias=np.array(-own.zero_point), low=np.array(0))
+    leaking = replace(
+        fixed_point(own.scale * other.scale / out.scale),
+        scale=weights,
+        bias=np.asarray(-own.zero_point * weights),
+        low=np.where(weights > 0, -_HEADROOM, 0),
+        high=np.where(weights > 0, 0, _HEADROOM),
+    )
+    last = replace(requantizing(1, 0, out), bias=None, multiplier=None, shift=None)
+    return Value(operator.add(QuantizedAdd(rising, leaking, last), x.name, x.name), x.shape)
+
+
 def _extreme(operator: Operator) -> Value:
     """The runtime compares codes, whatever their scales."""
     _, x, values = _with_constant(operator)
@@ -109,4 +130,11 @@ def _extreme(operator: Operator) -> Value:
     )
 
 
-OPERATORS = {"ADD": _sum, "SUB": _sum, "MUL": _product, "MINIMUM": _extreme, "MAXIMUM": _extreme}
+OPERATORS = {
+    "ADD": _sum,
+    "SUB": _sum,
+    "MUL": _product,
+    "PRELU": _prelu,
+    "MINIMUM": _extreme,
+    "MAXIMUM": _extreme,
+}
