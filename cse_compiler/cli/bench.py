@@ -6,7 +6,7 @@ import click
 
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.cli import options
-from cse_compiler.cli.networks import takes_model
+from cse_compiler.cli.model_flag import takes_model
 from cse_compiler.cli.printing import report
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import click
 
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.cli import options
-from cse_compiler.cli.networks import takes_model
+from cse_compiler.cli.model_flag import takes_model
 from cse_compiler.cli.printing import report
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default

@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from cse_compiler.cli import options
-from cse_compiler.cli.networks import takes_no_model
+from cse_compiler.cli.model_flag import takes_no_model
 from cse_compiler.cli.paths import OUTPUT
 from cse_compiler.cli.printing import report, write_array
 

@@ -7,7 +7,7 @@ import click
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
 from cse_compiler.cli import options
-from cse_compiler.cli.networks import takes_model
+from cse_compiler.cli.model_flag import takes_model
 
 if TYPE_CHECKING:
     from cse_compiler import Graph

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.cli import options
-from cse_compiler.cli.networks import takes_no_model
+from cse_compiler.cli.model_flag import takes_no_model
 from cse_compiler.cli.printing import as_text, report
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import click
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
-from cse_compiler.cli.networks import refuse_flags
+from cse_compiler.cli.model_flag import refuse_flags
 from cse_compiler.cli.show import format_of
 from cse_compiler.report.compiled_network import describe_network
 from cse_compiler.report.page import page
