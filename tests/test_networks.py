@@ -32,7 +32,7 @@ def requantized(rng, rows, columns, levels=127, **window):
         multiplier=rng.integers(2**30, 2**31, rows),
         shift=np.array(-int(np.log2(levels * columns**0.5))),
         offset=np.array(-3),
-        low=np.array(-128),
+        low=np.array(-3 if window else -128),  # convolutions end in a ReLU
         high=np.array(127),
         dtype=np.dtype(np.int8),
     )
