@@ -38,6 +38,10 @@ def test_run(verb, chain, csec):
     verb("run", "x.npy", "--save", "m.csem")
     assert csec("run", "m.csem", "x.npy", "-o", "y.npy")[0] == 0
     assert np.array_equal(np.load("y.npy"), reference(chain.net.path, x))
+    assert np.array_equal(cc.load("m.csem")(x), np.load("y.npy"))
+    assert "does not apply to a saved network" in csec("run", "m.csem", "--backend", "csr")[2]
+    cc.load_model("m.csem").save("plain.csem")
+    assert csec("run", "plain.csem", "--backend", "csr")[0] == 0
     np.savetxt("x.csv", x.reshape(3, -1), "%d", ",")
     text = verb("run", "x.csv", "--output-tensor", "</script>middle")
     wanted = reference(chain.net.path, x, "</script>middle").reshape(3, -1)

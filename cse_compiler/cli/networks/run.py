@@ -8,10 +8,12 @@ import numpy as np
 import cse_compiler as cc
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.cli.model_flag import refuse_flags
 from cse_compiler.cli.networks.facts import layer_rows, types_of
 from cse_compiler.cli.printing import as_csv, report, write_array
 from cse_compiler.cli.source import Source
 from cse_compiler.compiler.model_checking import check_network, random_samples
+from cse_compiler.model.saving import is_saved_model, unpacked
 from cse_compiler.readers import naming, pick
 from cse_compiler.readers.limits import as_damage
 
@@ -41,24 +43,29 @@ def main(
     model = cc.load_model(path, output_tensor)
     x_path = x_path or x_option
     x = _read_samples(x_path, model.type(model.input).shape, decimal) if x_path else None
-    network = cc.compile(
-        model,
-        passes=passes,
-        backend=backend,
-        target=target,
-        batch=batch,
-        threads=threads,
-        seed=seed,
-        verify=verify,
-        print_after=print_after,
-    )
+    if _is_compiled(path):
+        flags = {"output_tensor", "passes", "backend", "target", "threads", "verify", "print_after"}
+        refuse_flags(flags, "a saved network; compile the model again")
+        network = cc.load(path)
+    else:
+        network = cc.compile(
+            model,
+            passes=passes,
+            backend=backend,
+            target=target,
+            batch=batch,
+            threads=threads,
+            seed=seed,
+            verify=verify,
+            print_after=print_after,
+        )
     if x is None:
         x = random_samples(model, max(batch, _CHECKED_SAMPLES), seed)
         check_network(model, x, y := network(x))
     else:
         y = network(x)
     if save:
-        model.save(save)
+        network.save(save)
     if output:
         write_array(output, y if output.lower().endswith(".npy") else y.reshape(len(y), -1))
     if x_path and not output and not as_json:
@@ -66,6 +73,10 @@ def main(
         return
     facts = {"layers": layer_rows(network, as_json), **types_of(network), "bytes": network.nbytes}
     report({**facts, "checked": None if x_path else True, **({"y": y.tolist()} if as_json else {})}, as_json)
+
+
+def _is_compiled(path: str) -> bool:
+    return is_saved_model(path) and unpacked(Path(path).read_bytes(), cc.Model)[1] is not None
 
 
 def _read_samples(path: str, shape: tuple[int, ...], decimal: str | None) -> Array:
