@@ -114,26 +114,23 @@ def spanning_codes(matrix, fitted_codes, levels):
 def table_2(write):
     from benchmarks import autoencoder
 
-    (weights, biases), digits = autoencoder.trained(), autoencoder.digits()[1]
-    size, rows, causes = sum(matrix.size for matrix in weights), [], []
+    unpruned, digits = autoencoder.trained(), autoencoder.digits()[1]
+    size, rows, causes = sum(matrix.size for matrix in unpruned[0]), [], []
 
-    def error(operators):
-        return float(np.mean((autoencoder.forward(operators, biases, digits) - digits) ** 2))
+    def error(operators, biases):
+        return f"{np.mean((autoencoder.forward(operators, biases, digits) - digits) ** 2):.4f}"
 
-    for density, (position, levels) in itertools.product(DENSITIES, enumerate(LEVELS)):
+    settings = list(itertools.product(DENSITIES, LEVELS))[::-1]
+    for (density, levels), (weights, biases) in zip(settings, autoencoder.retrained(settings), strict=True):
         quantized = [cc.quantize(matrix, density, levels) for matrix in weights]
         entries = stored_entries(one.codes for one in quantized)
         csr = sum(2 * np.count_nonzero(one.codes) + len(one.codes) for one in quantized)
-        compiled, plain = (
-            error([cc.compile(one.matrix) for one in quantized]),
-            error([one.matrix for one in quantized]),
-        )
-        published = TABLE_2[density][position]
+        compiled = error([cc.compile(one.matrix) for one in quantized], biases)
+        plain = error([one.matrix for one in quantized], biases)
+        published = TABLE_2[density][LEVELS.index(levels)]
         share = f"{entries / size:.1%} {verdict(100 * entries / size <= published)}"
-        rows.append(
-            [density, levels, f"{csr / size:.1%}", f"{published}%", share, f"{compiled:.4f}", f"{plain:.4f}"]
-        )
-        print(rows[-1], flush=True)
+        rows.insert(0, [density, levels, f"{csr / size:.1%}", f"{published}%", share, compiled, plain])
+        print(rows[0], flush=True)
         if 100 * entries / size > published:
             spanning = [
                 spanning_codes(matrix, one.codes, levels)
@@ -145,7 +142,7 @@ def table_2(write):
             )
     heading = ["α", "U", "CSR", "paper", "ours", "error, compiled kernels", "error, numpy"]
     guess = np.mean((digits - digits.mean(axis=1, keepdims=True)) ** 2)
-    note = f"Before pruning the error is {error(weights):.4f}; the mean digit scores {guess:.4f}."
+    note = f"Before pruning the error is {error(*unpruned)}; the mean digit scores {guess:.4f}."
     publish("paper.md", "table-2", f"{table(heading, rows)}\n\n{note}{''.join(causes)}", write)
 
 
