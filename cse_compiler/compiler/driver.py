@@ -31,7 +31,7 @@ _WORTH_TIMING = 6  # `tune` skips backends that are estimated this many times sl
 
 
 @overload
-def compile(T: Model, *arguments: Any, **keywords: Any) -> Network: ...  # type: ignore[overload-overlap]
+def compile(T: Model, *arguments: Any, **keywords: Any) -> Network: ...
 @overload
 def compile(T: object, *arguments: Any, **keywords: Any) -> Kernel: ...
 def compile(
@@ -81,7 +81,7 @@ def compile(
 
 
 @overload
-def emit(T: Model, *arguments: Any, **keywords: Any) -> NetworkCode: ...  # type: ignore[overload-overlap]
+def emit(T: Model, *arguments: Any, **keywords: Any) -> NetworkCode: ...
 @overload
 def emit(T: object, *arguments: Any, **keywords: Any) -> ObjectCode: ...
 def emit(
