@@ -93,6 +93,8 @@ class Costs:
     slab_transpose: float = 0.15
     slab_unit: float = 3
     slab_column: float = 0.04
+    plane_count: float = 1.7
+    plane_packing: float = 3
 
     # `dense` on diagonals. The last two are for small cores, in the emulator's modelled cycles.
     diagonal_step: float = 1

@@ -1,5 +1,6 @@
 """Whole models as native functions and as objects, against their evaluation in numpy."""
 
+import os
 import pickle
 import re
 import shutil
@@ -151,6 +152,15 @@ def test_objects_run_on_small_cores(target):
     check_emulated(model, cc.emit(model, target=target))
 
 
+def test_a_budget_holds_for_the_whole_network():
+    model = chain(12, 8, 4)
+    code = cc.emit(model, target="cortex-m4", max_flash=1500, max_ram=400)
+    assert code.nbytes <= 1500
+    assert code.scratch_bytes + code.stack_bytes <= 400
+    check_emulated(model, code)
+
+
+@pytest.mark.skipif(os.environ.get("HYPOTHESIS_PROFILE") != "thorough", reason="builds many objects")
 def test_the_least_budget_that_an_error_names_fits_and_more_buys_speed():
     model = chain(12, 8, 4, levels=1)
     for limit in "max_ram", "max_flash":

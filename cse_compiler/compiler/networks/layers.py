@@ -27,7 +27,7 @@ from cse_compiler.passes.pipeline import parse_pipeline
 
 _MOST_VECTORS = 128  # no tile is wider, and a batch far beyond would make backends write y past the cache
 _ACROSS_BATCH = ("loop", "unrolled", "csr")  # their lanes are vectors, so they finish one row at a time
-_TRANSPOSE = 0.6  # cycles an entry, into a tile or out of it
+_TRANSPOSE = 0.15  # cycles a byte, into a tile or out of it
 _STAGE_STEP = 0.7  # cycles for one step of the output stage on one register
 
 
@@ -157,5 +157,6 @@ def _surcharge(backend: str, prepared: Prepared) -> float:
     steps += 0 if stage.thresholds is None else 2 * stage.thresholds.shape[1]
     if backend not in _ACROSS_BATCH:
         return _STAGE_STEP * steps * job.batch * -(-profile.rows // job.vector_lanes)
-    transposes = _TRANSPOSE * (profile.rows + profile.columns) * job.batch * (job.batch > 1)
+    size = profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize
+    transposes = _TRANSPOSE * size * job.batch * (job.batch > 1)
     return transposes + _STAGE_STEP * steps * profile.rows * -(-job.batch // job.vector_lanes)

@@ -1,0 +1,131 @@
+"""A slab for x and weights of −1, 0 and 1, which counts bits: a lane takes 32 columns at once.
+
+Each side is two planes of bits, non-zero and negative. With m for the columns where both are non-zero, a sum
+is count(m) − 2 · count(m and the signs differ). Without zero weights, count(m) is the same for every row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cse_compiler.backends.codegen.program import Program, Tile
+from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type, type_suffix
+from cse_compiler.backends.job import Job
+from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.ranges import Interval
+from cse_compiler.ir.sum_list import SumList
+
+_WORD, _BITS = np.dtype(np.int32), 32
+_LANES, _BLOCK, _VECTORS = 16, 64, 64
+
+
+@dataclass(frozen=True)
+class BitPlanes:
+    job: Job
+    rows: int
+    columns: int
+    has_zeros: bool
+
+    @property
+    def steps(self) -> int:
+        return -(-self.columns // _BITS)
+
+    def cycles(self, batch: int) -> float:
+        costs, units, planes = self.job.costs, -(-self.rows // _LANES), 1 + self.has_zeros
+        registers = units * self.steps * planes
+        each = max(registers * costs.plane_count, costs.streaming(registers * 64) / batch)
+        each += self.steps * costs.plane_packing + costs.slab_unit * units
+        return costs.dense_call + batch * (
+            each + costs.slab_transpose * (self.rows + self.columns) * (batch > 1)
+        )
+
+
+def bit_planes(rows: int, columns: int, span: Interval, has_zeros: bool, job: Job) -> BitPlanes | None:
+    counts_bits = job.target.has_avx512 and "avx512vpopcntdq" in job.target.features
+    if not counts_bits or job.smallest or job.max_ram is not None or job.max_flash is not None:
+        return None
+    is_ternary = job.x_dtype == np.int8 and job.x_range == (-1, 1) and span.magnitude <= 1
+    suits = is_ternary and job.sum_dtype == _WORD and columns >= _BITS and rows >= _LANES
+    return BitPlanes(job, rows, columns, has_zeros) if suits else None
+
+
+def emit_bit_planes(source: SumList | CodeMatrix, codes: Array, layout: BitPlanes) -> Program:
+    program = Program(source, layout.job, vectors=_VECTORS)
+    program.executed_adders = layout.rows * (layout.columns - 1)
+    emitter = _Emitter(program.main, layout)
+    emitter.pack_x()
+    whole = layout.rows - layout.rows % _BLOCK
+    for start, stop, height in (0, whole, _BLOCK), (whole, layout.rows, layout.rows - whole):
+        if start < stop:
+            emitter.blocks(codes[start:stop], start, height)
+    return program.finish()
+
+
+class _Emitter:
+    """The last step goes back to end with x, and drops the columns that it meets again."""
+
+    def __init__(self, code: Tile, layout: BitPlanes) -> None:
+        self.code, self.layout, self.again = code, layout, -layout.columns % _BITS
+        self.stride = 2 * layout.steps + 1  # the planes of each step, and then the count of non-zeros
+        self.x = code.scratch(_WORD, _VECTORS * self.stride)
+
+    def pack_x(self) -> None:
+        code, layout = self.code, self.layout
+        with code.loop(0, code.count) as vector:
+            source, planes = code.x_of(vector), self.x + vector * self.stride
+            present = code.variable(code.constant(0, _WORD))
+
+            def pack(step: Value | int, column: Value | int, kept: int) -> None:
+                entries = source.load(column, _BITS)
+                nonzero = _as_word(entries.differs(0)) & kept
+                planes[step * 2], planes[step * 2 + 1] = nonzero, _as_word(entries < 0)
+                present.value += _count(nonzero)
+
+            with code.loop(0, layout.columns // _BITS) as step:
+                pack(step, step * _BITS, -1)
+            if self.again:
+                pack(layout.steps - 1, layout.columns - _BITS, -1 << self.again)
+            if not layout.has_zeros:
+                planes[self.stride - 1] = present.value
+
+    def blocks(self, codes: Array, start: int, height: int) -> None:
+        code, packed = self.code, self._packed(codes, height)
+        weights = code.constants(packed)
+        with code.loop(0, len(packed)) as block, code.loop(0, code.count) as vector:
+            totals = self._sums(weights + block * packed[0].size, self.x + vector * self.stride, height)
+            for first, total in zip(range(0, height, _LANES), totals, strict=True):
+                rows = min(_LANES, height - first)
+                code.store(block * height + (start + first), total.part(0, rows), vector)
+
+    def _packed(self, codes: Array, height: int) -> Array:
+        """[block, step, plane, row]"""
+        layout = self.layout
+        filled = np.insert(codes, [layout.columns - layout.columns % _BITS] * self.again, 0, axis=1)
+        planes = np.stack([filled < 0, *[filled != 0] * layout.has_zeros])
+        words = np.packbits(planes, axis=-1, bitorder="little").view("<i4")
+        words = words.reshape(len(planes), -1, height, layout.steps).transpose(1, 3, 0, 2)
+        return np.pad(words, [(0, 0)] * 3 + [(0, -height % _LANES)])
+
+    def _sums(self, weights: Pointer, x: Pointer, height: int) -> list[Value]:
+        code, has_zeros, padded = self.code, self.layout.has_zeros, round_up(height, _LANES)
+        zero, firsts = code.constant(0, _WORD, _LANES), range(0, height, _LANES)
+        present = [code.variable(zero if has_zeros else x[self.stride - 1].splat(_LANES)) for _ in firsts]
+        opposed = [code.variable(zero) for _ in firsts]
+        with code.loop(0, self.layout.steps) as step:
+            nonzero, negative = (x[step * 2 + plane].splat(_LANES) for plane in (0, 1))
+            these = weights + step * (padded * (1 + has_zeros))
+            for unit, first in enumerate(firsts):
+                both = nonzero & these.load(padded + first, _LANES) if has_zeros else nonzero
+                opposed[unit].value += _count(both & (negative ^ these.load(first, _LANES)))
+                if has_zeros:
+                    present[unit].value += _count(both)
+        return [one.value - (other.value << 1) for one, other in zip(present, opposed, strict=True)]
+
+
+def _as_word(flags: Value) -> Value:
+    return Value(flags.builder, flags.builder.bitcast(flags.raw, llvm_type(_WORD)), _WORD)
+
+
+def _count(bits: Value) -> Value:
+    return bits.intrinsic(f"llvm.ctpop.{type_suffix(_WORD, bits.lanes)}", bits)
