@@ -25,7 +25,7 @@ MODELS = {
     "espcn": "onnx/espcn_w4a4.onnx",
 }
 BUDGETS = {"ad01": {"max_flash": 290_000}, "vww": {"max_flash": 110_000, "max_ram": 80_000}}
-SMALLER_IMAGES = {"espcn": 12}  # the whole one takes many minutes to emulate
+SMALLER_IMAGES = {"espcn": 12}  # the whole one would take minutes to emulate
 FLOAT_TOLERANCE = 1e-5  # of the largest output
 
 

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from llvmlite import ir
-from support import RUNNABLE, needs, random_input
+from support import RUNNABLE, needs, random_input, run
 
-from cse_compiler import CompileError
+from cse_compiler import CompileError, emit
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.machine import target_machine
 from cse_compiler.backends.network.routine import Routine
@@ -65,11 +65,11 @@ def results(step, inputs, name):
     machine = target_machine(target.machine(jit=True))
     with llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine) as engine:
         engine.finalize_object()
-        run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("run"))
+        call = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("run"))
         for at_the_end in False, True:
             x, y = guarded(inputs.shape, inputs.dtype, at_the_end), guarded(*y_type, at_the_end)
             x[:] = inputs
-            run(x.ctypes.data, y.ctypes.data)
+            call(x.ctypes.data, y.ctypes.data)
             yield y
 
 
@@ -206,3 +206,60 @@ def test_exponentials_over_their_whole_range(target):
     x = np.append(np.linspace(-110, 110, 20_001), EXTREMES).astype(np.float32)
     check(steps.Sigmoid(), x[None], target)
     check(steps.Softmax(), np.stack([x, np.full_like(x, 0.3)], axis=1)[None], target)
+
+
+def classifier():
+    """From floats to floats, with a depthwise layer, a pool and a softmax."""
+    model, weights = (
+        Model((5, 4, 6), "float32"),
+        random_input((6, 54), "int8") * np.tile(np.eye(6, dtype=int), 9),
+    )
+    stage = OutputStage(multiplier=2**30, shift=-6, low=-128, high=127, dtype="int8")
+    tensor = model.input
+    for step in (
+        steps.Quantize(0.02),
+        steps.Layer(weights, stage, steps.Window((3, 3), pads=((1, 1), (1, 1)))),
+        steps.Pad(((1, 0), (0, 2), (0, 0))),
+        steps.Pool("average", steps.Window((3, 3), (3, 3))),
+        steps.Transpose((2, 0, 1)),
+        steps.Dequantize(0.1),
+        steps.Softmax(),
+    ):
+        tensor = model.add(step, tensor)
+    return model.finish(tensor), random_input((1, 5, 4, 6), "float32")
+
+
+@needs("arm-none-eabi-gcc")
+@pytest.mark.parametrize("target", CORES)
+def test_firmware_links_a_network_with_libgcc_alone(tmp_path, target):
+    emulator = pytest.importorskip("cse_compiler.emulator", exc_type=CompileError)
+    model, x = classifier()
+    emit(model, tmp_path / "net.o", name="net", target=target, backend="dense")
+    (tmp_path / "main.c").write_text(
+        '#include "net.h"\nvoid start(const float *x, float *y) { net(x, y); }\n'
+    )
+    flags = ["-ffreestanding", "-Wall", "-Werror", "-nostdlib", "-e", "start", "-Wl,-z,noexecstack"]
+    run(
+        *emulator.loader.CROSS_COMPILERS[target],
+        *flags,
+        "main.c",
+        "net.o",
+        "-lgcc",
+        "-o",
+        "linked",
+        cwd=tmp_path,
+    )
+    y = emulator.emulate_function(
+        (tmp_path / "linked").read_bytes(), target, "start", x, *model.type(model.output)
+    ).y
+    np.testing.assert_allclose(y, model.evaluate(x)[0], rtol=1e-6)
+
+
+@needs("cc")
+def test_a_native_network_needs_no_library(tmp_path):
+    model, x = classifier()
+    emit(model, tmp_path / "net.o", name="net", backend="dense")
+    run("cc", "-shared", "-nostdlib", "-Wl,--no-undefined", "net.o", "-o", "net.so", cwd=tmp_path)
+    y = np.empty(*model.type(model.output))
+    ctypes.CDLL(str(tmp_path / "net.so")).net(x.ctypes, y.ctypes)
+    np.testing.assert_allclose(y, model.evaluate(x)[0], rtol=1e-6)
