@@ -5,10 +5,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import onnx
+from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
 import cse_compiler as cc
 from benchmarks import common
 from benchmarks.common import DATA, publish, table, verdict
+from benchmarks.model_peers import onnxruntime
+from benchmarks.models import qonnx
 from cse_compiler.emulator import emulate_function
 from cse_compiler.model.steps import Layer
 
@@ -30,8 +34,6 @@ FLOAT_TOLERANCE = 1e-5  # of the largest output
 
 
 def litert(path, x, output=None):
-    from ai_edge_litert.interpreter import Interpreter, OpResolverType
-
     run = Interpreter(
         str(path),
         experimental_op_resolver_type=OpResolverType.BUILTIN_REF,
@@ -44,27 +46,14 @@ def litert(path, x, output=None):
     return run.get_tensor(next(named, run.get_output_details()[0])["index"])
 
 
-def onnx_result(path, x, name):
+def onnx_result(path, x):
     """With the runtime that gave it."""
-    import onnx
-
-    proto = onnx.load(path)
-    if not any(node.op_type.endswith("Quant") for node in proto.graph.node):
-        import onnxruntime
-
-        return "ONNX Runtime", onnxruntime.InferenceSession(path).run(None, {name: x})[0]
-    from qonnx.core.modelwrapper import ModelWrapper
-    from qonnx.core.onnx_exec import execute_onnx
-    from qonnx.transformation.infer_shapes import InferShapes
-
-    return "qonnx", execute_onnx(ModelWrapper(proto).transform(InferShapes()), {name: x})[
-        proto.graph.output[0].name
-    ]
+    if not any(node.op_type.endswith("Quant") for node in onnx.load(path).graph.node):
+        return "ONNX Runtime", onnxruntime(path.read_bytes(), x)[1]
+    return "qonnx", qonnx(path, x)
 
 
 def with_smaller_image(path, side, folder):
-    import onnx
-
     proto = onnx.load(path)
     for axis in proto.graph.input[0].type.tensor_type.shape.dim[2:]:
         axis.dim_value = side
@@ -100,7 +89,7 @@ def checked(name, y, expected, tolerance):
 
 def agreement(name, path, model, x, y):
     if path.suffix == ".onnx":
-        runtime, expected = onnx_result(path, x, model.input)
+        runtime, expected = onnx_result(path, x)
         peak = np.abs(expected).max()
         error = checked(name, y, expected, FLOAT_TOLERANCE * peak)
         return f"{runtime}: " + (f"within {error / peak:.0e}" if error else "equal")
