@@ -263,3 +263,11 @@ def test_a_native_network_needs_no_library(tmp_path):
     y = np.empty(*model.type(model.output))
     ctypes.CDLL(str(tmp_path / "net.so")).net(x.ctypes, y.ctypes)
     np.testing.assert_allclose(y, model.evaluate(x)[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("target", ["host", "cortex-m4"])
+@pytest.mark.parametrize("counts_pads", [False, True])
+@pytest.mark.parametrize("dtype", ["int8", "float32"])
+def test_averages_at_the_borders(dtype, counts_pads, target):
+    step = steps.Pool("average", steps.Window((2, 3), pads=((1, 1), (2, 1))), counts_pads)
+    check(step, random_input((1, 3, 4, 19), dtype), target)
