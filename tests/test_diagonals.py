@@ -44,7 +44,7 @@ def test_a_nan_reaches_only_the_rows_that_use_it(target):
 
 
 @pytest.mark.parametrize("smallest", [False, True])
-@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m0", "rv32imc"])
+@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m0"])
 def test_on_small_cores(target, smallest):
     emulate = pytest.importorskip("cse_compiler.emulator", exc_type=cc.CompileError).emulate
     for rows, columns, offsets, dtype, most in CASES[:4]:

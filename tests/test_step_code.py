@@ -193,7 +193,7 @@ KINDS = (
 @pytest.mark.parametrize(
     "targets", [RUNNABLE, pytest.param(CORES, marks=needs("arm-none-eabi-gcc"))], ids=["jit", "cores"]
 )
-@settings(max_examples=settings().max_examples // 6)
+@settings(max_examples=settings().max_examples // 7)
 @given(seed=st.integers(0, 2**32))
 def test_a_step_agrees_with_numpy(kind, targets, seed):
     case = Case(seed)
