@@ -67,7 +67,7 @@ class _Emitter:
 
     def __init__(self, code: Tile, layout: BitPlanes) -> None:
         self.code, self.layout, self.again = code, layout, -layout.columns % _BITS
-        self.stride = 2 * layout.steps + 1  # the planes of each step, and then the count of non-zeros
+        self.stride = 2 * layout.steps + 1  # the two planes, and then the count of non-zeros
         self.x = code.scratch(_WORD, _VECTORS * self.stride)
 
     def pack_x(self) -> None:
@@ -76,16 +76,22 @@ class _Emitter:
             source, planes = code.x_of(vector), self.x + vector * self.stride
             present = code.variable(code.constant(0, _WORD))
 
-            def pack(step: Value | int, column: Value | int, kept: int) -> None:
-                entries = source.load(column, _BITS)
-                nonzero = _as_word(entries.differs(0)) & kept
-                planes[step * 2], planes[step * 2 + 1] = nonzero, _as_word(entries < 0)
-                present.value += _count(nonzero)
+            def pack(step: Value | int, column: Value | int, words: int, kept: int = -1) -> None:
+                entries = source.load(column, words * _BITS)
+                nonzero = _as_bits(entries.differs(0)) & kept
+                for plane, bits in enumerate((nonzero, _as_bits(entries < 0))):
+                    at = planes + plane * layout.steps + step
+                    code.builder.store(bits.raw, at.raw, align=_WORD.itemsize)
+                present.value += _count(nonzero).to(_WORD)
 
-            with code.loop(0, layout.columns // _BITS) as step:
-                pack(step, step * _BITS, -1)
+            whole = layout.columns // _BITS
+            if whole > 1:
+                with code.loop(0, whole - whole % 2, 2) as step:
+                    pack(step, step * _BITS, 2)
+            if whole % 2:
+                pack(whole - 1, (whole - 1) * _BITS, 1)
             if self.again:
-                pack(layout.steps - 1, layout.columns - _BITS, -1 << self.again)
+                pack(whole, layout.columns - _BITS, 1, -1 << self.again)
             if not layout.has_zeros:
                 planes[self.stride - 1] = present.value
 
@@ -113,7 +119,7 @@ class _Emitter:
         present = [code.variable(zero if has_zeros else x[self.stride - 1].splat(_LANES)) for _ in firsts]
         opposed = [code.variable(zero) for _ in firsts]
         with code.loop(0, self.layout.steps) as step:
-            nonzero, negative = (x[step * 2 + plane].splat(_LANES) for plane in (0, 1))
+            nonzero, negative = (x[step + plane * self.layout.steps].splat(_LANES) for plane in (0, 1))
             these = weights + step * (padded * (1 + has_zeros))
             for unit, first in enumerate(firsts):
                 both = nonzero & these.load(padded + first, _LANES) if has_zeros else nonzero
@@ -123,9 +129,10 @@ class _Emitter:
         return [one.value - (other.value << 1) for one, other in zip(present, opposed, strict=True)]
 
 
-def _as_word(flags: Value) -> Value:
-    return Value(flags.builder, flags.builder.bitcast(flags.raw, llvm_type(_WORD)), _WORD)
+def _as_bits(flags: Value) -> Value:
+    dtype = np.dtype(f"i{flags.lanes // 8}")
+    return Value(flags.builder, flags.builder.bitcast(flags.raw, llvm_type(dtype)), dtype)
 
 
 def _count(bits: Value) -> Value:
-    return bits.intrinsic(f"llvm.ctpop.{type_suffix(_WORD, bits.lanes)}", bits)
+    return bits.intrinsic(f"llvm.ctpop.{type_suffix(bits.dtype, bits.lanes)}", bits)
