@@ -69,10 +69,14 @@ def aligned(code: Function, scratch: Pointer, memory: Memory) -> Pointer:
     return scratch + (-scratch.address() & (memory.alignment - 1))
 
 
+def needs_static_scratch(size: int, target: Target) -> bool:
+    return size > target.stack_limit - _FRAME_ALLOWANCE
+
+
 def add_plain_export(module: Any, name: str, reentrant: Any, memory: Memory) -> tuple[int, bool]:
     """The function that brings its own scratch. Returns the size of that, and whether it is static."""
     size = max(1, memory.scratch_bytes + (memory.alignment - 1) * (memory.scratch_bytes > 0))
-    static = size > memory.target.stack_limit - _FRAME_ALLOWANCE
+    static = needs_static_scratch(size, memory.target)
     code = Function(module, name, "pp", memory.target.index_type)
     if static:
         block = ir.GlobalVariable(module, ir.ArrayType(_BYTE, size), "csec.scratch")

@@ -40,6 +40,10 @@ def output_kind(path: PathLike) -> str:
     return _KINDS[suffix]
 
 
+def kernel_header_file(text: str) -> SideFile:
+    return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
+
+
 class ObjectFiles:
     """What the objects of kernels and of networks have in common."""
 
@@ -139,7 +143,7 @@ class ObjectCode(ObjectFiles, Compiled):
         job = self._plan.job
         stack_bytes = self.stack_bytes if job.target.is_microcontroller else None
         text = header_text(self.name, self.shape, job, self.backend, self._exports, stack_bytes)
-        return SideFile.stamped(text, is_older_output=_UNSTAMPED_HEADER.fullmatch)
+        return kernel_header_file(text)
 
     @property
     def _uses_float32(self) -> bool:

@@ -19,7 +19,8 @@ _WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed")
 @click.command("compile")
 @options.matrix_file
 @options.output(
-    "An object (.o), assembly (.s) or LLVM IR (.ll); the header goes beside it. With --all, a folder.", True
+    "An object (.o), assembly (.s), LLVM IR (.ll) or C (.c); the header goes beside it. With --all, a folder.",
+    True,
 )
 @click.option(
     "--name",
@@ -65,7 +66,7 @@ def _sizes(code: "ObjectCode") -> dict[str, Any]:
     job = code._plan.job
     if job.target.is_microcontroller or job.max_ram is not None:  # elsewhere it takes a second build
         names.append("stack_bytes")
-    return {name: getattr(code, name) for name in names}
+    return {name: getattr(code, name) for name in names if hasattr(code, name)}  # C source lacks some
 
 
 def _compile_all(

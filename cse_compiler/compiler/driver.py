@@ -6,6 +6,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cse_compiler.backends.c_source.source import CSource, is_c_file
 from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.backends.objects.header import check_name
 from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
@@ -16,6 +17,7 @@ from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.base.timing import time_in_turn
 from cse_compiler.compiler.big_matrices import compile_big
+from cse_compiler.compiler.c_source import c_source
 from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.kernel import Kernel
@@ -103,14 +105,14 @@ def emit(
     verify: bool = False,
     print_after: bool = False,
     after_each: AfterEach | None = None,
-) -> ObjectCode | NetworkCode:
+) -> ObjectCode | NetworkCode | CSource:
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
     `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
     With `smallest`, `auto` builds every backend that fits and keeps the one with the fewest bytes.
     """
     check_name(name)
-    if path is not None:
+    if path is not None and not is_c_file(path):
         output_kind(path)
     options = Options(
         target=find_target(target),
@@ -126,8 +128,10 @@ def emit(
         max_ram=max_ram,
         watch=Watch(verify, print_after, after_each),
     )
-    code: ObjectCode | NetworkCode
-    if isinstance(T, Model):
+    code: ObjectCode | NetworkCode | CSource
+    if is_c_file(path):
+        code = c_source(T, options, name)
+    elif isinstance(T, Model):
         _refuse_for_models(dtype=dtype, out_dtype=out_dtype, input_range=input_range)
         if batch != 1:
             raise CompileError(

@@ -86,8 +86,10 @@ class Prepared:
         ranking = self.ranking()
         return self.plan(ranking.best, ranking.explain("estimated cycles a call"))
 
-    def plan(self, backend: str, explanation: str = "") -> Plan:
-        manager = self.manager.run(BACKENDS[backend].passes(self.profile, self.job), omit_idle=True)
+    def plan(self, backend: str, explanation: str = "", last_passes: str | None = None) -> Plan:
+        """`last_passes` take the place of the backend's own."""
+        last_passes = last_passes or BACKENDS[backend].passes(self.profile, self.job)
+        manager = self.manager.run(last_passes, omit_idle=True)
         sum_list, passes = sum_list_of(manager.graph), ",".join(manager.ran) or "none"
         if not computes(sum_list, self.matrix, hides_rounding(self.matrix.dtype, self.job.sum_dtype)):
             raise CompileError(

@@ -1,0 +1,51 @@
+"""Chooses the form and the passes of a kernel that is written as C. Neither depends on the target."""
+
+from cse_compiler.backends.c_source.source import CSource
+from cse_compiler.backends.profile import Profile
+from cse_compiler.base.errors import CompileError, option
+from cse_compiler.compiler.options import Options
+from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.model.graph import Model
+
+_MOST_UNROLLED = 2_000  # terms and rows; C compilers slow down steeply on longer functions
+_MOST_SEARCHED_AT_ONCE = 50_000  # non-zeros; beyond that, panels keep the search linear
+
+
+def c_source(T: object, options: Options, name: str) -> CSource:
+    if isinstance(T, Model):
+        raise CompileError(
+            "C source is written for one matrix, not for a whole model; write the model as an object (.o), "
+            "or compile its matrices one by one"
+        )
+    if options.backend not in ("auto", "unrolled", "loop"):
+        raise CompileError(
+            f"C source is 'unrolled' or a 'loop'; leave out {option('backend', options.backend)}"
+        )
+    for keyword, limit in ("max_flash", options.max_flash), ("max_ram", options.max_ram):
+        if limit is not None:
+            raise CompileError(
+                f"the bytes of C source depend on your compiler; leave out {option(keyword, limit)}"
+            )
+    prepared = Prepared.of(T, options)
+    backend, reason = _form(prepared.profile, options)
+    return CSource(name, prepared.plan(backend, reason, _passes(prepared.profile, backend)))
+
+
+def _form(profile: Profile, options: Options) -> tuple[str, str]:
+    if options.backend != "auto":
+        return options.backend, f"{options.backend} was asked for"
+    if options.smallest:
+        return "loop", "a loop takes fewer bytes for a term"
+    size = len(profile.sum_list.sources) + profile.rows
+    reason = f"{size:,} terms and rows; up to {_MOST_UNROLLED:,} are unrolled"
+    return "unrolled" if size <= _MOST_UNROLLED else "loop", reason
+
+
+def _passes(profile: Profile, backend: str) -> str:
+    if profile.final:
+        return "none"
+    if backend == "loop":  # here a shared sum costs a store and its counts, so it needs more uses
+        return (
+            "panels{columns=256,sums=8192,uses=4}," * (profile.pair_repeats >= 0.2) + "share-products{uses=4}"
+        )
+    return "top-down,lift-scales" if profile.nonzeros <= _MOST_SEARCHED_AT_ONCE else "panels"
