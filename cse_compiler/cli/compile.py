@@ -19,7 +19,7 @@ _WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed")
 @click.command("compile")
 @options.matrix_file
 @options.output(
-    "An object (.o), assembly (.s), LLVM IR (.ll) or C (.c); the header goes beside it. With --all, a folder.",
+    "An object (.o), assembly (.s), LLVM IR (.ll) or C (.c), with a header beside it. With --all, a folder.",
     True,
 )
 @click.option(
