@@ -13,7 +13,7 @@ from cse_compiler.ir.stats import count_multiplies
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import register_pass
 from cse_compiler.passes.factor_scales import FactorScales
-from cse_compiler.passes.refine import Refine, refine, standard_steps, within_depth
+from cse_compiler.passes.refine import Refine, adder_cost, refine, standard_steps, within_depth
 from cse_compiler.passes.row_differences import RowDifferences
 from cse_compiler.passes.shift_add import signed_digits
 from cse_compiler.passes.top_down import TopDown
@@ -35,10 +35,13 @@ class Explore(Refine):
         for share in _HEATS:
             each = int(steps * share / len(starts))
             starts = sorted(
-                (refine(start, each, self.cancel, self.depth, seed) for start in starts), key=_cost
+                (refine(start, each, self.cancel, self.depth, seed, self.input_bits) for start in starts),
+                key=self._price,
             )
             starts = starts[: (len(starts) + 2) // 3]
-        return refine(starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed)
+        return refine(
+            starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed, self.input_bits
+        )
 
     def _starts(self, sum_list: SumList) -> list[SumList]:
         """Best first. A start may not buy fewer multiplies with more adders."""
@@ -50,8 +53,14 @@ class Explore(Refine):
                 starts.append(start)
         if self.depth:
             starts = _that_fit(starts, self.depth)
-        starts.sort(key=_cost)
-        return [start for start in starts if _cost(start)[0] <= _NEAR * _cost(starts[0])[0]]
+        starts.sort(key=self._price)
+        most = _NEAR * self._price(starts[0])[0]
+        return [start for start in starts if self._price(start)[0] <= most]
+
+    def _price(self, sum_list: SumList) -> tuple[int, int]:
+        """`_cost` in the search's unit. A multiply counts as an adder as wide as an input."""
+        adders = adder_cost(sum_list, self.input_bits)
+        return adders + max(1, self.input_bits) * count_multiplies(sum_list), adders
 
     def _from_scratch(self, flat: SumList, digits: bool) -> Iterator[SumList]:
         for transposed in False, True:

@@ -14,12 +14,15 @@ from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 from cse_compiler.passes.search import editing
 from cse_compiler.passes.search.annealing import anneal
+from cse_compiler.passes.search.narrowing import adder_bits, narrow
 from cse_compiler.passes.search.native import progress
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
+from cse_compiler.passes.search.widths import widths_of
 
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python
 _FIRST_ODDS, _LAST_ODDS = 0.02, 0.0007  # of accepting a move that costs an adder
+_FIRST_WEIGHED_ODDS, _LAST_WEIGHED_ODDS = (0.2, 0.42), (0.004, 0.07)  # by width: an adder, and a bit
 
 
 @register_pass
@@ -29,10 +32,12 @@ class Refine(ArrayPass):
     effort: float = 0.2  # search steps, as a multiple of what `best` takes
     cancel: bool = False  # may add a term to cancel it later
     depth: int = 0  # the most adders on any path; 0 for no limit
+    input_bits: int = 0  # weigh each adder by its width, for inputs this wide; 0 counts adders
 
     def __post_init__(self) -> None:
         self.require("effort", 0, 10_000)
         self.require("depth", 0, MAX_DEPTH)
+        self.require("input_bits", 0, 64)
 
     def check_extent(self, extent: Extent) -> None:
         if extent.rows + extent.columns > editing.MAX_SIGNALS:
@@ -42,9 +47,8 @@ class Refine(ArrayPass):
             )
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        return refine(
-            sum_list, int(self.effort * standard_steps(sum_list.adders)), self.cancel, self.depth, seed
-        )
+        steps = int(self.effort * standard_steps(sum_list.adders))
+        return refine(sum_list, steps, self.cancel, self.depth, seed, self.input_bits)
 
 
 def standard_steps(adders: int) -> int:
@@ -52,7 +56,9 @@ def standard_steps(adders: int) -> int:
     return min(300 * adders**3, max(1_500_000_000, 300_000 * adders))
 
 
-def refine(sum_list: SumList, steps: int, cancel: bool, depth: int, seed: int) -> SumList:
+def refine(
+    sum_list: SumList, steps: int, cancel: bool, depth: int, seed: int, input_bits: int = 0
+) -> SumList:
     if depth:
         sum_list = within_depth(sum_list, depth)
     sums = ShiftedSums.split(sum_list, shifts=True)
@@ -64,14 +70,26 @@ def refine(sum_list: SumList, steps: int, cancel: bool, depth: int, seed: int) -
     marks = np.zeros(len(nodes), np.int64)
     slices = max(20, steps // _SLICE)
     odds = np.geomspace(_FIRST_ODDS, _LAST_ODDS, slices)
-    odds[-slices // 20 :] = 0
+    bit_odds = np.zeros(slices)
+    if input_bits:
+        odds, bit_odds = np.geomspace(_FIRST_WEIGHED_ODDS, _LAST_WEIGHED_ODDS, slices).T
+    odds[-slices // 20 :] = bit_odds[-slices // 20 :] = 0
+    widths = widths_of(nodes, input_bits) if input_bits else None
     with progress("refine", slices, " slices") as bar:
-        for chance in odds:
-            anneal(nodes, pool, state, marks, steps // slices, int(chance * 2**20), cancel, depth)
+        for chance, bit_chance in (np.column_stack([odds, bit_odds]) * 2**20).astype(int).tolist():
+            if widths:
+                narrow(nodes, pool, state, marks, widths, steps // slices, chance, bit_chance, cancel, depth)
+            else:
+                anneal(nodes, pool, state, marks, steps // slices, chance, cancel, depth)
             bar.set_postfix_str(f"{state['adders'][0]} adders", refresh=False)
             bar.update()
     refined = editing.unload(sums, nodes, pool).join()
-    return refined if refined.adders < sum_list.adders else sum_list
+    return refined if adder_cost(refined, input_bits) < adder_cost(sum_list, input_bits) else sum_list
+
+
+def adder_cost(sum_list: SumList, input_bits: int) -> int:
+    """What the search lowers: the adders, or with `input_bits` their bits."""
+    return adder_bits(sum_list, input_bits) if input_bits else sum_list.adders
 
 
 def within_depth(sum_list: SumList, limit: int) -> SumList:
