@@ -13,38 +13,46 @@ if TYPE_CHECKING:
     from cse_compiler import ObjectCode
     from cse_compiler.cli.source import Source
 
-_WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed")
+_WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed", "pipeline", "test_bench")
 
 
 @click.command("compile")
 @options.matrix_file
 @options.output(
-    "An object (.o), assembly (.s), LLVM IR (.ll) or C (.c), with a header beside it. With --all, a folder.",
+    "An object (.o), assembly (.s), LLVM IR (.ll) or C (.c), with a header beside it; or Verilog (.v). "
+    "With --all, a folder.",
     True,
 )
 @click.option(
     "--name",
     metavar="IDENTIFIER",
-    help="The C function. Default: after the output file. With --all, a prefix.",
+    help="The C function or Verilog module. Default: after the output file. With --all, a prefix.",
 )
 @click.option("--all", "every", is_flag=True, help="Compile every tensor of a model.")
 @click.option("--smallest", is_flag=True, help="Prefer the fewest bytes to speed.")
 @options.budget
 @click.option("--cpu", metavar="NAME", help="The LLVM CPU, for a --target that is a triple.")
 @options.kernel
+@options.pipeline
+@click.option("--test-bench", is_flag=True, help="Verilog: also write a self-checking NAME_tb.v.")
 @options.seed
 @options.as_json
 @takes_model
 def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_json: bool, **rest: Any) -> None:
-    """Write an object file and a C header."""
+    """Write an object file and a C header, or Verilog."""
     from cse_compiler import emit
     from cse_compiler.backends.objects.header import identifier_from
+    from cse_compiler.backends.verilog.code import is_verilog
     from cse_compiler.cli.source import Source
+    from cse_compiler.cli.verilog import compile_verilog
 
     words = {word: rest.pop(word) for word in _WORDS}
     if cpu is not None:
         words["target"] += f":{cpu}"
     source = Source(**rest)
+    if is_verilog(output):
+        report(compile_verilog(source, output, name, words), as_json)
+        return
     if every:
         report({"kernels": _compile_all(source, Path(output), name, words)}, as_json)
         return

@@ -95,6 +95,13 @@ budget = _together(
         "--max-ram", type=click.IntRange(0), metavar="BYTES", help="The most for scratch and stack."
     ),
 )
+pipeline = click.option(
+    "--pipeline",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Verilog: the adder levels between registers. Default: 0, no registers.",
+)
 watch = _together(
     click.option(
         "--verify", is_flag=True, help="After each pass, check the graph and that it still computes T."

@@ -12,6 +12,7 @@ from cse_compiler.backends.objects.header import check_name
 from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
 from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.targets import find_target, runnable_target
+from cse_compiler.backends.verilog.code import VerilogCode, is_verilog
 from cse_compiler.base.errors import CompileError, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
@@ -85,7 +86,7 @@ def compile(
 @overload
 def emit(T: Model, *arguments: Any, **keywords: Any) -> NetworkCode: ...
 @overload
-def emit(T: object, *arguments: Any, **keywords: Any) -> ObjectCode: ...
+def emit(T: object, *arguments: Any, **keywords: Any) -> Any: ...  # the suffix decides
 def emit(
     T: object,
     path: PathLike | None = None,
@@ -105,15 +106,15 @@ def emit(
     verify: bool = False,
     print_after: bool = False,
     after_each: AfterEach | None = None,
-) -> ObjectCode | NetworkCode | CSource:
+    pipeline: int = 0,
+    test_bench: bool = False,
+) -> ObjectCode | NetworkCode | CSource | VerilogCode:
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
     `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
     With `smallest`, `auto` builds every backend that fits and keeps the one with the fewest bytes.
+    A path that ends in .v gets Verilog, with registers after every `pipeline` levels of adders.
     """
-    check_name(name)
-    if path is not None and not is_c_file(path):
-        output_kind(path)
     options = Options(
         target=find_target(target),
         dtype=dtype,
@@ -128,6 +129,14 @@ def emit(
         max_ram=max_ram,
         watch=Watch(verify, print_after, after_each),
     )
+    if path is not None and is_verilog(path):
+        return _emit_verilog(T, path, options, name, pipeline, test_bench)
+    if pipeline or test_bench:
+        flag = option("pipeline" if pipeline else "test_bench").rstrip("=")
+        raise CompileError(f"{flag} is for Verilog; name an output that ends in .v")
+    check_name(name)
+    if path is not None and not is_c_file(path):
+        output_kind(path)
     code: ObjectCode | NetworkCode | CSource
     if is_c_file(path):
         code = c_source(T, options, name)
@@ -142,6 +151,21 @@ def emit(
         code = fitted(Prepared.of(T, options), backend, name)
     if path is not None:
         code.save(path)
+    return code
+
+
+def _emit_verilog(
+    T: object, path: PathLike, options: Options, name: str, pipeline: int, test_bench: bool
+) -> VerilogCode:
+    from cse_compiler.compiler.hardware import verilog_code  # it loads numba and SciPy's solvers
+
+    plain = Options(target=find_target("host"))
+    for keyword in "out_dtype", "backend", "target", "batch", "smallest", "max_flash", "max_ram":
+        given, default = getattr(options, keyword), getattr(plain, keyword)
+        if given is not None and (default is None or given != default):
+            raise CompileError(f"{option(keyword).rstrip('=')} does not apply to Verilog")
+    code = verilog_code(T, options, name, pipeline)
+    code.save(path, test_bench)
     return code
 
 

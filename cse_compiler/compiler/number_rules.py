@@ -26,7 +26,7 @@ def kernel_types(
     input_range: object,
 ) -> tuple[DType, DType, DType]:
     """The types of x, of the sums and of y."""
-    x_dtype = _default_input(matrix) if dtype is None else _named("dtype", dtype, INPUT_TYPES)
+    x_dtype = _default_input(matrix) if dtype is None else named_type("dtype", dtype, INPUT_TYPES)
     sum_dtype = _sum_type(matrix, stage, x_dtype, out_dtype, checked_input_range(input_range, x_dtype))
     return x_dtype, sum_dtype, sum_dtype if stage.dtype is None else stage.dtype
 
@@ -63,7 +63,9 @@ def _sum_type(
     values = matrix.csr.data
     if x_dtype.kind == "f":
         if out_dtype is not None:
-            _named(f"{advice('out_dtype', '--out-dtype')} for {x_dtype} input", out_dtype, (x_dtype.name,))
+            named_type(
+                f"{advice('out_dtype', '--out-dtype')} for {x_dtype} input", out_dtype, (x_dtype.name,)
+            )
         if not representable(values, x_dtype):
             raise CompileError(
                 f"T has entries outside the range of {x_dtype}; use {option('dtype', 'float64')}"
@@ -74,7 +76,7 @@ def _sum_type(
             f"dtype {x_dtype} needs a T of integers; use a float dtype, or quantize T to integer codes"
         )
     label = f"{advice('out_dtype', '--out-dtype')} for integer input"
-    wanted = None if out_dtype is None else _named(label, out_dtype, ("int32", "int64"))
+    wanted = None if out_dtype is None else named_type(label, out_dtype, ("int32", "int64"))
     if wanted == np.int32:
         return np.dtype(np.int32)
     x_range = Interval(*map(int, input_range)) if input_range else Interval.of_type(x_dtype)
@@ -142,7 +144,7 @@ def convert_input(x: object, dtype: DType, owner: str = "kernel") -> Array:
     return converted
 
 
-def _named(label: str, dtype: DTypeLike, allowed: tuple[str, ...]) -> DType:
+def named_type(label: str, dtype: DTypeLike, allowed: tuple[str, ...]) -> DType:
     try:
         name = np.dtype(dtype).name
     except (TypeError, ValueError, SyntaxError):

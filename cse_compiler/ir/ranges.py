@@ -4,6 +4,7 @@ A value is a linear form in x. Its gains are what its positive weights add up to
 3·x0 − x1 + x2 has gains 4 and 1, so for x in 0..15 it lies in 4·0 − 1·15 .. 4·15 − 1·0.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,16 @@ class Interval(NamedTuple):
     @property
     def magnitude(self) -> int:
         return max(-self.low, self.high)
+
+    @property
+    def signed_bits(self) -> int:
+        """In two's complement."""
+        return max(~self.low, self.high, 0).bit_length() + 1
+
+    @property
+    def bits(self) -> int:
+        """Of a wire, which has no sign bit unless it needs one."""
+        return self.signed_bits if self.low < 0 else max(self.high.bit_length(), 1)
 
     def fits(self, dtype: DTypeLike) -> bool:
         limits = Interval.of_type(dtype)
@@ -93,3 +104,12 @@ def _over(mass: Any, net: Any, x: Interval) -> Ranges:
         np.atleast_1d(positive * x.low - negative * x.high),
         np.atleast_1d(positive * x.high - negative * x.low),
     )
+
+
+def form_range(form: Mapping[int, int], inputs: Sequence[Interval]) -> Interval:
+    """Of Σ form[j]·x[j], where each input has a range of its own. Always exact."""
+    low = high = 0
+    for column, weight in form.items():
+        least, most = inputs[column] if weight > 0 else reversed(inputs[column])
+        low, high = low + weight * least, high + weight * most
+    return Interval(low, high)

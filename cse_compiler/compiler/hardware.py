@@ -1,0 +1,76 @@
+"""The pipeline from a matrix to Verilog.
+
+lower, with T scaled to whole numbers
+the user's passes
+shift-add       if they leave a multiply
+the proof that the graph computes T
+two-input adders, their signs and their stages
+"""
+
+import numpy as np
+
+from cse_compiler.backends.verilog.code import VerilogCode
+from cse_compiler.backends.verilog.names import check_module_name
+from cse_compiler.base.errors import CompileError, advice, option, whole_number
+from cse_compiler.compiler.number_rules import checked_input_range, named_type
+from cse_compiler.compiler.options import Options
+from cse_compiler.ir import fixed_point
+from cse_compiler.ir.evaluate import computes, matrix_of
+from cse_compiler.ir.graph import Graph, lower, plain_sums_of, sum_list_of
+from cse_compiler.ir.matrix import Matrix, as_matrix
+from cse_compiler.ir.ranges import Interval
+from cse_compiler.ir.stats import count_multiplies
+from cse_compiler.passes.hardware.netlist import netlist_of
+from cse_compiler.passes.manager import PassManager, check_extent
+from cse_compiler.passes.pipeline import parse_pipeline
+
+DEFAULT_PASSES = "shift-add,best"
+_INPUT_TYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32")
+
+
+def verilog_code(source: object, options: Options, name: str, pipeline: int) -> VerilogCode:
+    """`source` is a matrix or a Graph."""
+    check_module_name(name)
+    pipeline, x = whole_number(option("pipeline").rstrip("="), pipeline, 0), _input_range(options)
+    passes = options.passes
+    if passes is None:
+        passes = "none" if isinstance(source, Graph) else DEFAULT_PASSES
+    check_extent(parse_pipeline(passes), source)
+    matrix = matrix_of(sum_list_of(source)) if isinstance(source, Graph) else as_matrix(source)
+    codes, fraction_bits = _codes(matrix)
+    # The searches share most among whole numbers, but a given graph keeps its own factors.
+    graph, meant = (source, matrix) if isinstance(source, Graph) else (lower(codes), codes)
+
+    manager = PassManager.start(graph, options.seed, options.watch).run(passes)
+    if fixed_point.fraction_bits(plain_sums_of(manager.graph).weights) is None:
+        manager = manager.run("flatten")
+    if count_multiplies(plain_sums_of(manager.graph)):
+        manager = manager.run("shift-add")
+    ran = ",".join(manager.ran) or "none"
+    if not computes(sum_list_of(manager.graph), meant, rounded=False):
+        raise CompileError(
+            f"after the passes {ran}, the graph does not compute T; {option('verify', True)} names the pass "
+            "that changed it"
+        )
+    missing_bits = fraction_bits if meant is matrix else 0
+    netlist = netlist_of(manager.graph, [x] * codes.csr.shape[1], pipeline, missing_bits)
+    return VerilogCode(name, netlist, codes, fraction_bits, ran)
+
+
+def _input_range(options: Options) -> Interval:
+    default = "int8" if options.input_range is None else "int32"
+    dtype = named_type("dtype for Verilog", default if options.dtype is None else options.dtype, _INPUT_TYPES)
+    given = checked_input_range(options.input_range, dtype)
+    return Interval(*map(int, given)) if given else Interval.of_type(dtype)
+
+
+def _codes(matrix: Matrix) -> tuple[Matrix, int]:
+    """T × 2**f in integers, and f."""
+    bits = fixed_point.fraction_bits(matrix.csr.data)
+    if bits is None:
+        raise CompileError(
+            f"Verilog needs a fixed-point T: fractions of at most {fixed_point.MAX_SIGNIFICANT_BITS} "
+            f"significant bits and {fixed_point.MAX_FRACTION_BITS} after the point, and 63 bits in all; "
+            f"round T, or make integer codes with {advice('quantize()', '`csec quantize`')}"
+        )
+    return Matrix((matrix.csr * 2**bits).astype(np.int64), np.dtype(np.int64)), bits

@@ -1,0 +1,1 @@
+"""From an adder graph to a netlist: two-input adders, their signs, and their clock stages."""

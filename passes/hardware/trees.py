@@ -1,0 +1,147 @@
+"""Turns each sum into a tree of two-input adders.
+
+Operands at levels l fit in a tree that ends at level L if Σ 2**l ≤ 2**L. A shared sum ends as early as it
+can, and a row no later than the deepest row must. Within that bound, the narrowest operands are added first.
+An adder never subtracts its first operand here; its readers take the sign, up to the outputs.
+"""
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import networkx as nx
+
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.netlist import Netlist, Operand, nodes_of
+from cse_compiler.ir.ranges import Interval, form_range
+from cse_compiler.ir.sum_list import SumList
+
+
+class _Part(NamedTuple):
+    """A term, or a planned adder of two parts."""
+
+    level: int
+    size: float  # its largest magnitude, with the shift
+    shift: int
+    content: "Operand | tuple[_Part, _Part]"
+    bits: int = 0  # of all its adders
+
+
+_Order = Callable[[_Part], tuple[float, float]]
+_ORDERS: tuple[_Order, ...] = (
+    lambda part: (part.level, part.size),
+    lambda part: (part.size, part.level),
+    lambda part: (part.level, part.shift),
+    lambda part: (part.size / 2.0**part.shift, part.shift),
+)
+
+
+def adder_trees(sum_list: SumList, inputs: Sequence[Interval], fraction_bits: int) -> Netlist:
+    builder = _Builder(inputs)
+    signals = [builder.unless_zero(Operand(column, 0, 1)) for column in range(sum_list.columns)]
+    starts, sources, weights = sum_list.starts.tolist(), sum_list.sources.tolist(), sum_list.weights.tolist()
+
+    def parts_of(index: int) -> list[_Part]:
+        terms = range(starts[index], starts[index + 1])
+        return [builder.part(read, weights[term]) for term in terms if (read := signals[sources[term]])]
+
+    for index in range(sum_list.shared):
+        parts = parts_of(index)
+        signals.append(builder.tree(parts, _earliest(parts)))
+    rows = [parts_of(sum_list.shared + row) for row in range(sum_list.rows)]
+    deadline = max(map(_earliest, rows))
+    for row, parts in enumerate(rows):
+        builder.output(row, builder.tree(parts, deadline), fraction_bits)
+
+    netlist = builder.netlist
+    for node in reversed(nodes_of(netlist, "add")):  # left over where a sum cancels to zero
+        if not netlist.succ[node]:
+            netlist.remove_node(node)
+    netlist.graph["shape"] = sum_list.rows, sum_list.columns
+    return netlist
+
+
+def _earliest(parts: list[_Part]) -> int:
+    return max(sum(1 << part.level for part in parts) - 1, 0).bit_length()
+
+
+def _plan(parts: list[_Part], deadline: int, order: _Order) -> _Part:
+    """Again and again, join the first two in this order that leave the deadline in reach."""
+    waiting = sorted(parts, key=order)
+    slack = (1 << deadline) - sum(1 << part.level for part in parts)
+    while len(waiting) > 1:
+        first, second, waste = next(
+            (first, second, waste)
+            for second in range(1, len(waiting))
+            for first in range(second)
+            if (waste := abs((1 << waiting[first].level) - (1 << waiting[second].level))) <= slack
+        )
+        b, a = waiting.pop(second), waiting.pop(first)
+        bits = a.bits + b.bits + math.ceil(math.log2(max(a.size, b.size))) + 1 - max(a.shift, b.shift)
+        joined = _Part(max(a.level, b.level) + 1, a.size + b.size, min(a.shift, b.shift), (a, b), bits)
+        bisect.insort(waiting, joined, key=order)
+        slack -= waste
+    return waiting[0]
+
+
+class _Builder:
+    def __init__(self, inputs: Sequence[Interval]) -> None:
+        self.netlist, self._inputs = nx.DiGraph(), inputs
+        self._forms = {column: {column: 1} for column in range(len(inputs))}
+        self._adders: dict[tuple[Operand, ...], int] = {}
+        for column, span in enumerate(inputs):
+            self.netlist.add_node(column, op="input", index=column, range=span, level=0, operands=())
+
+    def unless_zero(self, operand: Operand) -> Operand | None:
+        return operand if self.netlist.nodes[operand.node]["range"].magnitude else None
+
+    def part(self, signal: Operand, weight: float) -> _Part:
+        fraction, exponent = math.frexp(weight)
+        if abs(fraction) != 0.5:
+            raise CompileError(f"the graph has the factor {weight}, which is not fixed-point")
+        term = Operand(signal.node, signal.shift + exponent - 1, signal.sign if weight > 0 else -signal.sign)
+        read = self.netlist.nodes[term.node]
+        return _Part(read["level"], read["range"].magnitude * 2.0**term.shift, term.shift, term)
+
+    def tree(self, parts: list[_Part], deadline: int) -> Operand | None:
+        if not parts:
+            return None
+        plans = (_plan(parts, deadline, order) for order in _ORDERS)
+        return self._build(min(plans, key=lambda plan: (plan.bits, plan.level)))
+
+    def output(self, row: int, total: Operand | None, fraction_bits: int) -> None:
+        if total is None:
+            self._node((), op="output", index=row, range=Interval(0, 0))
+            return
+        total = total._replace(shift=total.shift + fraction_bits)
+        span = self.netlist.nodes[total.node]["range"]
+        ends = (end << max(total.shift, 0) >> max(-total.shift, 0) for end in span)
+        self._node(
+            (total,), op="output", index=row, range=Interval(*sorted(total.sign * end for end in ends))
+        )
+
+    def _build(self, part: _Part) -> Operand | None:
+        if isinstance(part.content, Operand):
+            return part.content
+        a, b = map(self._build, part.content)
+        if a is None or b is None:
+            return a or b
+        a, b = sorted((a, b), key=lambda operand: (operand.shift, operand.node))
+        operands = Operand(a.node, 0, 1), Operand(b.node, b.shift - a.shift, a.sign * b.sign)
+        if operands not in self._adders:
+            form, factor = dict(self._forms[a.node]), operands[1].sign << operands[1].shift
+            for column, weight in self._forms[b.node].items():
+                form[column] = form.get(column, 0) + factor * weight
+            self._adders[operands] = self._node(operands, op="add", range=form_range(form, self._inputs))
+            self._forms[self._adders[operands]] = form
+        return self.unless_zero(a._replace(node=self._adders[operands]))
+
+    def _node(self, operands: tuple[Operand, ...], **attributes: object) -> int:
+        node = len(self.netlist)
+        level = max((self.netlist.nodes[operand.node]["level"] for operand in operands), default=0)
+        self.netlist.add_node(
+            node, operands=operands, level=level + (attributes["op"] == "add"), **attributes
+        )
+        self.netlist.add_edges_from((operand.node, node) for operand in operands)
+        return node
