@@ -1,6 +1,6 @@
 """Local search for fewer adders, with an optional limit on depth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.stats import count_multiplies, depths
 from cse_compiler.ir.sum_list import SumList
-from cse_compiler.passes.base import ArrayPass, register_pass
+from cse_compiler.passes.base import ArrayPass, Pass, register_pass
 from cse_compiler.passes.search import editing
 from cse_compiler.passes.search.annealing import anneal
 from cse_compiler.passes.search.narrowing import adder_bits, narrow
@@ -49,6 +49,14 @@ class Refine(ArrayPass):
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         steps = int(self.effort * standard_steps(sum_list.adders))
         return refine(sum_list, steps, self.cancel, self.depth, seed, self.input_bits)
+
+
+def weighing_widths(steps: list[Pass], input_bits: int) -> list[Pass]:
+    """A pipeline for hardware: each search that was not given `input_bits` gets these."""
+    return [
+        replace(step, input_bits=step.input_bits or input_bits) if isinstance(step, Refine) else step
+        for step in steps
+    ]
 
 
 def standard_steps(adders: int) -> int:

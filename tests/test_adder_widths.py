@@ -57,3 +57,10 @@ def test_weighing_takes_any_matrix(matrix):
 def test_input_bits_are_checked():
     with pytest.raises(cc.CompileError, match="between 0 and 64"):
         cc.optimize(np.eye(2), "best{input-bits=-1}")
+
+
+@pytest.mark.parametrize(("given", "used"), [("", 4), (",input-bits=6", 6)])
+def test_verilog_weighs_by_the_bits_of_x(tmp_path, given, used):
+    passes = f"shift-add,best{{effort=0.01{given}}}"
+    code = cc.emit([[3, 5], [7, -3]], tmp_path / "k.v", input_range=(0, 15), passes=passes)
+    assert code.passes == f"shift-add,explore{{effort=0.01,input-bits={used}}}"

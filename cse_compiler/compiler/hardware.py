@@ -1,7 +1,7 @@
 """The pipeline from a matrix to Verilog.
 
 lower, with T scaled to whole numbers
-the user's passes
+the user's passes, whose searches weigh adders by width
 shift-add       if they leave a multiply
 the proof that the graph computes T
 two-input adders, their signs and their stages
@@ -23,6 +23,7 @@ from cse_compiler.ir.stats import count_multiplies
 from cse_compiler.passes.hardware.netlist import netlist_of
 from cse_compiler.passes.manager import PassManager, check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
+from cse_compiler.passes.refine import weighing_widths
 
 DEFAULT_PASSES = "shift-add,best"
 _INPUT_TYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32")
@@ -35,13 +36,14 @@ def verilog_code(source: object, options: Options, name: str, pipeline: int) -> 
     passes = options.passes
     if passes is None:
         passes = "none" if isinstance(source, Graph) else DEFAULT_PASSES
-    check_extent(parse_pipeline(passes), source)
+    steps = parse_pipeline(passes)
+    check_extent(steps, source)
     matrix = matrix_of(sum_list_of(source)) if isinstance(source, Graph) else as_matrix(source)
     codes, fraction_bits = _codes(matrix)
     # The searches share most among whole numbers, but a given graph keeps its own factors.
     graph, meant = (source, matrix) if isinstance(source, Graph) else (lower(codes), codes)
 
-    manager = PassManager.start(graph, options.seed, options.watch).run(passes)
+    manager = PassManager.start(graph, options.seed, options.watch).run_each(weighing_widths(steps, x.bits))
     if fixed_point.fraction_bits(plain_sums_of(manager.graph).weights) is None:
         manager = manager.run("flatten")
     if count_multiplies(plain_sums_of(manager.graph)):
