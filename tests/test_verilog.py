@@ -1,5 +1,7 @@
 import itertools
+import json
 import re
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -152,3 +154,19 @@ def test_shift_add_spells_fixed_point_weights_for_software_too():
         cc.optimize(codes, "shift-add").stats().adders,
     )
     assert np.array_equal(cc.compile(codes / 16, passes="shift-add")(x), codes / 16 @ x)
+
+
+def test_csec_reports_the_ports_and_draws_the_stages(csec):
+    np.savetxt("m.csv", [[0.375, 1, -1], [0.5, 0.25, 1]], delimiter=",")
+    flags = "--input-range", "0:15", "--passes", "shift-add", "--pipeline", "1"
+    status, out, err = csec("compile", "m.csv", "-o", "wire.v", "--json", *flags)
+    assert status == 0, err
+    facts = json.loads(out)
+    # y1 reaches 1.75 × 15 = 210 / 8.
+    assert [facts[key] for key in ("input_bits", "output_bits", "fraction_bits")] == [4, 9, 3]
+    assert "module kernel_wire (" in Path("wire.v").read_text()
+    svg = csec("show", "m.csv", "--format", "svg", *flags)[1]
+    assert svg.count('class="registers"') == facts["latency"] > 1
+    assert len(re.findall(r"\[\d+\]</text>", svg)) == facts["adders"]
+    assert csec("show", "m.csv", "--format", "dot", *flags)[1].count("subgraph") == facts["latency"]
+    assert "--target does not apply" in csec("compile", "m.csv", "-o", "k.v", "--target", "rv32ec")[2]

@@ -34,8 +34,8 @@ def output_kind(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in _KINDS:
         raise CompileError(
-            f"cannot tell what to write to {str(path)!r}; end it in .o (object), .s (assembly) or "
-            ".ll (LLVM IR)"
+            f"cannot tell what to write to {str(path)!r}; end it in .o (object), .s (assembly), "
+            ".ll (LLVM IR), .c (C) or .v (Verilog)"
         )
     return _KINDS[suffix]
 

@@ -7,7 +7,7 @@ import click
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
 from cse_compiler.cli import options
-from cse_compiler.cli.model_flag import takes_model
+from cse_compiler.cli.model_flag import refuse_flags, takes_model
 
 if TYPE_CHECKING:
     from cse_compiler import Graph
@@ -29,9 +29,21 @@ _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
 @options.backend
 @options.target
 @options.batch
+@click.option(
+    "--pipeline",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Show the Verilog's adders, with registers after every N levels; 0 for none.",
+)
 @takes_model
 def show(
-    passes: str | None, seed: int, output: str | None, kind: str | None, rows: str | None, **flags: Any
+    passes: str | None,
+    seed: int,
+    output: str | None,
+    kind: str | None,
+    rows: str | None,
+    pipeline: int | None,
+    **flags: Any,
 ) -> None:
     """Show the graph as text, a picture or an HTML report.
 
@@ -42,8 +54,11 @@ def show(
 
     kernel = {word: flags.pop(word) for word in options.KERNEL_WORDS if word in flags}
     kind, origin = kind or format_of(output), Source(**flags)
-    if kind == "html":
-        content: str | bytes = _report(origin, rows, passes=passes, seed=seed, **kernel).encode()
+    content: str | bytes
+    if pipeline is not None:
+        content = _hardware(kind, origin, rows, pipeline, passes=passes, seed=seed, **kernel)
+    elif kind == "html":
+        content = _report(origin, rows, passes=passes, seed=seed, **kernel).encode()
     else:
         graph, passes = origin.graph(passes, "fast")
         chosen = _parse_rows(rows, graph.shape[0])
@@ -67,6 +82,31 @@ def _report(origin: "Source", rows: str | None, **kernel: Any) -> str:
     steps: list[tuple[str, Graph]] = []
     code = cc.emit(loaded, after_each=lambda name, graph, _: steps.append((name, graph)), **kernel)
     return page(describe(origin.title, [("input", as_graph(loaded)), *steps], code, chosen))
+
+
+def _hardware(kind: str, origin: "Source", rows: str | None, pipeline: int, **kernel: Any) -> str | bytes:
+    from cse_compiler.backends.targets import find_target
+    from cse_compiler.compiler.hardware import verilog_code
+    from cse_compiler.compiler.options import Options
+    from cse_compiler.ir.pictures import formats as pictures
+    from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS
+    from cse_compiler.ir.pictures.stages import staged_graph
+
+    refuse_flags({"backend", "target", "batch"}, "--pipeline")
+    if kind == "html":
+        raise CompileError("--pipeline shows as text, dot, svg, png or graphml, not as the report")
+    if kind == "text":
+        refuse_flags({"rows"}, "the text of --pipeline, which is the whole module")
+    loaded = origin.load()
+    chosen = _parse_rows(rows, loaded.shape[0])
+    code = verilog_code(loaded, Options(**kernel | {"target": find_target("host")}), "kernel", pipeline)
+    if kind == "text":
+        return code.text
+    picture = staged_graph(code.nx, chosen)
+    if kind in ("svg", "png") and (edges := picture.number_of_edges()) > MAX_DRAWN_TERMS:
+        raise _too_big(f"{edges:,} edges, over", range(len(chosen or range(code.shape[0])) > 1))
+    drawn: str | bytes = getattr(pictures, f"to_{kind}")(picture, origin.title)
+    return drawn
 
 
 def format_of(output: str | None) -> str:

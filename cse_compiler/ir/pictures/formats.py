@@ -11,6 +11,8 @@ from cse_compiler.ir.pictures.placement import (
     FILLS,
     MINUS_COLOUR,
     PLUS_COLOUR,
+    REGISTER_COLOUR,
+    TITLE_HEIGHT,
     kind_of,
     label_of,
     place_nodes,
@@ -34,6 +36,11 @@ def to_svg(digraph: DiGraph, title: str = "") -> str:
         '<rect width="100%" height="100%" fill="white"/>',
         f'<text x="8" y="20" font-size="14">{escape(printable(title))}</text>',
     ]
+    for x in placement.registers:
+        parts.append(
+            f'<path class="registers" stroke="{REGISTER_COLOUR}" stroke-width="6" '
+            f'd="M{x:.0f} {TITLE_HEIGHT}V{placement.height:.0f}"/>'
+        )
     for operand, user, sign in digraph.edges(data="sign", default=1):
         (x0, y0), (x1, y1) = placement.positions[operand], placement.positions[user]
         style = f'stroke="{PLUS_COLOUR}"' if sign == 1 else f'stroke="{MINUS_COLOUR}" stroke-dasharray="4 2"'
@@ -71,6 +78,7 @@ def to_png(digraph: DiGraph, title: str = "") -> bytes:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(placement.height, 0))
     axes.set_axis_off()
     axes.text(8, 20, printable(title), fontsize=13, parse_math=False)
+    axes.vlines(placement.registers, TITLE_HEIGHT, placement.height, colors=REGISTER_COLOUR, linewidths=6)
     for wanted, colour, style in (1, PLUS_COLOUR, "solid"), (-1, MINUS_COLOUR, "dashed"):
         lines = [
             (placement.positions[operand], placement.positions[user])
@@ -108,6 +116,9 @@ def to_dot(digraph: DiGraph, title: str = "") -> str:
     for operand, user, sign in digraph.edges(data="sign", default=1):
         style = "" if sign == 1 else f' [color="{MINUS_COLOUR}", style=dashed]'
         lines.append(f"  n{number[operand]} -> n{number[user]}{style};")
+    for stage in range(len(digraph.graph.get("registers", []))):
+        members = "".join(f" n{number[node]};" for node, at in digraph.nodes(data="stage") if at == stage)
+        lines.append(f'  subgraph cluster_{stage} {{ label="stage {stage + 1}";{members} }}')
     return "\n".join([*lines, "}\n"])
 
 

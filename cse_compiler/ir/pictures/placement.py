@@ -10,7 +10,7 @@ from cse_compiler.ir.verifier import DiGraph
 
 ROW_HEIGHT, MARGIN, TITLE_HEIGHT = 24, 44, 34
 FILLS = {"input": "#d6e6f7", "mul": "#fdf0c8", "add": "#ffffff", "shared": "#cdeccf", "output": "#f8d9cc"}
-PLUS_COLOUR, MINUS_COLOUR = "#7b8794", "#d1495b"
+PLUS_COLOUR, MINUS_COLOUR, REGISTER_COLOUR = "#7b8794", "#d1495b", "#9fc3e7"
 _SWEEPS = 4
 
 
@@ -19,9 +19,12 @@ class Placement:
     positions: dict[Hashable, tuple[float, float]]
     width: float
     height: float
+    registers: list[float]  # where a rank of them crosses the picture
 
 
 def label_of(attributes: dict[str, Any]) -> str:
+    if "column" in attributes:
+        return str(attributes["label"])
     if attributes["op"] == "mul":
         return (
             f"×{attributes['value']:.6g}"
@@ -54,7 +57,7 @@ def place_nodes(digraph: DiGraph) -> Placement:
 
     for column in columns:
         spread(column)
-    totals = _row_totals(digraph)
+    totals = {} if "registers" in digraph.graph else _row_totals(digraph)
     heights.update({node: heights[output] for node, output in totals.items()})
     for column in columns[1 : -2 if totals else -1] * _SWEEPS:  # inputs and rows stay in order
         spread(sorted(column, key=pull))
@@ -64,7 +67,8 @@ def place_nodes(digraph: DiGraph) -> Placement:
         for number, column in enumerate(columns)
         for node in column
     }
-    return Placement(positions, 2 * MARGIN + step * (len(columns) - 1), TITLE_HEIGHT + span + 8)
+    registers = [MARGIN + step * (column + 0.5) for column in digraph.graph.get("registers", [])]
+    return Placement(positions, 2 * MARGIN + step * (len(columns) - 1), TITLE_HEIGHT + span + 8, registers)
 
 
 def _row_totals(digraph: DiGraph) -> dict[Hashable, Hashable]:
@@ -73,7 +77,18 @@ def _row_totals(digraph: DiGraph) -> dict[Hashable, Hashable]:
     return {node: output for node, output in edges if kind_of(digraph, node) == "add"}
 
 
+def staged_columns(digraph: DiGraph) -> list[list[Hashable]]:
+    """Of a graph from `staged_graph`."""
+    columns: dict[int, list[Hashable]] = {}
+    for node, column in digraph.nodes(data="column"):
+        columns.setdefault(column, []).append(node)
+    return [columns[column] for column in sorted(columns)]
+
+
 def _columns(digraph: DiGraph) -> list[list[Hashable]]:
+    if "registers" in digraph.graph:
+        return staged_columns(digraph)
+
     def of(op: str) -> list[Hashable]:
         return sorted(
             (node for node, kind in digraph.nodes(data="op") if kind == op),
