@@ -21,7 +21,25 @@ def bench_path(path: PathLike) -> Path:
     return Path(path).with_name(f"{Path(path).stem}_tb.v")
 
 
-class VerilogCode:
+class VerilogFiles:
+    """What the modules of matrices and of networks have in common."""
+
+    @property
+    def text(self) -> str:
+        raise NotImplementedError
+
+    def test_bench(self) -> str:
+        raise NotImplementedError
+
+    def save(self, path: PathLike, test_bench: bool = False) -> None:
+        """The test bench goes beside the module, as NAME_tb.v."""
+        files: dict[PathLike, str] = {path: self.text}
+        if test_bench:
+            files[bench_path(path)] = SideFile.stamped(self.test_bench())
+        write_together(files)
+
+
+class VerilogCode(VerilogFiles):
     """A module for y = T·x. The integer on the port is y × 2**fraction_bits."""
 
     def __init__(self, name: str, netlist: Netlist, codes: Matrix, fraction_bits: int, passes: str) -> None:
@@ -63,13 +81,6 @@ with {self.fraction_bits} bits after the binary point.
         return bench_text(
             self.name, x.tolist(), y.T.tolist(), self.input_bits, self.output_bits, self.latency
         )
-
-    def save(self, path: PathLike, test_bench: bool = False) -> None:
-        """The test bench goes beside the module, as NAME_tb.v."""
-        files: dict[PathLike, str] = {path: self.text}
-        if test_bench:
-            files[bench_path(path)] = SideFile.stamped(self.test_bench())
-        write_together(files)
 
     def __repr__(self) -> str:
         return f"<VerilogCode {self.name}: {self.adders} adders, latency {self.latency}>"

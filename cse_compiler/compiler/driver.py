@@ -12,7 +12,7 @@ from cse_compiler.backends.objects.header import check_name
 from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
 from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.targets import find_target, runnable_target
-from cse_compiler.backends.verilog.code import VerilogCode, is_verilog
+from cse_compiler.backends.verilog.code import VerilogFiles, is_verilog
 from cse_compiler.base.errors import CompileError, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
@@ -108,7 +108,7 @@ def emit(
     after_each: AfterEach | None = None,
     pipeline: int = 0,
     test_bench: bool = False,
-) -> ObjectCode | NetworkCode | CSource | VerilogCode:
+) -> ObjectCode | NetworkCode | CSource | VerilogFiles:
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
     `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
@@ -156,15 +156,21 @@ def emit(
 
 def _emit_verilog(
     T: object, path: PathLike, options: Options, name: str, pipeline: int, test_bench: bool
-) -> VerilogCode:
+) -> VerilogFiles:
     from cse_compiler.compiler.hardware import verilog_code  # it loads numba and SciPy's solvers
+    from cse_compiler.compiler.hardware_network import verilog_network
 
     plain = Options(target=find_target("host"))
     for keyword in "out_dtype", "backend", "target", "batch", "smallest", "max_flash", "max_ram":
         given, default = getattr(options, keyword), getattr(plain, keyword)
         if given is not None and (default is None or given != default):
             raise CompileError(f"{option(keyword).rstrip('=')} does not apply to Verilog")
-    code = verilog_code(T, options, name, pipeline)
+    code: VerilogFiles
+    if isinstance(T, Model):
+        _refuse_for_models(dtype=options.dtype, input_range=options.input_range)
+        code = verilog_network(T, options, name, pipeline)
+    else:
+        code = verilog_code(T, options, name, pipeline)
     code.save(path, test_bench)
     return code
 

@@ -29,8 +29,10 @@ DEFAULT_PASSES = "shift-add,best"
 _INPUT_TYPES = ("int8", "uint8", "int16", "uint16", "int32", "uint32")
 
 
-def verilog_code(source: object, options: Options, name: str, pipeline: int) -> VerilogCode:
-    """`source` is a matrix or a Graph."""
+def verilog_code(
+    source: object, options: Options, name: str, pipeline: int, inputs: list[Interval] | None = None
+) -> VerilogCode:
+    """`source` is a matrix or a Graph. `inputs` gives each column a range of its own."""
     check_module_name(name)
     pipeline, x = whole_number(option("pipeline").rstrip("="), pipeline, 0), _input_range(options)
     passes = options.passes
@@ -55,7 +57,7 @@ def verilog_code(source: object, options: Options, name: str, pipeline: int) -> 
             "that changed it"
         )
     missing_bits = fraction_bits if meant is matrix else 0
-    netlist = netlist_of(manager.graph, [x] * codes.csr.shape[1], pipeline, missing_bits)
+    netlist = netlist_of(manager.graph, inputs or [x] * codes.csr.shape[1], pipeline, missing_bits)
     return VerilogCode(name, netlist, codes, fraction_bits, ran)
 
 

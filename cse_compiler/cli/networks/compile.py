@@ -3,8 +3,10 @@ from pathlib import Path
 import cse_compiler as cc
 from cse_compiler.backends.objects.header import identifier_from
 from cse_compiler.backends.targets import find_target
+from cse_compiler.backends.verilog.code import is_verilog
 from cse_compiler.cli.networks.facts import layer_rows, types_of
 from cse_compiler.cli.printing import report
+from cse_compiler.cli.verilog import compile_network
 
 
 def main(
@@ -22,8 +24,15 @@ def main(
     seed: int,
     verify: bool,
     print_after: bool,
+    pipeline: int,
+    test_bench: bool,
     as_json: bool,
 ) -> None:
+    if is_verilog(output):
+        words = {"passes": passes, "seed": seed, "verify": verify, "print_after": print_after}
+        words |= {"pipeline": pipeline, "test_bench": test_bench}
+        report(compile_network(cc.load_model(path, output_tensor), output, name, words), as_json)
+        return
     target = target if cpu is None else f"{target}:{cpu}"
     code = cc.emit(
         cc.load_model(path, output_tensor),
@@ -38,6 +47,8 @@ def main(
         seed=seed,
         verify=verify,
         print_after=print_after,
+        pipeline=pipeline,
+        test_bench=test_bench,
     )
     sizes = ["code_bytes", "constant_bytes", "scratch_bytes"]
     if find_target(target).is_microcontroller or max_ram is not None:  # elsewhere it takes a second build
