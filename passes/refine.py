@@ -22,7 +22,7 @@ from cse_compiler.passes.search.widths import widths_of
 MAX_DEPTH = 60
 _SLICE = 10_000_000  # steps between two returns to Python
 _FIRST_ODDS, _LAST_ODDS = 0.02, 0.0007  # of accepting a move that costs an adder
-_FIRST_WEIGHED_ODDS, _LAST_WEIGHED_ODDS = (0.2, 0.42), (0.004, 0.07)  # by width: an adder, and a bit
+_FIRST_WEIGHED_ODDS, _LAST_WEIGHED_ODDS = (0.03, 0.4), (0.001, 0.11)  # by width: an adder, and a bit
 
 
 @register_pass
