@@ -5,7 +5,9 @@ BIN = .venv/bin
 demo: .venv/has-core
 	$(BIN)/python examples/demo.py
 
+# Many tests start a new Python, which may not be allowed to write bytecode itself.
 test: .venv/has-test
+	$(BIN)/python -m compileall -q cse_compiler passes backends
 	$(BIN)/python -m pytest -n auto -q -rs
 
 lint: .venv/has-test .venv/has-lint

@@ -1,5 +1,7 @@
 """Every backend against numpy and exact arithmetic."""
 
+import os
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -40,7 +42,9 @@ def check(kernel, matrix, batches=((), (3,), (37,))):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_every_type_on_every_target(backend, dtype, target):
     matrix = random_matrix(13, 11) if backend == "unrolled" else random_matrix(37, 83)
-    for batch in 1, 32:
+    # A kernel has programs for other batches too, so the two hints take turns.
+    turn = (DTYPES.index(dtype) + RUNNABLE.index(target)) % 2
+    for batch in (1, 32) if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else [(1, 32)[turn]]:
         kernel = cc.compile(matrix, dtype, backend=backend, target=target, batch=batch)
         assert kernel.backend == backend
         check(kernel, matrix, [(), (37,)])
@@ -241,6 +245,7 @@ def test_the_table_graph_is_what_runs():
 )
 def test_executed_adders_of_a_graph_without_sharing(backend, least, most):
     matrix = np.tile(np.eye(4, dtype=int), (2, 10))  # eight rows of ten terms
+    matrix = np.random.default_rng(0).permutation(matrix, axis=1)  # and no diagonals
     for build in cc.compile, cc.emit:
         assert least <= build(matrix, passes="none", backend=backend).executed_adders <= most
 

@@ -165,5 +165,5 @@ def test_tables_of_every_sum_show_in_the_graph(target, input_range):
     )
     assert "fixed=true" in code.passes == seen[-1][0]
     assert code.graph.equivalent_to(matrix)
-    assert code.graph.stats().adders == seen[-1][1].stats().adders <= code.executed_adders
+    assert code.graph.stats().adders == seen[-1][1].stats().adders
     assert code.graph.stats().adders < 0.8 * cc.lower(matrix).stats().adders

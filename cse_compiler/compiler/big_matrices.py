@@ -26,7 +26,7 @@ from cse_compiler.compiler.repertoire import Emit, Offer, Repertoire
 from cse_compiler.compiler.sampling import Samples
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 from cse_compiler.ir.factoring import factored, row_sizes, sliceable
-from cse_compiler.ir.graph import Graph, sum_list_of
+from cse_compiler.ir.graph import Graph, extent_of, sum_list_of
 from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.packed_matrix import PackedMatrix
@@ -88,6 +88,8 @@ def _coded(source: object, options: Options) -> tuple[CodeMatrix, Job] | None:
         given.nnz if scipy.sparse.issparse(given) else np.count_nonzero(given)
     ) < _LEAST_DENSITY * rows * columns:
         return None
+    if options.backend != "auto" and BACKENDS[options.backend].refusal(extent_of(given), False):
+        return None  # the usual pipeline says so, before any memory is taken
     check_memory(rows, columns, 0, as_codes=True)
     x_dtype = job_for(Matrix(as_matrix([[1]]).csr, given.dtype), OutputStage(), options).x_dtype
     matrix = factored(given, hides_rounding(given.dtype, x_dtype))
