@@ -24,6 +24,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.compile_time --write
 	$(BIN)/python -m benchmarks.models --write
 	$(BIN)/python -m benchmarks.adders --write
+	$(BIN)/python -m benchmarks.hardware --write
 	$(BIN)/python -m benchmarks.small_cores --write
 
 paper: .venv/has-benchmark

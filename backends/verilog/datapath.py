@@ -4,6 +4,7 @@ Each adder is an instance of one small module. Written as `+` in one module, cha
 yosys into compressor trees, which take more LUTs than carry chains do.
 """
 
+import textwrap
 from typing import NamedTuple
 
 from cse_compiler.ir.netlist import Netlist, Operand, bypassed_bits, delays_of, hull_of, nodes_of
@@ -91,10 +92,8 @@ class _Body:
             lines += self._registers(stage)
         lines += ["", *self._outputs()]
         if self._unused:
-            lines += [
-                "",
-                f"wire unused = &{{1'b0, {', '.join(self._unused)}}};  // y does not depend on these",
-            ]
+            listed = textwrap.wrap(f"wire unused = &{{1'b0, {', '.join(self._unused)}}};", 100)
+            lines += ["", "// y does not depend on these.", *listed]
         return lines
 
     def _wire(self, node: int, stage: int) -> _Wire:
