@@ -99,7 +99,8 @@ def _hardware(kind: str, origin: "Source", rows: str | None, pipeline: int, **ke
         refuse_flags({"rows"}, "the text of --pipeline, which is the whole module")
     loaded = origin.load()
     chosen = _parse_rows(rows, loaded.shape[0])
-    code = verilog_code(loaded, Options(**kernel | {"target": find_target("host")}), "kernel", pipeline)
+    kernel["target"] = find_target(kernel["target"])
+    code = verilog_code(loaded, Options(**kernel), "kernel", pipeline)
     if kind == "text":
         return code.text
     picture = staged_graph(code.nx, chosen)
