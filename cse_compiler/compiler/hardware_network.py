@@ -18,13 +18,16 @@ from cse_compiler.passes.hardware.activations import Activation, Coded, Ramp, ac
 from cse_compiler.passes.hardware.integer_chain import Link, integer_chain
 from cse_compiler.passes.model.pipeline import optimize_model
 
-_MOST_WEIGHTS_FOR_BEST = 2_000  # a bigger layer would take it minutes
+_MOST_WEIGHTS_FOR_BEST = 2_000  # in all layers; it is slow beyond that
 
 
 def verilog_network(model: Model, options: Options, name: str, pipeline: int) -> VerilogNetwork:
     check_module_name(name)
     pipeline = whole_number(option("pipeline").rstrip("="), pipeline, 0)
     chain = integer_chain(optimize_model(model, options.seed, options.watch))
+    weights = sum(link.step.matrix.nnz for link in chain.links if isinstance(link.step, Layer))
+    if options.passes is None and weights > _MOST_WEIGHTS_FOR_BEST:
+        options = replace(options, passes="shift-add")
     gains, offsets = (np.full(chain.inputs, one) for one in (chain.input_step, chain.input_offset))
     builder = _Builder(name, Coded([chain.input_range] * chain.inputs, gains, offsets), options, pipeline)
     between: list[Link] = []
@@ -51,11 +54,8 @@ class _Builder:
         weights = link.step.matrix.toarray().astype(np.int64)
         on_wires = weights * self._x.gains
         gains = np.maximum(np.gcd.reduce(on_wires, axis=1), 1)
-        passes = self._options.passes
-        if passes is None and np.count_nonzero(on_wires) > _MOST_WEIGHTS_FOR_BEST:
-            passes = "shift-add"
         title = "Layer {}: the sums of {} x {} weights".format(self._layers, *weights.shape)
-        self._add_sums(on_wires // gains[:, None], replace(self._options, passes=passes), title)
+        self._add_sums(on_wires // gains[:, None], self._options, title)
         self._x = Coded(self.top.spans, gains, weights @ self._x.offsets)
 
     def activate(self, links: list[Link], is_last: bool) -> None:

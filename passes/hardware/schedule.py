@@ -11,6 +11,8 @@ import scipy.sparse
 
 from cse_compiler.ir.netlist import Netlist, levels_of
 
+_MOST_NODES_FOR_SIMPLEX = 3_000  # it is the slower by far on more
+
 
 def schedule(netlist: Netlist, pipeline: int) -> Netlist:
     """At most `pipeline` adders lie between two registers; with 0 there are no registers."""
@@ -42,7 +44,8 @@ def _cheapest_stages(netlist: Netlist, pipeline: int, latency: int) -> list[int]
         unit[earlier] - unit[later],
         -gaps,
         bounds=[allowed[op] for _, op in netlist.nodes(data="op")] + [(0, latency)] * count,
-        method="highs-ds",  # the simplex method ends on a vertex, which is whole
+        # Both end on a vertex, which is whole: the interior point method by its crossover.
+        method="highs-ds" if count <= _MOST_NODES_FOR_SIMPLEX else "highs-ipm",
     )
     return [round(stage) for stage in solution.x[:count].tolist()]
 
