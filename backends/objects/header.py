@@ -1,6 +1,7 @@
 """The C header of a kernel."""
 
 import re
+from collections.abc import Callable
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.objects.exports import Exports
@@ -40,10 +41,10 @@ def check_name(name: str) -> None:
         )
 
 
-def identifier_from(text: str) -> str:
+def identifier_from(text: str, usable: Callable[[str], bool] = is_usable) -> str:
     """A usable name that resembles a file's or a tensor's."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[-48:].strip("_")
-    return name if is_usable(name) else f"kernel_{name}".rstrip("_")
+    return name if usable(name) else f"kernel_{name}".rstrip("_")
 
 
 def c_type(dtype: DType) -> str:

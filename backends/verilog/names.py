@@ -2,6 +2,7 @@
 
 import re
 
+from cse_compiler.backends.objects.header import identifier_from
 from cse_compiler.base.errors import CompileError
 
 # Those of SystemVerilog too, because many tools read every file as that; and a few that simulators add.
@@ -43,6 +44,4 @@ def check_module_name(name: str) -> None:
 
 
 def module_name_from(text: str) -> str:
-    """A usable name that resembles a file's."""
-    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[-48:].strip("_")
-    return name if is_module_name(name) else f"kernel_{name}".rstrip("_")
+    return identifier_from(text, is_module_name)
