@@ -8,7 +8,7 @@ import scipy.sparse
 
 from cse_compiler.backends.verilog.names import check_module_name
 from cse_compiler.backends.verilog.network import VerilogNetwork
-from cse_compiler.backends.verilog.network_top import Top
+from cse_compiler.backends.verilog.network_top import Top, hull
 from cse_compiler.base.errors import option, whole_number
 from cse_compiler.compiler.hardware import verilog_code
 from cse_compiler.compiler.options import Options
@@ -71,6 +71,7 @@ class _Builder:
         self.top.add_activations(found, f"{where}: thresholds, constants and clamps", is_last)
 
     def _add_sums(self, matrix: object, options: Options, title: str) -> None:
+        options = replace(options, input_range=hull(self.top.spans))  # by which the searches weigh adders
         code = verilog_code(matrix, options, self._name, self._pipeline, self.top.spans)
         self.top.add_sums(code.nx, title)
 
