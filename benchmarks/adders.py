@@ -1,5 +1,7 @@
 """Two-input adders of `fast` and `best`, beside da4ml and published graphs."""
 
+import hashlib
+import json
 import multiprocessing
 import os
 import time
@@ -7,11 +9,14 @@ from importlib import metadata, util
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 import cse_compiler as cc
 from benchmarks import common
 from benchmarks.common import DATA, geometric_mean, random_matrix, verdict
+from cse_compiler.base.files import write_atomically
 
+KEPT = common.ROOT / "build" / "da4ml-adders.json"
 PATIENCE = 120  # seconds that da4ml gets for one matrix
 # Counted from the adder graphs that the authors of each matrix ship with it; Laderman's is a cited figure.
 PUBLISHED = {
@@ -23,6 +28,12 @@ PUBLISHED = {
     "radio/vgg_dense_1": 9782,
     "laderman": 62,
     "5x5x5_m93": 383,
+    "plinopt/3x3x3_23_58_L": 16,
+    "plinopt/3x3x3_23_58_R": 14,
+    "plinopt/3x3x3_23_58_P": 28,
+    "plinopt/4x4x4_48_rational_L": 104,
+    "plinopt/4x4x4_48_rational_R": 75,
+    "plinopt/4x4x4_48_rational_P": 110,
 }
 
 
@@ -57,8 +68,25 @@ def solve_with_da4ml(matrix):
 
 
 def da4ml(matrices):
+    """Its runs take many minutes and always give the same counts, so they are kept, with their times."""
     if not util.find_spec("da4ml"):
         return None
+    kept = json.loads(KEPT.read_text()) if KEPT.exists() else {}
+    if (key := key_of(matrices)) not in kept:
+        kept[key] = run_da4ml(matrices)
+        KEPT.parent.mkdir(exist_ok=True)
+        write_atomically(KEPT, json.dumps(kept, indent=1))
+    return kept[key] and Count(*kept[key])
+
+
+def key_of(matrices):
+    digest = hashlib.sha256(f"{metadata.version('da4ml')} {PATIENCE} {common.hardware()}".encode())
+    for matrix in matrices:
+        digest.update(str(matrix.shape).encode() + np.ascontiguousarray(matrix, np.float64).tobytes())
+    return digest.hexdigest()
+
+
+def run_da4ml(matrices):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
             return total([pool.apply_async(solve_with_da4ml, (matrix,)).get(PATIENCE) for matrix in matrices])
@@ -106,7 +134,7 @@ def ternary():
     ]
     slowest = max(case.best.seconds for case in cases)
     notes = [
-        f"`best` on random ternary: {saving(cases, 0.04)}; {slowest:.1f} s at most (10 s: "
+        f"`best` on random ternary: {saving(cases, 0.10)}; {slowest:.1f} s at most (10 s: "
         f"{verdict(slowest <= 10)})."
     ]
     if all(case.da4ml for case in cases):
@@ -140,6 +168,13 @@ def schemes():
     return cases, [f"`best` on the matrix multiplication schemes: {saving(cases, 0)}."]
 
 
+def plinopt():
+    names = [name for name in PUBLISHED if name.startswith("plinopt/")]
+    maps = [scipy.sparse.csr_array(cc.load_matrix(DATA / f"{name}.sms")).toarray() for name in names]
+    cases = [measure(name, matrix) for name, matrix in zip(names, maps, strict=True)]
+    return cases, [f"`best` on PLinOpt's maps: {saving(cases, 0)}."]
+
+
 def shift_add():
     random = np.random.default_rng(7)
     matrices = {
@@ -153,11 +188,11 @@ def shift_add():
 
 
 def main():
-    os.environ["OMP_NUM_THREADS"] = "1"  # da4ml gets one thread, as we do
+    os.environ["OMP_NUM_THREADS"] = "1"  # for da4ml
     parts = {
         part.__name__: part
-        for part in (ternary, layers, schemes, shift_add)
-        if DATA.is_dir() or part not in (layers, schemes)
+        for part in (ternary, layers, schemes, plinopt, shift_add)
+        if DATA.is_dir() or part not in (layers, schemes, plinopt)
     }
     options, rows, notes = common.options(__doc__, parts), [], []
     cc.optimize(random_matrix(9, 9, 0.5), "fast,best")  # numba's cache

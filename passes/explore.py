@@ -1,7 +1,7 @@
 """The search behind `best`: tries several starting points, and anneals the most promising."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,17 +9,23 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.evaluate import flattened
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.row_scales import scales_in_sums
-from cse_compiler.ir.stats import count_multiplies
+from cse_compiler.ir.stats import count_multiplies, depths
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import register_pass
 from cse_compiler.passes.factor_scales import FactorScales
-from cse_compiler.passes.refine import Refine, adder_cost, refine, standard_steps, within_depth
+from cse_compiler.passes.refine import Refine, adder_cost, standard_steps, within_depth
 from cse_compiler.passes.row_differences import RowDifferences
+from cse_compiler.passes.search.native import Seed
+from cse_compiler.passes.search.pacing import Budget
+from cse_compiler.passes.search.value_sets import ValueSet, walk
 from cse_compiler.passes.shift_add import signed_digits
 from cse_compiler.passes.top_down import TopDown
 
 _NEAR = 1.12  # starts that cost more than this times the best are dropped unannealed
-_HEATS = (0.15, 0.15)  # shares of the steps for the rounds that thin out the starts
+_HEATS, _WEIGHED_HEATS = (0.08, 0.06), (0.15, 0.15)  # shares of the rounds that thin out the starts
+_WALK = 0.6  # the share of the search over values, where a graph is small enough for it
+_SEARCHED = 0.96  # a given graph that costs less than this times any fresh start has been searched before
+_REHEAT = 0.6  # such a graph is annealed this much cooler, so that it keeps what it has
 
 
 @register_pass
@@ -28,20 +34,40 @@ class Explore(Refine):
     name = "explore"
     effort: float = 1.0
     cancel: bool = True
+    chains: int = 0  # searches that run side by side; 0 for two, or for one with `input_bits`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("chains", 0, 256)
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
+        clock = Budget.of(0, self.seconds)
         starts = self._starts(sum_list)
-        steps = int(self.effort * standard_steps(starts[0].adders))
-        for share in _HEATS:
-            each = int(steps * share / len(starts))
-            starts = sorted(
-                (refine(start, each, self.cancel, self.depth, seed, self.input_bits) for start in starts),
-                key=self._price,
-            )
-            starts = starts[: (len(starts) + 2) // 3]
-        return refine(
-            starts[0], int(steps * (1 - sum(_HEATS))), self.cancel, self.depth, seed, self.input_bits
-        )
+        steps = (standard_steps if self.input_bits else _chain_steps)(starts[0].adders)
+        budget = replace(clock, steps=int(self.effort * steps))
+        chains = self.chains or (1 if self.input_bits else 2)
+        seeds: list[Seed] = [(seed, chain) if chain else seed for chain in range(chains)]
+        resumed = not self.input_bits and _is_searched(starts, sum_list)
+        if not resumed:
+            starts, budget = self._thinned(starts, seed, budget)
+        found = starts[:1]
+        may_walk = self.cancel and not (self.depth or self.input_bits or count_multiplies(found[0]))
+        small = may_walk and ValueSet(_tall(found[0]), seed).usable
+        annealing = budget.part(1 - _WALK) if small else budget
+        found += self._annealed(found * len(seeds), seeds, annealing, _REHEAT if resumed else 1, select=True)
+        if small:
+            found += _walked(sorted(found, key=_cost), seeds, budget.rest(1 - _WALK))
+        return min(found, key=self._price)
+
+    def _thinned(self, starts: list[SumList], seed: int, budget: Budget) -> tuple[list[SumList], Budget]:
+        """The starts that do best in short anneals, and what is left of the budget."""
+        shares = _WEIGHED_HEATS if self.input_bits else _HEATS
+        for share in shares:
+            if len(starts) > 1 or self.input_bits:
+                heat = replace(budget.part(share), steps=int(budget.steps * share / len(starts)))
+                starts = sorted(self._annealed(starts, [seed] * len(starts), heat), key=self._price)
+                starts = starts[: (len(starts) + 2) // 3]
+        return starts, budget.rest(sum(shares))
 
     def _starts(self, sum_list: SumList) -> list[SumList]:
         """Best first. A start may not buy fewer multiplies with more adders."""
@@ -53,6 +79,10 @@ class Explore(Refine):
                 starts.append(start)
         if self.depth:
             starts = _that_fit(starts, self.depth)
+        if self._price(sum_list) < min(map(self._price, starts)) and (
+            not self.depth or depths(sum_list).max() <= self.depth
+        ):
+            starts.append(sum_list)  # sharing more has made it deeper or wider
         starts.sort(key=self._price)
         most = _NEAR * self._price(starts[0])[0]
         return [start for start in starts if self._price(start)[0] <= most]
@@ -78,6 +108,28 @@ class Explore(Refine):
                 start = _greedy(signed_digits(form) if digits else form)
                 if not (digits and count_multiplies(start)):
                     yield _transposed(start) if transposed else start
+
+
+def _chain_steps(adders: int) -> int:
+    """The steps of each chain at effort 1: few for small graphs, level in the middle, then in proportion."""
+    return min(300 * adders**3, 3_000_000 * adders, max(2_500_000_000, 150_000 * adders))
+
+
+def _is_searched(starts: list[SumList], given: SumList) -> bool:
+    best, *others = (_cost(start)[0] for start in starts)
+    return given.shared > 0 and _cost(given)[0] * _SEARCHED < best < _SEARCHED * min(others, default=np.inf)
+
+
+def _tall(sum_list: SumList) -> SumList:
+    """The side with more rows than columns: only its rows depend on each other."""
+    return _transposed(sum_list) if sum_list.rows < sum_list.columns else sum_list
+
+
+def _walked(graphs: list[SumList], seeds: Sequence[Seed], budget: Budget) -> list[SumList]:
+    """Search over values, from the first graph that allows it."""
+    start = next(graph for graph in graphs if ValueSet(_tall(graph), 0).usable)
+    found = walk([ValueSet(_tall(start), seed) for seed in seeds], budget)
+    return [_transposed(found) if start.rows < start.columns else found]
 
 
 def _greedy(sum_list: SumList) -> SumList:

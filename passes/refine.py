@@ -1,5 +1,6 @@
 """Local search for fewer adders, with an optional limit on depth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,31 +14,29 @@ from cse_compiler.ir.stats import count_multiplies, depths
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, Pass, register_pass
 from cse_compiler.passes.search import editing
-from cse_compiler.passes.search.annealing import anneal
-from cse_compiler.passes.search.narrowing import adder_bits, narrow
-from cse_compiler.passes.search.native import progress
-from cse_compiler.passes.search.shifted_sums import ShiftedSums
-from cse_compiler.passes.search.widths import widths_of
+from cse_compiler.passes.search.chains import Chain, anneal_chains
+from cse_compiler.passes.search.narrowing import adder_bits
+from cse_compiler.passes.search.native import Seed
+from cse_compiler.passes.search.pacing import Budget
 
 MAX_DEPTH = 60
-_SLICE = 10_000_000  # steps between two returns to Python
-_FIRST_ODDS, _LAST_ODDS = 0.02, 0.0007  # of accepting a move that costs an adder
-_FIRST_WEIGHED_ODDS, _LAST_WEIGHED_ODDS = (0.03, 0.4), (0.001, 0.11)  # by width: an adder, and a bit
 
 
 @register_pass
 @dataclass(frozen=True)
 class Refine(ArrayPass):
     name = "refine"
-    effort: float = 0.2  # search steps, as a multiple of what `best` takes
+    effort: float = 0.2  # search steps, as a multiple of `standard_steps`
     cancel: bool = False  # may add a term to cancel it later
     depth: int = 0  # the most adders on any path; 0 for no limit
     input_bits: int = 0  # weigh each adder by its width, for inputs this wide; 0 counts adders
+    seconds: float = 0.0  # search for this long, whatever the effort; the result then depends on the machine
 
     def __post_init__(self) -> None:
         self.require("effort", 0, 10_000)
         self.require("depth", 0, MAX_DEPTH)
         self.require("input_bits", 0, 64)
+        self.require("seconds", 0, 10_000_000)
 
     def check_extent(self, extent: Extent) -> None:
         if extent.rows + extent.columns > editing.MAX_SIGNALS:
@@ -47,8 +46,28 @@ class Refine(ArrayPass):
             )
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        steps = int(self.effort * standard_steps(sum_list.adders))
-        return refine(sum_list, steps, self.cancel, self.depth, seed, self.input_bits)
+        budget = Budget.of(self.effort * standard_steps(sum_list.adders), self.seconds)
+        start = within_depth(sum_list, self.depth) if self.depth else sum_list
+        return self._annealed([start], [seed], budget)[0]
+
+    def _annealed(
+        self,
+        starts: list[SumList],
+        seeds: Sequence[Seed],
+        budget: Budget,
+        heat: float = 1,
+        select: bool = False,
+    ) -> list[SumList]:
+        """Anneal the starts side by side; none gets worse. With `select` they are one graph, and compete."""
+        chains = [
+            Chain(start, seed, self.cancel, self.depth, self.input_bits)
+            for start, seed in zip(starts, seeds, strict=True)
+        ]
+        anneal_chains(chains, budget, heat, select)
+        return [
+            min(start, chain.graph(), key=lambda graph: adder_cost(graph, self.input_bits))
+            for start, chain in zip(starts, chains, strict=True)
+        ]
 
 
 def weighing_widths(steps: list[Pass], input_bits: int) -> list[Pass]:
@@ -62,37 +81,6 @@ def weighing_widths(steps: list[Pass], input_bits: int) -> list[Pass]:
 def standard_steps(adders: int) -> int:
     """The steps of effort 1: few for toy graphs, level over the middle sizes, then in proportion."""
     return min(300 * adders**3, max(1_500_000_000, 300_000 * adders))
-
-
-def refine(
-    sum_list: SumList, steps: int, cancel: bool, depth: int, seed: int, input_bits: int = 0
-) -> SumList:
-    if depth:
-        sum_list = within_depth(sum_list, depth)
-    sums = ShiftedSums.split(sum_list, shifts=True)
-    nodes, pool, state = editing.load(sums, seed)
-    if depth:
-        nodes["depth"][: sums.first_product] = depths(sum_list)
-        is_product = sums.owners >= sums.first_product
-        nodes["depth"][sums.owners[is_product]] = nodes["depth"][sums.signals[is_product]]
-    marks = np.zeros(len(nodes), np.int64)
-    slices = max(20, steps // _SLICE)
-    odds = np.geomspace(_FIRST_ODDS, _LAST_ODDS, slices)
-    bit_odds = np.zeros(slices)
-    if input_bits:
-        odds, bit_odds = np.geomspace(_FIRST_WEIGHED_ODDS, _LAST_WEIGHED_ODDS, slices).T
-    odds[-slices // 20 :] = bit_odds[-slices // 20 :] = 0
-    widths = widths_of(nodes, input_bits) if input_bits else None
-    with progress("refine", slices, " slices") as bar:
-        for chance, bit_chance in (np.column_stack([odds, bit_odds]) * 2**20).astype(int).tolist():
-            if widths:
-                narrow(nodes, pool, state, marks, widths, steps // slices, chance, bit_chance, cancel, depth)
-            else:
-                anneal(nodes, pool, state, marks, steps // slices, chance, cancel, depth)
-            bar.set_postfix_str(f"{state['adders'][0]} adders", refresh=False)
-            bar.update()
-    refined = editing.unload(sums, nodes, pool).join()
-    return refined if adder_cost(refined, input_bits) < adder_cost(sum_list, input_bits) else sum_list
 
 
 def adder_cost(sum_list: SumList, input_bits: int) -> int:

@@ -1,4 +1,4 @@
-"""Simulated annealing on an adder graph.
+"""The moves of simulated annealing on an adder graph.
 
 A move rewrites one term by an identity that the graph already holds, which costs an adder or two. Then it
 shares every pair that the new terms repeat. Most accepted moves cost nothing, and drift across a plateau.
@@ -13,12 +13,10 @@ import numpy as np
 from cse_compiler.base.arrays import Array
 from cse_compiler.passes.search.editing import (
     FIXED,
-    FREE,
     LIST_SIZE,
     MARK,
     SHARED,
     add_term,
-    finish,
     holds,
     logged,
     moved,
@@ -27,7 +25,7 @@ from cse_compiler.passes.search.editing import (
     term_at,
     user_at,
 )
-from cse_compiler.passes.search.native import inner, native_unless_tiny, random_below
+from cse_compiler.passes.search.native import inner, random_below
 
 _SHORT = 4  # longer sums are too dear to unfold in one move
 _CYCLE_CHECK_STEPS = 200
@@ -47,12 +45,24 @@ def _mark_terms(nodes: Array, pool: Array, marks: Array, owner: int, on: bool) -
 
 
 @inner
+def _stamp_neighbours(nodes: Array, pool: Array, state: Array, owner: int) -> None:
+    """Stamp the sums that read a signal of `owner`. Most do not, and need not be searched for its pairs."""
+    stamp = state[0].stamp = state[0].stamp % 2_000_000_000 + 1
+    for index in range(nodes[owner].length):
+        signal = term_at(nodes, pool, owner, index) >> 8
+        state[0].work += nodes[np.uint64(signal)].uses
+        for use in range(nodes[np.uint64(signal)].uses):
+            nodes[np.uint64(user_at(nodes, pool, signal, use) >> 8)].near = stamp
+
+
+@inner
 def _find_repeat(
-    nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int, skip: int
+    nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int, skip: int, stamp: int
 ) -> tuple[int, int]:
     """A random other place where `term` stands with one of the marked terms of `owner`.
 
     Returns that place as a user entry of the term's signal, and the partner as it stands there; or -1.
+    Unless `stamp` is 0, only sums that bear it are searched.
     """
     found, place, partner = 0, -1, -1
     for use in range(nodes[term >> 8].uses):
@@ -61,6 +71,8 @@ def _find_repeat(
         if other == skip or (other == owner and twin == term):
             continue
         state[0].work += 4 + nodes[np.uint64(other)].length
+        if stamp and nodes[np.uint64(other)].near != stamp:
+            continue
         for index in range(nodes[np.uint64(other)].length):
             there = term_at(nodes, pool, other, index)
             if marks[np.uint64(there >> 8)] == 0 or there == twin:
@@ -141,7 +153,7 @@ def _settle(nodes: Array, pool: Array, state: Array, marks: Array, skip: int) ->
             _mark_terms(nodes, pool, marks, owner, True)
             place, there = -1, -1
             if marks[term >> 8] >> (term & MARK) & 1:
-                place, there = _find_repeat(nodes, pool, state, marks, owner, term, skip)
+                place, there = _find_repeat(nodes, pool, state, marks, owner, term, skip, 0)
             _mark_terms(nodes, pool, marks, owner, False)
             now.work += 8 + nodes[owner].length
             if place >= 0:
@@ -238,7 +250,7 @@ def _rewrite_term(
     for index in range(count):
         lead = now.fresh[index]
         merges |= marks[lead >> 8] >> (lead & MARK & ~1) & 3 != 0
-        place, there = _find_repeat(nodes, pool, state, marks, owner, lead, by)
+        place, there = _find_repeat(nodes, pool, state, marks, owner, lead, by, now.stamp)
         if place >= 0 and place >> 8 != owner:
             break
         place = -1
@@ -273,19 +285,24 @@ def _push_out(nodes: Array, pool: Array, state: Array, marks: Array, owner: int,
 
 
 @inner
+def _share_repeat(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int) -> bool:
+    place, there = _find_repeat(nodes, pool, state, marks, owner, term, -1, 0)
+    if place < 0:
+        return False
+    _mark_terms(nodes, pool, marks, owner, False)
+    _share(nodes, pool, state, owner, term, place, there)
+    _settle(nodes, pool, state, marks, -1)
+    return True
+
+
+@inner
 def _try_move(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, uphill: bool) -> bool:
     """Start one random move on the marked `owner`. True if it made edits; then the marks are cleared."""
     random, node = state[0].random, nodes[owner]
     term = term_at(nodes, pool, owner, random_below(random, node.length))
     signal, kind = nodes[term >> 8], random_below(random, 16)
     if kind == 0:
-        place, there = _find_repeat(nodes, pool, state, marks, owner, term, -1)
-        if place < 0:
-            return False
-        _mark_terms(nodes, pool, marks, owner, False)
-        _share(nodes, pool, state, owner, term, place, there)
-        _settle(nodes, pool, state, marks, -1)
-        return True
+        return _share_repeat(nodes, pool, state, marks, owner, term)
     if kind < 5 and node.kind == SHARED and node.length > 2 and node.uses <= 3:
         return _push_out(nodes, pool, state, marks, owner, term)
     if signal.kind == FIXED or signal.length > _SHORT:
@@ -304,36 +321,3 @@ def _try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner
         return False
     mark = (_shift(term) - _shift(user)) << 1 | (term ^ user ^ 1) & 1
     return _rewrite_term(nodes, pool, state, marks, owner, term, by, mark, False)
-
-
-@native_unless_tiny(lambda nodes, pool, state, marks, work, *_: work + len(pool) // 4)
-def anneal(
-    nodes: Array, pool: Array, state: Array, marks: Array, work: int, odds: int, cancel: bool, depth: int
-) -> None:
-    """Sweep over the sums for `work` steps. A move may cost one adder with probability odds / 2**20."""
-    now = state[0]
-    now.work = 0
-    while now.work < work:
-        owner = now.cursor = now.cursor + 1 if now.cursor + 1 < len(nodes) else 0
-        node = nodes[owner]
-        now.work += 1
-        if node.kind == FREE or node.kind == FIXED:
-            continue
-        _mark_terms(nodes, pool, marks, owner, True)
-        for _ in range(2 * node.length):
-            if node.length == 0 or now.work > 2 * work:
-                break
-            now.work += 10
-            draw = random_below(now.random, 1 << 20)
-            if cancel and draw >= (1 << 20) - _CANCELLING_ODDS:
-                # Few cancellations can be undone by a later move, so those that gain nothing would pile up.
-                allowed = now.adders - 1
-                edited = _try_cancelling(nodes, pool, state, marks, owner)
-            else:
-                allowed = now.adders + (draw < odds)
-                edited = _try_move(nodes, pool, state, marks, owner, draw < odds)
-            if edited:
-                keep = not now.failed and now.adders <= allowed
-                finish(nodes, pool, state, keep and (depth == 0 or _depths_fit(nodes, pool, state, depth)))
-                _mark_terms(nodes, pool, marks, owner, True)
-        _mark_terms(nodes, pool, marks, owner, False)

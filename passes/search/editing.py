@@ -14,19 +14,20 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array, owners_of, ranges, ranks_within, starts_of
 from cse_compiler.base.errors import CompileError
-from cse_compiler.passes.search.native import inner, random_state
+from cse_compiler.passes.search.native import Seed, inner, random_state
 from cse_compiler.passes.search.shifted_sums import MAX_SHIFT, ShiftedSums
 
 FREE, SHARED, ROW, FIXED = range(4)  # FIXED: an input or a product
 MARK = 255
 LIST_SIZE = 1024
 _SPARE_ROOM = 14
+_CROWDED = 16  # `crowding` counts the pairs that a move adds within sums, up to this many for a term
 MAX_SIGNALS = 1 << 23
 
 _NODE = np.dtype(
     [
         (name, np.int32)
-        for name in ("length", "uses", "room", "user_room", "kind", "depth", "next_free", "seen")
+        for name in ("length", "uses", "room", "user_room", "kind", "depth", "next_free", "seen", "near")
     ]
     + [("terms", np.uint64), ("users", np.uint64)],
     align=True,
@@ -34,12 +35,12 @@ _NODE = np.dtype(
 _STATE = np.dtype(
     [(name, np.int64) for name in ("adders", "failed", "free", "edits", "tasks", "work", "cursor", "visit")]
     + [(name, np.int64, LIST_SIZE) for name in ("log", "todo", "stack", "fresh", "old_depths")]
-    + [("random", np.uint64, 1)],
+    + [("stamp", np.int64), ("crowding", np.int64), ("random", np.uint64, 1)],
     align=True,
 )
 
 
-def load(sums: ShiftedSums, seed: int) -> tuple[Array, Array, Array]:
+def load(sums: ShiftedSums, seed: Seed) -> tuple[Array, Array, Array]:
     """The (nodes, pool, state) that the functions below edit."""
     base = sums.base
     count = sums.count + base.shared // 4 + min(len(sums.owners) // 2, 1024 + 8 * base.rows) + 16
@@ -132,6 +133,8 @@ def _edit(nodes: Array, pool: Array, state: Array, owner: int, term: int, adding
     if full or now.failed or now.edits == LIST_SIZE:
         now.failed = 1
         return
+    length = nodes[owner].length
+    now.crowding += min(length, _CROWDED) if adding else -min(length - 1, _CROWDED)
     _apply(nodes, pool, state, owner, term, adding)
     now.log[now.edits] = owner << 33 | term << 1 | adding
     now.edits += 1
@@ -199,4 +202,4 @@ def finish(nodes: Array, pool: Array, state: Array, keep: bool) -> None:
         node = nodes[owner]
         if node.kind == SHARED and node.length == 0 and node.uses == 0:
             node.kind, node.next_free, now.free = FREE, now.free, owner
-    now.edits = now.tasks = now.failed = 0
+    now.edits = now.tasks = now.failed = now.crowding = 0

@@ -15,6 +15,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.passes.search.caching import FolderCache
 from cse_compiler.passes.search.uncompiled import run_uncompiled
 
+Seed = int | tuple[int, ...]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # The loops allocate nothing. Without reference counts, passing arrays is free.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -67,7 +68,7 @@ def _announce_compiling() -> None:
     )
 
 
-def random_state(seed: int) -> Array:
+def random_state(seed: Seed) -> Array:
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
 

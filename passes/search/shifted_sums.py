@@ -24,6 +24,7 @@ class ShiftedSums:
     signals: Array
     shifts: Array
     negated: Array
+    row_shifts: Array  # each row is worked out this many bits too far to the left
 
     @property
     def first_product(self) -> int:
@@ -35,7 +36,9 @@ class ShiftedSums:
 
     @classmethod
     def split(cls, sum_list: SumList, shifts: bool) -> "ShiftedSums":
-        size = np.abs(sum_list.weights)
+        size, raised = np.abs(sum_list.weights), _bits_to_raise(sum_list) if shifts else None
+        if raised is not None:
+            size = np.ldexp(size, raised[sum_list.columns + sum_list.owners] - raised[sum_list.sources])
         plain = is_power_of_two(size) & (size >= 1) & (size <= (1 << MAX_SHIFT if shifts else 1))
         operands, factors, which = number_pairs(sum_list.sources[~plain], size[~plain])
         products = sum_list.signals + sum_list.rows + np.arange(len(factors))
@@ -49,6 +52,7 @@ class ShiftedSums:
             np.concatenate([signals, operands]),
             np.concatenate([np.where(plain, np.frexp(size)[1] - 1, 0), unmarked]),
             np.concatenate([sum_list.weights < 0, unmarked]),
+            np.zeros(sum_list.rows, np.int64) if raised is None else raised[sum_list.signals :],
         )
 
     def added_to(self, draft: Draft, inputs: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -66,10 +70,27 @@ class ShiftedSums:
         return (
             np.concatenate([sums[self.owners - base.columns], rows]),
             np.concatenate([signals[self.signals], signals[base.signals : self.first_product]]),
-            np.concatenate([weights, np.ones(base.rows, weights.dtype)]),
+            np.concatenate([weights, (0.5**self.row_shifts).astype(weights.dtype)]),
         )
 
     def join(self) -> SumList:
         base, draft = self.base, Draft.empty(self.base)
         draft.add(*self.added_to(draft, np.arange(base.columns), base.shared + np.arange(base.rows)))
         return draft.finish()
+
+
+def _bits_to_raise(sum_list: SumList) -> Array | None:
+    """For each signal and row, the shift that leaves no right shift in its sum; None if that is of no use.
+
+    Searches shift only to the left. With multiplies it would cost more: rows would stop sharing products.
+    """
+    size = np.abs(sum_list.weights)
+    if size.min(initial=1) >= 1 or not is_power_of_two(size).all():
+        return None
+    exponents, raised = np.frexp(size)[1] - 1, np.zeros(sum_list.signals + sum_list.rows, np.int64)
+    for sums in sum_list.sum_layers:
+        terms = sum_list.terms_of(sums)
+        needed = raised[sum_list.sources[terms]] - exponents[terms]
+        raised[sum_list.columns + sums] = np.maximum(sum_list.reduce(np.maximum, sums, needed), 0)
+    shifts = exponents + raised[sum_list.columns + sum_list.owners] - raised[sum_list.sources]
+    return raised if max(raised.max(), shifts.max()) <= MAX_SHIFT else None
