@@ -96,10 +96,12 @@ def test_no_stage_is_too_deep(case):
     assert code.latency == (pipeline and max(1, -(-code.levels // pipeline)))
 
 
-def test_no_schedule_has_fewer_flip_flops(tmp_path):
-    code = cc.emit(
-        [[1, 1, 1, 1, 1], [64, -1, 0, 0, 0], [1, 0, 0, 0, 33]], tmp_path / "k.v", passes="none", pipeline=2
-    )
+@pytest.mark.parametrize("last_rows", [[[1, 0, 0, 0, 33]], [[0, 0, 1, 0, -1], [0, 0, 0, 1, 1]]])
+def test_no_schedule_has_fewer_flip_flops(tmp_path, last_rows):
+    """Wide sums of few inputs are best made late, and narrow ones of inputs with no other use, early."""
+    matrix = np.array([[1, 1, 1, 1, 1, 0, 0], [64, -1, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 1, -1]])
+    matrix = np.vstack([matrix, np.pad(last_rows, ((0, 0), (0, 2)))])
+    code = cc.emit(matrix, tmp_path / "k.v", passes="none", pipeline=2)
     adders, costs = nodes_of(code.nx, "add"), set()
     for stages in itertools.product(range(code.latency), repeat=len(adders)):
         nx.set_node_attributes(code.nx, dict(zip(adders, stages, strict=True)), "stage")
