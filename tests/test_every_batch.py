@@ -24,9 +24,7 @@ SPARSE = random_matrix(150, 170, 0.05, (-3, 1, 2))
 
 
 def programs(kernel):
-    return [
-        (recipe, [part.llvm_ir for part in runner.parts]) for recipe, runner in kernel._repertoire.members
-    ]
+    return [(offer, [part.llvm_ir for part in runner.parts]) for offer, runner in kernel._repertoire.members]
 
 
 @pytest.mark.parametrize(("backend", "hint"), [("auto", 1), ("auto", 64), ("csr", 1), ("loop", 300)])
@@ -34,7 +32,7 @@ def test_every_batch_is_right_and_compiles_nothing(backend, hint, monkeypatch):
     kernel = cc.compile(SPARSE, "int16", backend=backend, batch=hint)
     again = pickle.loads(pickle.dumps(kernel))
     assert len(programs(kernel)) > 1 and programs(again) == programs(kernel)
-    assert backend == "auto" or {recipe.backend for recipe, _ in programs(kernel)} == {backend}
+    assert backend == "auto" or {offer.backend for offer, _ in programs(kernel)} == {backend}
     assert "further program" in again.explain()
     monkeypatch.delattr(Target, "generate")
     for batch in *range(1, 70), 129, 130, 131, 257, 300:

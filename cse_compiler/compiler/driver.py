@@ -24,7 +24,7 @@ from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.networks.fitting import network_code
 from cse_compiler.compiler.networks.network import Network
-from cse_compiler.compiler.networks.saved_network import Recipe
+from cse_compiler.compiler.networks.saved_network import Blueprint
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared, program_of
 from cse_compiler.model.graph import Model
@@ -74,7 +74,7 @@ def compile(
     )
     if isinstance(T, Model):
         _refuse_for_models(dtype=dtype, out_dtype=out_dtype, input_range=input_range, tune=tune or None)
-        return Network(Recipe(T, options, threads))
+        return Network(Blueprint(T, options, threads))
     tunes = tune and backend == "auto"
     if not tunes and (big := compile_big(T, options, threads)):
         return Kernel(big, threads)

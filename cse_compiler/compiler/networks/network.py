@@ -17,7 +17,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.compiler.networks.layers import Steps, lowered
-from cse_compiler.compiler.networks.saved_network import Recipe, packed, searched_graphs, unpacked
+from cse_compiler.compiler.networks.saved_network import Blueprint, packed, searched_graphs, unpacked
 from cse_compiler.compiler.number_rules import check_range, convert_input
 from cse_compiler.model.arena import plan_arena
 
@@ -28,13 +28,13 @@ _GROUP_BYTES = 512 * 1024  # the tensors of the samples that advance together st
 class Network(CompiledNetwork):
     """A model as one native function. Made by `compile`; safe to call from several threads."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        model, options, threads = recipe.model, recipe.options, recipe.threads
-        self._recipe = replace(recipe, model=model.copy())
+    def __init__(self, blueprint: Blueprint) -> None:
+        model, options, threads = blueprint.model, blueprint.options, blueprint.threads
+        self._blueprint = replace(blueprint, model=model.copy())
         self.model, self._machine = lowered(model, options), options.target
         room = _GROUP_BYTES // max(1, plan_arena(self.model, {}).size)
         samples = min(_MOST_SAMPLES, 1 << max(1, room).bit_length() - 1)
-        steps = Steps(self.model, options, recipe.graphs)
+        steps = Steps(self.model, options, blueprint.graphs)
         steps.settle_fastest(min(samples, int(options.batch)), grouped=True)
         self.layers, self.cycles = steps.layers, steps.cycles
         linked = Linked(self.model, steps.ways, options.target, samples)
@@ -77,7 +77,9 @@ class Network(CompiledNetwork):
         return from_bytes, (self._packed(),)
 
     def _packed(self) -> bytes:
-        return packed(replace(self._recipe, graphs=searched_graphs(self._recipe, self.model, self.layers)))
+        return packed(
+            replace(self._blueprint, graphs=searched_graphs(self._blueprint, self.model, self.layers))
+        )
 
     def _call_with_care(self, given: object) -> Array:
         """Everything that the native entry point declines: conversions and errors."""
