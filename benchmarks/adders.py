@@ -195,7 +195,8 @@ def main():
         if DATA.is_dir() or part not in (layers, schemes, plinopt)
     }
     options, rows, notes = common.options(__doc__, parts), [], []
-    cc.optimize(random_matrix(9, 9, 0.5), "fast,best")  # numba's cache
+    cc.optimize(random_matrix(100, 100, 0.5), "fast")  # numba compiles only for more than a toy
+    cc.optimize(random_matrix(30, 12, 0.5), "best{effort=0.1}")
     for part in options.parts:
         cases, judged = parts[part]()
         notes += judged
