@@ -23,8 +23,12 @@ from cse_compiler.passes.top_down import TopDown
 
 _NEAR = 1.12  # starts that cost more than this times the best are dropped unannealed
 _HEATS, _WEIGHED_HEATS = (0.08, 0.06), (0.15, 0.15)  # shares of the rounds that thin out the starts
+# Heat melts a regular structure, such as a DCT's butterflies, for good. The sign is that a brief and
+# therefore cool anneal beats the longer ones; then the search stays cool.
+_PROBE, _COOL = 0.002, 0.1
 _WALK = 0.6  # the share of the search over values, where a graph is small enough for it
 _SEARCHED = 0.96  # a given graph that costs less than this times any fresh start has been searched before
+_RIPE = 0.99  # unless a brief anneal still takes it below this share
 _REHEAT = 0.6  # such a graph is annealed this much cooler, so that it keeps what it has
 
 
@@ -47,14 +51,18 @@ class Explore(Refine):
         budget = replace(clock, steps=int(self.effort * steps))
         chains = self.chains or (1 if self.input_bits else 2)
         seeds: list[Seed] = [(seed, chain) if chain else seed for chain in range(chains)]
-        resumed = not self.input_bits and _is_searched(starts, sum_list)
-        if not resumed:
+        probes = [] if self.input_bits else self._annealed(starts[:1], [seed], budget.part(_PROBE))
+        if not (probes and _is_searched(starts, sum_list) and probes[0].adders > _RIPE * starts[0].adders):
             starts, budget = self._thinned(starts, seed, budget)
+            melts = any(_cost(probe) < _cost(starts[0]) for probe in probes)
+            starts, heat = (probes, _COOL) if melts else (starts, 1.0)
+        else:
+            heat = _REHEAT
         found = starts[:1]
         may_walk = self.cancel and not (self.depth or self.input_bits or count_multiplies(found[0]))
         small = may_walk and ValueSet(_tall(found[0]), seed).usable
         annealing = budget.part(1 - _WALK) if small else budget
-        found += self._annealed(found * len(seeds), seeds, annealing, _REHEAT if resumed else 1, select=True)
+        found += self._annealed(found * len(seeds), seeds, annealing, heat, select=True)
         if small:
             found += _walked(sorted(found, key=_cost), seeds, budget.rest(1 - _WALK))
         return min(found, key=self._price)
@@ -62,8 +70,8 @@ class Explore(Refine):
     def _thinned(self, starts: list[SumList], seed: int, budget: Budget) -> tuple[list[SumList], Budget]:
         """The starts that do best in short anneals, and what is left of the budget."""
         shares = _WEIGHED_HEATS if self.input_bits else _HEATS
-        for share in shares:
-            if len(starts) > 1 or self.input_bits:
+        for turn, share in enumerate(shares):
+            if len(starts) > 1 or not turn or self.input_bits:
                 heat = replace(budget.part(share), steps=int(budget.steps * share / len(starts)))
                 starts = sorted(self._annealed(starts, [seed] * len(starts), heat), key=self._price)
                 starts = starts[: (len(starts) + 2) // 3]
