@@ -34,7 +34,7 @@ class GraphMaker:
         if BACKENDS[plan.backend].cycles is None or not plan.job.target.vector_bytes:
             return Repertoire.of_one(plan, self._threads)
         made = Repertoire(plan, self._threads)
-        made.add(self._recipe(plan.backend, plan.job.batch, profile, True), emitter_of(plan))
+        made.add(self._offer(plan.backend, plan.job.batch, profile, True), emitter_of(plan))
         made.extend(partial(self._offers, list(BACKENDS) if backend == "auto" else [backend]))
         return made
 
@@ -56,7 +56,7 @@ class GraphMaker:
             terms = len(source.profile.sum_list.sources)
             is_slow = name == "unrolled" and len(names) > 1 and terms > _MOST_UNROLLED_UNASKED
             if BACKENDS[name].cycles and not is_slow and not objection(BACKENDS[name], source.profile, job):
-                offer = self._recipe(name, batch, source.profile, source is self._first)
+                offer = self._offer(name, batch, source.profile, source is self._first)
                 offers.append((offer, _emitter(source, offer)))
         return iter(sorted(offers, key=lambda offer: offer[0].cycles))
 
@@ -65,7 +65,7 @@ class GraphMaker:
             return self._first
         return self._unsearched if name in SEARCHING else self._prepared
 
-    def _recipe(self, name: str, batch: int, profile: Profile, same_graph: bool) -> Offer:
+    def _offer(self, name: str, batch: int, profile: Profile, same_graph: bool) -> Offer:
         model = BACKENDS[name].cycles
         assert model is not None
         cycles = {
