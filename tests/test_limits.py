@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse
 from support import random_matrix, run
 
 import cse_compiler as cc
@@ -53,3 +54,10 @@ def test_big_matrices_with_a_small_graph_get_their_search():
     row = random_matrix(1, 400)
     for matrix in np.ones((1000, 1000)), np.tri(500), row.T @ row:
         assert not beyond_any_search(plain_sums_of(cc.lower(matrix)), None)
+
+
+def test_very_long_sides_get_no_wide_tiles():
+    size = 2**21
+    kernel = cc.compile(scipy.sparse.coo_array(([3], ([5], [7])), (size, size)))
+    assert kernel._executable._scratch_bytes < 100 * 2 * size
+    assert kernel(np.ones(size, np.float32))[4:7].tolist() == [0, 3, 0]

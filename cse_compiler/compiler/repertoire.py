@@ -15,6 +15,7 @@ from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.base.arrays import Array, round_up
 
 MOST_PROGRAMS = 3
+_LONGEST_SIDES = 2**21  # beyond this, a wide tile's copies of x and y would take gigabytes
 _PROBES = (1, 64, 4, 16)  # the batches that may get a program, in the order of their claims
 _GAIN, _LEAST_SAVING = 1.15, 500  # what a further program must win: a factor, and cycles
 _ROWS_TOGETHER = 64  # fill the widest vectors, and keep threads off each other's cache lines
@@ -74,7 +75,9 @@ class Repertoire:
 
     def extend(self, offers: Callable[[int], Iterator[tuple[Offer, Emit]]]) -> None:
         """`offers` gives the programs that could be built for a batch, fastest first."""
-        hint = self.plan.job.batch
+        hint, source = self.plan.job.batch, self.plan.source
+        if source.rows + source.columns > _LONGEST_SIDES:
+            return
         for batch in _PROBES:
             if batch != hint and len(self.members) < MOST_PROGRAMS:
                 now = Routes([member.runner.pace for member in self.members], hint).cycles(batch)
