@@ -29,7 +29,6 @@ from cse_compiler.passes.search.native import inner, random_below
 
 _SHORT = 4  # longer sums are too dear to unfold in one move
 _CYCLE_CHECK_STEPS = 200
-_CANCELLING_ODDS = 100_000  # out of 2**20
 
 
 @inner
@@ -38,14 +37,14 @@ def _shift(term: int) -> int:
 
 
 @inner
-def _mark_terms(nodes: Array, pool: Array, marks: Array, owner: int, on: bool) -> None:
+def mark_terms(nodes: Array, pool: Array, marks: Array, owner: int, on: bool) -> None:
     for index in range(nodes[owner].length):
         term = term_at(nodes, pool, owner, index)
         marks[np.uint64(term >> 8)] = marks[np.uint64(term >> 8)] | 1 << (term & MARK) if on else 0
 
 
 @inner
-def _stamp_neighbours(nodes: Array, pool: Array, state: Array, owner: int) -> None:
+def stamp_neighbours(nodes: Array, pool: Array, state: Array, owner: int) -> None:
     """Stamp the sums that read a signal of `owner`. Most do not, and need not be searched for its pairs."""
     stamp = state[0].stamp = state[0].stamp % 2_000_000_000 + 1
     for index in range(nodes[owner].length):
@@ -150,11 +149,11 @@ def _settle(nodes: Array, pool: Array, state: Array, marks: Array, skip: int) ->
         if now.tasks:
             now.tasks -= 1
             owner, term = now.todo[now.tasks] >> 32, now.todo[now.tasks] & 0xFFFFFFFF
-            _mark_terms(nodes, pool, marks, owner, True)
+            mark_terms(nodes, pool, marks, owner, True)
             place, there = -1, -1
             if marks[term >> 8] >> (term & MARK) & 1:
                 place, there = _find_repeat(nodes, pool, state, marks, owner, term, skip, 0)
-            _mark_terms(nodes, pool, marks, owner, False)
+            mark_terms(nodes, pool, marks, owner, False)
             now.work += 8 + nodes[owner].length
             if place >= 0:
                 _share(nodes, pool, state, owner, term, place, there)
@@ -189,7 +188,7 @@ def _may_read(nodes: Array, pool: Array, state: Array, owner: int, signal: int) 
 
 
 @inner
-def _depths_fit(nodes: Array, pool: Array, state: Array, limit: int) -> bool:
+def depths_fit(nodes: Array, pool: Array, state: Array, limit: int) -> bool:
     """Bring the depths up to date after the logged edits; if one passes `limit`, put them back."""
     now = state[0]
     for index in range(now.edits):
@@ -219,7 +218,7 @@ def _depths_fit(nodes: Array, pool: Array, state: Array, limit: int) -> bool:
 
 
 @inner
-def _rewrite_term(
+def rewrite_term(
     nodes: Array,
     pool: Array,
     state: Array,
@@ -259,7 +258,7 @@ def _rewrite_term(
         return False
     if by != term >> 8 and not _may_read(nodes, pool, state, owner, by):
         return False
-    _mark_terms(nodes, pool, marks, owner, False)
+    mark_terms(nodes, pool, marks, owner, False)
     remove_term(nodes, pool, state, owner, term)
     for index in range(count):
         add_term(nodes, pool, state, owner, now.fresh[index])
@@ -270,12 +269,12 @@ def _rewrite_term(
 
 
 @inner
-def _push_out(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int) -> bool:
+def push_out(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int) -> bool:
     """Move a term of a shared sum into each of its readers."""
     for use in range(nodes[owner].uses):
         if nodes[user_at(nodes, pool, owner, use) >> 8].kind == FIXED:
             return False
-    _mark_terms(nodes, pool, marks, owner, False)
+    mark_terms(nodes, pool, marks, owner, False)
     remove_term(nodes, pool, state, owner, term)
     for use in range(nodes[owner].uses):
         user = user_at(nodes, pool, owner, use)
@@ -285,34 +284,34 @@ def _push_out(nodes: Array, pool: Array, state: Array, marks: Array, owner: int,
 
 
 @inner
-def _share_repeat(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int) -> bool:
+def share_repeat(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, term: int) -> bool:
     place, there = _find_repeat(nodes, pool, state, marks, owner, term, -1, 0)
     if place < 0:
         return False
-    _mark_terms(nodes, pool, marks, owner, False)
+    mark_terms(nodes, pool, marks, owner, False)
     _share(nodes, pool, state, owner, term, place, there)
     _settle(nodes, pool, state, marks, -1)
     return True
 
 
 @inner
-def _try_move(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, uphill: bool) -> bool:
+def try_move(nodes: Array, pool: Array, state: Array, marks: Array, owner: int, uphill: bool) -> bool:
     """Start one random move on the marked `owner`. True if it made edits; then the marks are cleared."""
     random, node = state[0].random, nodes[owner]
     term = term_at(nodes, pool, owner, random_below(random, node.length))
     signal, kind = nodes[term >> 8], random_below(random, 16)
     if kind == 0:
-        return _share_repeat(nodes, pool, state, marks, owner, term)
+        return share_repeat(nodes, pool, state, marks, owner, term)
     if kind < 5 and node.kind == SHARED and node.length > 2 and node.uses <= 3:
-        return _push_out(nodes, pool, state, marks, owner, term)
+        return push_out(nodes, pool, state, marks, owner, term)
     if signal.kind == FIXED or signal.length > _SHORT:
         return False
-    return _rewrite_term(nodes, pool, state, marks, owner, term, term >> 8, term & MARK, uphill)
+    return rewrite_term(nodes, pool, state, marks, owner, term, term >> 8, term & MARK, uphill)
 
 
 @inner
-def _try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner: int) -> bool:
-    """Like `_try_move`: write a term as a sum that holds it, less that sum's other terms."""
+def try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner: int) -> bool:
+    """Like `try_move`: write a term as a sum that holds it, less that sum's other terms."""
     random = state[0].random
     term = term_at(nodes, pool, owner, random_below(random, nodes[owner].length))
     user = user_at(nodes, pool, term >> 8, random_below(random, nodes[term >> 8].uses))
@@ -320,4 +319,4 @@ def _try_cancelling(nodes: Array, pool: Array, state: Array, marks: Array, owner
     if by == owner or nodes[by].kind == FIXED or nodes[by].length > 3 or _shift(user) > _shift(term):
         return False
     mark = (_shift(term) - _shift(user)) << 1 | (term ^ user ^ 1) & 1
-    return _rewrite_term(nodes, pool, state, marks, owner, term, by, mark, False)
+    return rewrite_term(nodes, pool, state, marks, owner, term, by, mark, False)

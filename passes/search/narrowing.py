@@ -5,16 +5,17 @@ import numpy as np
 from cse_compiler.base.arrays import Array
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.search.annealing import (
-    _CANCELLING_ODDS,
-    _depths_fit,
-    _mark_terms,
-    _try_cancelling,
-    _try_move,
+    depths_fit,
+    mark_terms,
+    try_cancelling,
+    try_move,
 )
 from cse_compiler.passes.search.editing import FIXED, FREE, finish, load
 from cse_compiler.passes.search.native import inner, native_unless_tiny, random_below
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 from cse_compiler.passes.search.widths import Widths, update_form, weigh_graph, weigh_move, widths_of
+
+_CANCELLING_ODDS = 100_000  # out of 2**20
 
 
 def adder_bits(sum_list: SumList, input_bits: int) -> int:
@@ -30,7 +31,7 @@ def _judge(
 ) -> None:
     """Keep the logged edits if they add at most `allowed` bits."""
     added, count = weigh_move(nodes, pool, state, widths, owner)
-    keep = added <= allowed and (depth == 0 or _depths_fit(nodes, pool, state, depth))
+    keep = added <= allowed and (depth == 0 or depths_fit(nodes, pool, state, depth))
     finish(nodes, pool, state, keep)
     if keep:
         for index in range(count):
@@ -63,7 +64,7 @@ def narrow(
         now.work += 1
         if node.kind == FREE or node.kind == FIXED:
             continue
-        _mark_terms(nodes, pool, marks, owner, True)
+        mark_terms(nodes, pool, marks, owner, True)
         for _ in range(2 * node.length):
             if node.length == 0 or now.work > 2 * work:
                 break
@@ -71,10 +72,10 @@ def narrow(
             draw, adders = random_below(now.random, 1 << 20), now.adders
             if cancel and draw >= (1 << 20) - _CANCELLING_ODDS:
                 allowed = -1
-                edited = _try_cancelling(nodes, pool, state, marks, owner)
+                edited = try_cancelling(nodes, pool, state, marks, owner)
             else:
                 allowed = widths.input_bits + 1 if draw < odds else 0
-                edited = _try_move(nodes, pool, state, marks, owner, draw < odds)
+                edited = try_move(nodes, pool, state, marks, owner, draw < odds)
             if not edited:
                 continue
             if now.failed or now.adders > adders + (draw < odds):
@@ -83,5 +84,5 @@ def narrow(
                 while allowed >= 0 and random_below(now.random, 1 << 20) < bit_odds:
                     allowed += 1
                 _judge(nodes, pool, state, widths, owner, allowed, depth)
-            _mark_terms(nodes, pool, marks, owner, True)
-        _mark_terms(nodes, pool, marks, owner, False)
+            mark_terms(nodes, pool, marks, owner, True)
+        mark_terms(nodes, pool, marks, owner, False)

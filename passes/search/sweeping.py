@@ -6,13 +6,13 @@ sums, that is, few and long sums: every such pair is a chance of a repeat, and a
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.passes.search.annealing import (
-    _depths_fit,
-    _mark_terms,
-    _push_out,
-    _rewrite_term,
-    _share_repeat,
-    _stamp_neighbours,
-    _try_cancelling,
+    depths_fit,
+    mark_terms,
+    push_out,
+    rewrite_term,
+    share_repeat,
+    stamp_neighbours,
+    try_cancelling,
 )
 from cse_compiler.passes.search.editing import FIXED, FREE, MARK, SHARED, finish, term_at
 from cse_compiler.passes.search.native import inner, native_unless_tiny, random_below
@@ -30,12 +30,12 @@ def _try_term(
     """Start a move on a term of the marked `owner`. True if it made edits; then the marks are cleared."""
     node, signal, kind = nodes[owner], nodes[term >> 8], random_below(state[0].random, 64)
     if kind == 0:
-        return _share_repeat(nodes, pool, state, marks, owner, term)
+        return share_repeat(nodes, pool, state, marks, owner, term)
     if kind < 40 and node.kind == SHARED and node.length > 2 and node.uses <= _MOST_PUSHED:
-        return _push_out(nodes, pool, state, marks, owner, term)
+        return push_out(nodes, pool, state, marks, owner, term)
     if signal.kind == FIXED or signal.length > _LONGEST_UNFOLDED:
         return False
-    return _rewrite_term(nodes, pool, state, marks, owner, term, term >> 8, term & MARK, uphill)
+    return rewrite_term(nodes, pool, state, marks, owner, term, term >> 8, term & MARK, uphill)
 
 
 @inner
@@ -61,8 +61,8 @@ def anneal(
             continue
         if node.length == 2 and random_below(now.random, _PAIR_TURNS):
             continue
-        _mark_terms(nodes, pool, marks, owner, True)
-        _stamp_neighbours(nodes, pool, state, owner)
+        mark_terms(nodes, pool, marks, owner, True)
+        stamp_neighbours(nodes, pool, state, owner)
         for index in range(node.length - 1, -1, -1):
             if index >= node.length or now.work > 2 * work:
                 break
@@ -72,15 +72,15 @@ def anneal(
             if cancel and draw >= (1 << 20) - _CANCELLING_ODDS:
                 # Few cancellations can be undone by a later move, so those that gain nothing would pile up.
                 allowed = before - 1
-                edited = _try_cancelling(nodes, pool, state, marks, owner)
+                edited = try_cancelling(nodes, pool, state, marks, owner)
             else:
                 allowed = before + (draw < odds)
                 edited = _try_term(nodes, pool, state, marks, owner, term, draw < odds)
             if edited:
                 keep = not now.failed and now.adders <= allowed
                 keep = keep and (now.adders != before or _stays_crowded(state))
-                finish(nodes, pool, state, keep and (depth == 0 or _depths_fit(nodes, pool, state, depth)))
-                _mark_terms(nodes, pool, marks, owner, True)
+                finish(nodes, pool, state, keep and (depth == 0 or depths_fit(nodes, pool, state, depth)))
+                mark_terms(nodes, pool, marks, owner, True)
                 if keep:
-                    _stamp_neighbours(nodes, pool, state, owner)
-        _mark_terms(nodes, pool, marks, owner, False)
+                    stamp_neighbours(nodes, pool, state, owner)
+        mark_terms(nodes, pool, marks, owner, False)
