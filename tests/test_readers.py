@@ -41,7 +41,7 @@ def read(tmp_path):
         "# a comment\n" + CLEAN + ",,\n",
         '"1","-2.5","0"\n"4","5","-6"\n',
         "+1,-25e-1,0.\n.4D1,5,-6\n",
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
     ],
 )
 def test_text_as_people_save_it(read, content):
@@ -135,7 +135,7 @@ REFUSED = [
     ("", "empty"),
     (b"\x80\x04\x95\x00\x00", "neither text"),
     (CLEAN.encode("utf-16")[:-1], "truncated"),
-    (gzip.compress(CLEAN.encode())[:-5], "truncated"),
+    (gzip.compress(CLEAN.encode(), mtime=0)[:-5], "truncated"),
     (market(REAL, "2 2 2\n1 1 1"), "says 2 entries.*truncated"),
     (market(REAL, "2 2 1\n1 1 1\n2 2 1"), "more"),
     (market(REAL, "2 2 1\n1 1"), "line 4.*truncated"),
@@ -184,7 +184,7 @@ def test_matrix_market_as_scipy_writes_it(read, symmetry, form, dtype):
         symmetry
     ]
     content = saved(scipy.io.mmwrite, form(matrix), symmetry=symmetry)
-    assert read(content, "m.mtx") == read(gzip.compress(content), "m.mtx.gz") == matrix.tolist()
+    assert read(content, "m.mtx") == read(gzip.compress(content, mtime=0), "m.mtx.gz") == matrix.tolist()
 
 
 def test_numpy_and_scipy_archives(read):
