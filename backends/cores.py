@@ -1,44 +1,71 @@
-"""How a 32-bit Arm or RISC-V core without vectors multiplies."""
+"""The features of an Arm or RISC-V core without vectors.
+
+llvmlite cannot list a CPU's features. So LLVM compiles a few lines for the core, and the features are read
+from the instructions and the build attributes in that assembly. A core's name therefore never matters.
+"""
 
 import re
 from dataclasses import dataclass
-from functools import cache
 
-from cse_compiler.backends.targets import Target
-
-# llvmlite cannot list a CPU's features, but the instructions that LLVM picks for these lines show them.
-_PROBE = """define i64 @probe(i32 %a, i32 %b, i8 %c, ptr %p) {
+PROBE = """define i64 @probe(i32 %a, i32 %b, i8 %c, ptr %p) {
   %byte = sext i8 %c to i32
   %sum = add i32 %a, %byte
   %product = mul i32 %a, %b
   store volatile i32 %product, ptr %p
   store volatile i32 %sum, ptr %p
+  %single = load volatile float, ptr %p
+  %single2 = fmul float %single, %single
+  store volatile float %single2, ptr %p
+  %double = load volatile double, ptr %p
+  %double2 = fmul double %double, %double
+  store volatile double %double2, ptr %p
   %first = sext i32 %sum to i64
   %second = sext i32 %b to i64
   %wide = mul i64 %first, %second
   ret i64 %wide
 }"""
+_CPU_ARCH, _VFP_ARGUMENTS, _UNALIGNED_ACCESS = "6", "28", "34"  # tags of Arm's build attributes
+_ARMV7 = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Core:
     is_arm: bool
     multiplies: bool
     multiplies_wide: bool  # to 64 bits
     has_dsp: bool  # Arm's instructions on two halfwords, such as smlad
+    has_fpu: bool
+    has_double_fpu: bool
+    has_hard_float_abi: bool  # on Arm
+    loads_unaligned: bool
+    is_rve: bool  # RISC-V with 16 registers in place of 32
+    has_compressed: bool  # RISC-V's 16-bit instructions
+
+    @classmethod
+    def read(cls, assembly: str, is_arm: bool) -> "Core":
+        """From the assembly of PROBE."""
+        used = set(re.findall(r"^\t(\w[\w.]*)", assembly, re.MULTILINE))
+        tags = {tag: int(value) for tag, value in re.findall(r"\.eabi_attribute\s+(\d+), (\d+)", assembly)}
+        isa = "".join(re.findall(r'\.attribute\s+5, "(.*)"', assembly))  # such as rv32i2p1_m2p0_c2p0
+        return cls(
+            is_arm=is_arm,
+            multiplies=bool(used & {"mul", "muls", "mulw"}),
+            multiplies_wide=bool(used & {"smull", "mulh"}),
+            has_dsp="sxtab" in used,
+            has_fpu=bool(used & {"vmul.f32", "fmul.s"}),
+            has_double_fpu=bool(used & {"vmul.f64", "fmul.d"}),
+            has_hard_float_abi=tags.get(_VFP_ARGUMENTS) == 1,
+            loads_unaligned=tags.get(_UNALIGNED_ACCESS) == 1 and tags.get(_CPU_ARCH, 0) >= _ARMV7,
+            is_rve=isa[4:5] == "e",
+            has_compressed=bool(re.search(r"_(c|zca)\d", isa)),
+        )
 
     @property
     def is_thumb1(self) -> bool:
-        """Eight handy registers, and two operands to most instructions."""
+        """Most instructions take two operands, and reach only eight registers."""
         return self.is_arm and not self.multiplies_wide
 
-
-@cache
-def small_core(target: Target) -> Core | None:
-    """None for any other kind of machine."""
-    is_arm = target.architecture.startswith(("thumb", "arm"))
-    known = is_arm or target.architecture == "riscv32"
-    if not known or target.vector_bytes or target.pointer_bytes != 4 or target.big_endian:
-        return None
-    used = set(re.findall(r"^\t(\w+)", target.generate(_PROBE, "assembly").decode(), re.MULTILINE))
-    return Core(is_arm, bool(used & {"mul", "muls"}), bool(used & {"smull", "mulh"}), "sxtab" in used)
+    @property
+    def registers(self) -> int:
+        """How many are left for a kernel's values, beside its pointers and counters."""
+        return 6 if self.is_thumb1 else 8 if self.is_rve else 12

@@ -7,6 +7,8 @@ from functools import cache
 import llvmlite.binding as llvm
 import numpy as np
 
+from cse_compiler.backends import cores
+from cse_compiler.backends.cores import Core
 from cse_compiler.backends.machine import LLVMError, Machine, generate, generate_apart
 from cse_compiler.backends.triples import is_triple, normalized
 from cse_compiler.base.arrays import DType
@@ -48,8 +50,19 @@ class Target:
         return not self.hosted and not self.vector_bytes
 
     @property
+    def core(self) -> Core | None:
+        """Of a little-endian 32-bit Arm or RISC-V without vectors, which has microkernels of its own."""
+        return _probed(self) if self.pointer_bytes == 4 and not self.big_endian else None
+
+    @property
     def has_multiplier(self) -> bool:
-        return self.name != "rv32ec"
+        core = _probed(self)
+        return core is None or core.multiplies
+
+    @property
+    def loads_unaligned(self) -> bool:
+        is_x86 = self.architecture.startswith("x86")
+        return bool(self.vector_bytes or is_x86 or (self.core and self.core.loads_unaligned))
 
     @property
     def vector_bytes(self) -> int:
@@ -62,9 +75,7 @@ class Target:
         """How many hold a kernel's values."""
         if self.has_avx512 or "neon" in self.features:
             return 32
-        if self.name == "rv32ec":
-            return 8
-        return 16 if self.vector_bytes else 6 if self.cpu.startswith("cortex-m0") else 12
+        return 16 if self.vector_bytes else self.core.registers if self.core else 12
 
     @property
     def index_type(self) -> DType:
@@ -105,6 +116,7 @@ _X86 = "x86_64-unknown-linux-gnu"
 _V3 = frozenset({"sse2", "avx2", "fma", "bmi", "bmi2", "f16c", "lzcnt", "movbe"})
 _AVX512 = frozenset({"avx512f", "avx512bw", "avx512dq", "avx512vl"})
 
+# A new core is one more row here. What it can do is asked of LLVM; see cores.py.
 NAMED = {
     target.name: target
     for target in (
@@ -172,6 +184,14 @@ def runnable_target(target: str) -> Target:
             f"object file with {advice('emit()', '`csec compile`')}"
         )
     return machine
+
+
+@cache
+def _probed(target: Target) -> Core | None:
+    is_arm = target.architecture.startswith(("thumb", "arm"))
+    if target.vector_bytes or not (is_arm or target.architecture.startswith("riscv")):
+        return None
+    return Core.read(target.generate(cores.PROBE, "assembly").decode(), is_arm)
 
 
 @cache

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cse_compiler.backends.targets import find_target
 from cse_compiler.emulator import emulate_function
-from cse_compiler.emulator.loader import CROSS_COMPILERS
+from cse_compiler.emulator.loader import cross_compiler
 
-COMPILER = CROSS_COMPILERS["rv32ec"]
+COMPILER = cross_compiler(find_target("rv32ec").core)
 _SOURCE = Path(__file__).with_suffix(".c")
 _ROWS_AT_A_TIME = {
     "multiply": [1],

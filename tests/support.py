@@ -21,6 +21,7 @@ DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 
 BACKENDS = list(_BACKENDS)
+CORES = ["cortex-m0", "cortex-m4", "rv32imc", "rv32ec"]
 DTYPES = ["float32", "float64", "int8", "uint8", "int16", "int32"]
 
 
@@ -33,6 +34,12 @@ def runnable(name):
 
 TARGETS = [runnable(name) for name in ("host", "x86-64-v4", "x86-64-v3", "x86-64", "gem5")]
 RUNNABLE = [target.values[0] for target in TARGETS if not find_target(target.values[0]).missing_here()]
+
+
+def gcc_for(target):
+    from cse_compiler.emulator.loader import cross_compiler
+
+    return cross_compiler(find_target(target).core)
 
 
 def random_matrix(rows, columns, density=0.5, values=(-1, 1), seed=0):

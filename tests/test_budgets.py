@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support import BACKENDS, assert_product, needs, random_input, random_matrix, run, staged
+from support import BACKENDS, CORES, assert_product, gcc_for, needs, random_input, random_matrix, run, staged
 
 import cse_compiler as cc
 from cse_compiler.backends.shapes import BACKENDS as SHAPES
@@ -21,7 +21,6 @@ from cse_compiler.ir.output_stage import OutputStage
 
 pytest.importorskip("unicorn")
 from cse_compiler.emulator import emulate, emulate_function
-from cse_compiler.emulator.loader import CROSS_COMPILERS
 
 TERNARY = random_matrix(24, 40)
 M0 = {"dtype": "int8", "target": "cortex-m0"}
@@ -126,10 +125,10 @@ def test_limits_are_whole_numbers(value):
         cc.emit(TERNARY, max_ram=value)
 
 
-@pytest.mark.parametrize("target", CROSS_COMPILERS)
+@pytest.mark.parametrize("target", CORES)
 @pytest.mark.parametrize(("dtype", "batch"), [("int8", 1), ("int32", 2), ("float64", 1)])
 def test_stack_bytes_bound_what_the_emulator_sees(target, dtype, batch):
-    if dtype == "float64" and needs(CROSS_COMPILERS[target][0]).args[0]:
+    if dtype == "float64" and needs(gcc_for(target)[0]).args[0]:
         pytest.skip("libgcc is not installed")
     matrix, x = random_matrix(13, 21, 0.6, (-1, 1, 1, 11)), random_input((21, batch), dtype)
     for backend in BACKENDS[:5]:

@@ -5,13 +5,12 @@ import sys
 
 import numpy as np
 import pytest
-from support import assert_product, needs, random_input, random_matrix, run
+from support import CORES, assert_product, gcc_for, needs, random_input, random_matrix, run
 
 import cse_compiler as cc
 
 pytest.importorskip("unicorn")
 from cse_compiler.emulator import emulate, emulate_function
-from cse_compiler.emulator.loader import CROSS_COMPILERS
 
 ARM, RISCV = needs("arm-none-eabi-gcc"), needs("riscv64-unknown-elf-gcc")
 
@@ -19,7 +18,7 @@ ARM, RISCV = needs("arm-none-eabi-gcc"), needs("riscv64-unknown-elf-gcc")
 def assembled(folder, target, lines, **options):
     syntax = ".syntax unified; .thumb; .thumb_func" if target.startswith("cortex") else ""
     (folder / "f.s").write_text(f".globl f; {syntax}\nf: {lines}\n")
-    run(*CROSS_COMPILERS[target], "-nostdlib", "-e", "f", folder / "f.s", "-o", folder / "f")
+    run(*gcc_for(target), "-nostdlib", "-e", "f", folder / "f.s", "-o", folder / "f")
     x = np.arange(14, dtype=np.int8)
     return emulate_function((folder / "f").read_bytes(), target, "f", x, (2,), np.int32, **options)
 
@@ -76,7 +75,7 @@ def test_a_watched_access_inside_an_it_block(tmp_path):
     assert assembled(tmp_path, "cortex-m4", lines).y[0] == 13
 
 
-@pytest.mark.parametrize("target", CROSS_COMPILERS)
+@pytest.mark.parametrize("target", CORES)
 def test_integer_kernels_need_no_toolchain(monkeypatch, target):
     monkeypatch.setenv("PATH", "")
     matrix, x = random_matrix(3, 300, 0.5, (-1, 1, 3)), random_input(300, "int16")

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import exact_product, random_matrix, staged
 
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.targets import find_target
 from cse_compiler.compiler.driver import object_code
 from cse_compiler.compiler.options import Options
@@ -107,7 +106,7 @@ def test_a_layer_with_row_scales(target, backend):
 @pytest.mark.parametrize(("cpu", "has_dsp"), [("m3", False), ("m7", True), ("m33", True)])
 def test_other_cores_use_the_dual_multiply_add_if_they_have_it(cpu, has_dsp):
     target = f"{'thumbv8m.main' if cpu == 'm33' else 'thumbv7m'}-none-eabi:cortex-{cpu}"
-    assert small_core(find_target(target)).has_dsp == has_dsp
+    assert find_target(target).core.has_dsp == has_dsp
     assert ("smlad" in build(random_matrix(8, 32, 1, INT8), target, "dense").assembly) == has_dsp
 
 

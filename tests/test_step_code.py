@@ -240,7 +240,7 @@ def test_firmware_links_a_network_with_libgcc_alone(tmp_path, target):
     )
     flags = ["-ffreestanding", "-Wall", "-Werror", "-nostdlib", "-e", "start", "-Wl,-z,noexecstack"]
     run(
-        *emulator.loader.CROSS_COMPILERS[target],
+        *emulator.loader.cross_compiler(find_target(target).core),
         *flags,
         "main.c",
         "net.o",

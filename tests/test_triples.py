@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 from elftools.elf.elffile import ELFFile
-from support import assert_product, needs, random_input, random_matrix, run
+from support import CORES, assert_product, needs, random_input, random_matrix, run
 from test_objects import ARM, BARE, RISCV, assert_all_right, driver, emit_all, emulate
 
 import cse_compiler as cc
@@ -121,6 +121,8 @@ X86_AS = ["x86_64-linux-gnu-as"]
             **dict.fromkeys(["x86-64", "x86-64-v3", "x86-64-v4", "gem5"], X86_AS),
             **dict.fromkeys(["x86-64-v3-vnni", "x86-64-v4-vnni"], X86_AS),
             "aarch64": ["aarch64-linux-gnu-as"],
+            "aarch64-dotprod": ["aarch64-linux-gnu-as"],
+            "aarch64-linux-gnu::+dotprod": ["aarch64-linux-gnu-as"],
             "cortex-m0": ["arm-none-eabi-as"],
             "cortex-m4": ["arm-none-eabi-as"],
             "rv32imc": ["riscv64-unknown-elf-as", "-march=rv32imc", "-mabi=ilp32"],
@@ -130,7 +132,7 @@ X86_AS = ["x86_64-linux-gnu-as"]
     ],
 )
 def test_gnu_as_takes_the_assembly(tmp_path, target, assembler):
-    for dtype, backend in ("int8", "table"), ("float32", "loop"), ("float64", "dense"):
+    for dtype, backend in ("int8", "table"), ("int8", "dense"), ("float32", "loop"), ("float64", "dense"):
         emit(tmp_path, target, dtype, [backend], ".s")
         run(*assembler, tmp_path / "k0.s", "-o", tmp_path / "k0.o")
 
@@ -139,6 +141,28 @@ def test_gnu_as_takes_the_assembly(tmp_path, target, assembler):
 def test_only_float32_touches_the_fpu_of_a_cortex_m4(tmp_path, dtype):
     for code in emit(tmp_path, "cortex-m4", dtype, ["loop", "table", "dense", "unrolled"]):
         assert bool(re.search(r"^\s+v[a-z]", code.assembly, re.MULTILINE)) == (dtype == "float32")
+
+
+@pytest.mark.parametrize("name", CORES)
+def test_a_core_is_the_same_by_its_name_and_by_its_triple(name):
+    named = find_target(name)
+    matrix, triple = random_matrix(30, 9, 0.8, (-3, 1, 5)), f"{named.triple}:{named.cpu}:{named.flags}"
+    for backend in "unrolled", "csr":
+        codes = [cc.emit(matrix, dtype="int8", backend=backend, target=one) for one in (name, triple)]
+        assert codes[0].object == codes[1].object
+
+
+@pytest.mark.parametrize(
+    "target", ["riscv32-none-elf", "riscv32-none-elf:sifive-e20", "arm-none-eabi:cortex-m3"]
+)
+def test_a_core_without_a_name_runs_with_no_runtime_library(target):
+    emulator = pytest.importorskip("cse_compiler.emulator", exc_type=cc.CompileError)
+    matrix, x = random_matrix(30, 9, 0.8, (-3, 1, 5)), random_input(9, "int16")
+    for backend in "unrolled", "csr":
+        code = cc.emit(matrix, dtype="int16", backend=backend, target=target)
+        symbols = ELFFile(io.BytesIO(code.object)).get_section_by_name(".symtab").iter_symbols()
+        assert not [one.name for one in symbols if one.name and one["st_shndx"] == "SHN_UNDEF"]
+        assert np.array_equal(emulator.emulate(code, x).y, matrix @ x)
 
 
 AVR_MAIN = """

@@ -25,7 +25,6 @@ from cse_compiler.backends.codegen.stage import apply_stage
 from cse_compiler.backends.codegen.streaming import can_stream, store_streaming
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.vector_requantize import VectorRequantizer
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import Array, DType, round_up
@@ -162,7 +161,7 @@ def short_requantizer(
     requantizer = None
     if stage.multiplier is None or stage.shift is None:
         return None
-    if core := small_core(target):
+    if core := target.core:
         requantizer = ShortRequantizer(core, stage, magnitude())
     elif target.vector_bytes:
         requantizer = VectorRequantizer(target, stage, magnitude())
@@ -241,7 +240,7 @@ class Tile(Function):
         """As `store`, for code that stores in many places: on a small core they share one long stage."""
         stage = self.program.stage
         is_long = stage.multiplier is not None or stage.thresholds is not None
-        if is_long and total.lanes == 1 and total.dtype == np.int32 and small_core(self.program.job.target):
+        if is_long and total.lanes == 1 and total.dtype == np.int32 and self.program.job.target.core:
             self.call(self.program.store_routine, self.y, self.data, total, row)
         else:
             self._store_here(row, total)

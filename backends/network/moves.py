@@ -37,7 +37,7 @@ def _constant(code: Routine, content: bytes) -> Any:
 def _write(code: Routine, to: Pointer, count: int, read: Callable[[Value | int, int], Any]) -> None:
     """In the widest pieces that fit. The last one overlaps the one before."""
     total, target = count * to.dtype.itemsize, code.target
-    is_strict = not target.vector_bytes and not target.architecture.startswith(("thumbv7", "x86"))
+    is_strict = not target.loads_unaligned
     size = to.dtype.itemsize if is_strict else min(target.vector_bytes or 4, 1 << total.bit_length() - 1)
 
     def move(offset: Value | int) -> None:

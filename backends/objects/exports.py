@@ -54,7 +54,7 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
 
 
 def declare_abi(module: Any, target: Target) -> None:
-    if target.name == "rv32ec":  # or the assembly would claim a stack aligned to 16 bytes, and not link
+    if target.core and target.core.is_rve:  # or the assembly would claim a 16-byte stack, and not link
         module.add_named_metadata("llvm.module.flags", [ir.IntType(32)(1), "target-abi", "ilp32e"])
 
 

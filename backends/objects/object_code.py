@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from cse_compiler.backends.codegen.program import Program
+from cse_compiler.backends.cores import Core
 from cse_compiler.backends.objects.exports import Exports, add_exports
 from cse_compiler.backends.objects.header import header_text
 from cse_compiler.backends.objects.multiplies import definitions_for
@@ -76,8 +77,9 @@ class ObjectFiles:
     def assembly(self) -> str:
         is_plain = self.llvm_ir == self._exports.llvm_ir
         text = self._plain_assembly if is_plain else self._generate(self.llvm_ir, "assembly").decode()
-        # LLVM leaves this out, and an assembler then refuses sdot.
-        return "\t.arch armv8.2-a+dotprod\n" * (self._target.name == "aarch64-dotprod") + text
+        # LLVM leaves this out, and an assembler then refuses sdot. Any other CPU may have more than it names.
+        lacks_arch = "dotprod" in self._target.features and self._target.cpu in ("", "generic")
+        return "\t.arch armv8.2-a+dotprod\n" * lacks_arch + text
 
     @cached_property
     def _plain_assembly(self) -> str:
@@ -117,14 +119,21 @@ class ObjectFiles:
 
     @property
     def _target(self) -> Target:
-        if self._machine.name == "cortex-m4" and not self._uses_float32:
-            return replace(self._machine, flags="-fpregs")  # or LLVM would move doubles through the FPU
-        return self._machine
+        """Without the FPU if it has nothing to compute, or LLVM would still move doubles through it."""
+        target, core = self._machine, self._bare_arm_core
+        if core and core.has_fpu and not core.has_double_fpu and not self._uses_float32:
+            return replace(target, flags=f"{target.flags},-fpregs".lstrip(","))
+        return target
+
+    @property
+    def _bare_arm_core(self) -> Core | None:
+        core = self._machine.core
+        return core if core and core.is_arm and not self._machine.hosted else None
 
     def _generate(self, text: str, kind: str) -> bytes:
         target = self._target
         code = target.generate(text, kind)
-        if target.name == "cortex-m4":
+        if (core := self._bare_arm_core) and core.has_hard_float_abi:
             return for_either_float_abi(code, kind)
         is_riscv_text = kind == "assembly" and target.architecture.startswith("riscv")
         return for_older_riscv_assemblers(code) if is_riscv_text else code

@@ -11,7 +11,6 @@ from typing import Protocol
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer
 from cse_compiler.backends.codegen.words import pinned
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.ir.sum_list import SumList
 
@@ -72,7 +71,7 @@ def indexing_of(job: Job) -> Indexing | None:
     target = job.target
     if target.vector_bytes or job.is_float or not 4 <= job.sum_dtype.itemsize <= target.pointer_bytes:
         return None
-    if core := small_core(target):
+    if core := target.core:
         return _THUMB_1 if core.is_thumb1 else _THUMB_2 if core.is_arm else _RISC_V
     return _X86 if target.architecture == "x86_64" else None
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cse_compiler.backends.cores import Core
 from cse_compiler.backends.objects.object_code import ObjectCode
+from cse_compiler.backends.targets import NAMED, find_target
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
-from cse_compiler.emulator.core import Core
-from cse_compiler.emulator.loader import CROSS_COMPILERS, Region, load
+from cse_compiler.emulator.cpu import Cpu
+from cse_compiler.emulator.loader import Region, load
 
 _X, _Y, _SCRATCH, _STACK = (0x20000100 + number * 0x4000000 for number in range(4))
 _STACK_BYTES = 0x10000
@@ -62,15 +64,22 @@ def emulate_function(
     strict: bool = False,
 ) -> Run:
     """Call function(x, y, *numbers, scratch) of any ELF object or program. All but x starts as junk."""
-    if target not in CROSS_COMPILERS:
-        raise CompileError(f"the emulator runs {', '.join(CROSS_COMPILERS)}, and not target {target!r}")
-    sections, entry = load(object_file, target, function)
+    core = _emulated_core(target)
+    sections, entry = load(object_file, core, function)
     y = np.empty(y_shape, y_dtype)
     given = Region("x", _X + offset * x.itemsize, bytearray(x.tobytes()), writable=False)
     result = Region("y", _Y + offset * y.itemsize, bytearray(_JUNK * y.nbytes), writable=True)
     scratch = Region("the scratch", _SCRATCH + offset, bytearray(_JUNK * scratch_bytes), writable=True)
     stack = Region("the stack", _STACK, bytearray(_JUNK * _STACK_BYTES), writable=True)
-    core = Core(target, [*sections, given, result, scratch, stack], strict)
-    instructions, cycles = core.call(entry, [given.start, result.start, *numbers, scratch.start], stack.end)
-    y = np.frombuffer(core.read(result), y.dtype).reshape(y_shape)
-    return Run(y, instructions, cycles, len(core.read(stack).lstrip(_JUNK)))
+    cpu = Cpu(core, [*sections, given, result, scratch, stack], strict)
+    instructions, cycles = cpu.call(entry, [given.start, result.start, *numbers, scratch.start], stack.end)
+    y = np.frombuffer(cpu.read(result), y.dtype).reshape(y_shape)
+    return Run(y, instructions, cycles, len(cpu.read(stack).lstrip(_JUNK)))
+
+
+def _emulated_core(name: str) -> Core:
+    target = find_target(name)
+    if target.hosted or not target.core or not target.architecture.startswith(("thumb", "riscv")):
+        known = ", ".join(one.name for one in NAMED.values() if one.is_microcontroller)
+        raise CompileError(f"the emulator runs {known}, and not target {name!r}")
+    return target.core

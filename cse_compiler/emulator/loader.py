@@ -10,18 +10,12 @@ from typing import Any
 
 from elftools.elf.elffile import ELFFile
 
+from cse_compiler.backends.cores import Core
 from cse_compiler.base.errors import CompileError
 from cse_compiler.emulator.relocations import relocate
 
 _ALLOCATED, _WRITABLE = 2, 1
 _FLASH, _SPACING = 0x10000, 0x4000  # sections lie apart, so that an access beyond one hits no other
-_ARM, _RISCV = "arm-none-eabi-gcc", "riscv64-unknown-elf-gcc"
-CROSS_COMPILERS = {
-    "cortex-m0": [_ARM, "-mcpu=cortex-m0"],
-    "cortex-m4": [_ARM, "-mcpu=cortex-m4", "-mfloat-abi=hard"],
-    "rv32imc": [_RISCV, "-march=rv32imc", "-mabi=ilp32", "-Wl,--no-relax"],
-    "rv32ec": [_RISCV, "-march=rv32ec", "-mabi=ilp32e", "-Wl,--no-relax"],
-}
 
 
 @dataclass(frozen=True)
@@ -36,12 +30,21 @@ class Region:
         return self.start + len(self.content)
 
 
-def load(object_file: bytes, target: str, function: str) -> tuple[list[Region], int]:
+def cross_compiler(core: Core) -> list[str]:
+    """The gcc command whose libgcc suits this core."""
+    if core.is_arm:
+        cpu = "cortex-m0" if core.is_thumb1 else "cortex-m4" if core.has_dsp else "cortex-m3"
+        return ["arm-none-eabi-gcc", f"-mcpu={cpu}", *["-mfloat-abi=hard"] * core.has_hard_float_abi]
+    isa = ("rv32e" if core.is_rve else "rv32i") + "m" * core.multiplies + "c" * core.has_compressed
+    return ["riscv64-unknown-elf-gcc", f"-march={isa}", "-mabi=ilp32" + "e" * core.is_rve, "-Wl,--no-relax"]
+
+
+def load(object_file: bytes, core: Core, function: str) -> tuple[list[Region], int]:
     """The memory of an object or a linked program, and the function's address."""
     elf: Any = ELFFile(io.BytesIO(object_file))
     symbols = list(elf.get_section_by_name(".symtab").iter_symbols())
     if helpers := [one.name for one in symbols if one.name and one["st_shndx"] == "SHN_UNDEF"]:
-        return load(_linked(object_file, target, function, helpers), target, function)
+        return load(_linked(object_file, core, function, helpers), core, function)
     is_linked = elf["e_type"] == "ET_EXEC"
     regions, free = {}, _FLASH
     for number, section in enumerate(elf.iter_sections()):
@@ -66,8 +69,8 @@ def load(object_file: bytes, target: str, function: str) -> tuple[list[Region], 
     return [region for region in regions.values() if region.content], entries[0]
 
 
-def _linked(object_file: bytes, target: str, function: str, helpers: list[str]) -> bytes:
-    compiler = CROSS_COMPILERS[target]
+def _linked(object_file: bytes, core: Core, function: str, helpers: list[str]) -> bytes:
+    compiler = cross_compiler(core)
     if not shutil.which(compiler[0]):
         raise CompileError(f"this kernel calls {', '.join(helpers)}; install {compiler[0]} to emulate it")
     with tempfile.TemporaryDirectory() as folder:

@@ -12,13 +12,10 @@ def encoder_for(job: Job) -> Encoder | None:
     target, word = job.target, job.sum_dtype.itemsize
     if job.is_float or target.vector_bytes or target.big_endian or job.x_dtype.itemsize > word:
         return None
-    if target.name == "gem5" and word >= 4:
-        return X86(word)
-    if target.hosted or word != 4:
+    if target.architecture == "x86_64" and target.pointer_bytes == 8:
+        return X86(word) if word >= 4 else None
+    if target.hosted or word != 4 or not (core := target.core):
         return None
-    if target.architecture.startswith("thumb"):
-        return Thumb()
-    if target.architecture == "riscv32":
-        flags = target.flags.split(",")
-        return RiscV(compressed="+c" in flags, multiplies="+m" in flags, many=target.name == "rv32imc")
-    return None
+    if core.is_arm:
+        return Thumb() if target.architecture.startswith("thumb") else None
+    return RiscV(core.has_compressed, core.multiplies, many=not core.is_rve)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.backends.cores import Core, small_core
+from cse_compiler.backends.cores import Core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.variants import Estimate, best_variant, stage_bytes
 from cse_compiler.base.arrays import Array, narrowest, starts_of
@@ -28,7 +28,7 @@ class GapLayout:
 
 def best_layout(flat: SumList, job: Job) -> tuple[GapLayout, Estimate] | None:
     """None if this kernel is not for the job."""
-    core = small_core(job.target)
+    core = job.target.core
     if core is None or not core.multiplies or job.sum_dtype != np.int32 or not len(flat.weights):
         return None
     weight_bits = max(~int(flat.weights.min()), int(flat.weights.max())).bit_length() + 1

@@ -1,7 +1,6 @@
 """Plain vector multiply-adds over every entry, or every entry of a few diagonals: where CSE cannot help."""
 
 from cse_compiler.backends.codegen.program import Program
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.shapes.base import Backend, dense_refusal, flattening, shares_nothing
@@ -20,7 +19,7 @@ def chosen_diagonals(profile: Profile, job: Job) -> tuple[DiagonalLayout, float]
 def _passes(profile: Profile, job: Job) -> str:
     if not job.is_float and chosen_diagonals(profile, job):
         return flattening(profile, job)
-    drops_scales = small_core(job.target) and not job.is_float and not scales_pay(profile.flat)
+    drops_scales = job.target.core and not job.is_float and not scales_pay(profile.flat)
     return "flatten" if drops_scales else "flatten{keep-scales=true}"
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import byte_pair, load_narrow, load_word, pinned
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.dense.diagonals.layout import SLAB_VECTORS, DiagonalLayout
 from cse_compiler.backends.shapes.dense.slabs.dots import word_pairs
@@ -78,7 +77,7 @@ class _Emitter:
         code, height, by_words = self.code, self.height, self.layout.by_words
         x = self._with_margins(lambda _: code.x, 1, 1)(0)
         stored = self.weights.astype(np.int8) if by_words else self.job.stored(self.weights)
-        core, weights = small_core(self.job.target), code.variable(code.constants(stored))
+        core, weights = self.job.target.core, code.variable(code.constants(stored))
         with code.loop(0, self.layout.blocks * height, height) as first:
             row = first.at_most(self.last_row) if self.diagonals.rows % height else first
             own = weights.value

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.variants import Estimate, best_variant, stage_bytes
 from cse_compiler.base.arrays import Array, distinct
@@ -68,7 +67,7 @@ def diagonal_layout(flat: SumList, job: Job) -> tuple[DiagonalLayout, float] | N
         return None
     if job.target.vector_bytes:
         return _for_vectors(diagonals, job)
-    core, weights = small_core(job.target), diagonals.weights
+    core, weights = job.target.core, diagonals.weights
     fits_bytes = job.x_dtype.itemsize == 1 and weights.min() >= -128 and weights.max() <= 127
     by_words = bool(core and core.has_dsp and fits_bytes and job.sum_dtype == np.int32 and flat.rows >= 4)
     height = min(flat.rows, 2 if core and core.is_thumb1 else 4)

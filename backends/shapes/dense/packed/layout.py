@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.backends.cores import small_core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.shapes.dense.packed.codes import codings
 from cse_compiler.backends.shapes.dense.packed.dsp_methods import Dual, Overlaid
@@ -40,7 +39,7 @@ class PackedLayout:
 
 def best_layout(flat: SumList, job: Job) -> tuple[PackedLayout, Estimate] | None:
     """None if this kernel is not for the job."""
-    core = small_core(job.target)
+    core = job.target.core
     if core is None or job.sum_dtype != np.int32:
         return None
     reach = signal_ranges(flat, job.x_range).hull().magnitude

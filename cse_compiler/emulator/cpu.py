@@ -6,6 +6,7 @@ from typing import Any
 import unicorn
 from unicorn import arm_const, riscv_const
 
+from cse_compiler.backends.cores import Core
 from cse_compiler.base.errors import CompileError
 from cse_compiler.emulator.cycles import TAKEN_BRANCH, riscv_cycles, thumb_cycles, thumb_needs_alignment
 from cse_compiler.emulator.loader import Region
@@ -14,16 +15,17 @@ _PAGE, _RETURN = 0x1000, 0x1000
 _MOST_BLOCKS = 200_000_000
 _ANY_ACCESS = unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE
 _STATUS, _IT_BITS = arm_const.UC_ARM_REG_CPSR, 0x0600FC00
-_ARM_MODELS = {"cortex-m0": arm_const.UC_CPU_ARM_CORTEX_M0, "cortex-m4": arm_const.UC_CPU_ARM_CORTEX_M4}
 
 
-class Core:
-    def __init__(self, target: str, regions: list[Region], checks_alignment: bool) -> None:
-        self.target, self.regions, self.is_arm = target, regions, target in _ARM_MODELS
+class Cpu:
+    def __init__(self, core: Core, regions: list[Region], checks_alignment: bool) -> None:
+        self.core, self.regions, self.is_arm = core, regions, core.is_arm
         self._stray = ""
         if self.is_arm:
             self.cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
-            self.cpu.ctl_set_cpu_model(_ARM_MODELS[target])
+            self.cpu.ctl_set_cpu_model(
+                arm_const.UC_CPU_ARM_CORTEX_M0 if core.is_thumb1 else arm_const.UC_CPU_ARM_CORTEX_M4
+            )
         else:
             self.cpu = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
         self._map()
@@ -68,7 +70,7 @@ class Core:
         try:
             self.cpu.emu_start(entry, _RETURN)
         except unicorn.UcError as error:
-            fault = f"the emulated {self.target} faulted at {self._pc():#x}: {error}"
+            fault = f"the emulated core faulted at {self._pc():#x}: {error}"
             raise CompileError(self._stray or fault) from error
         return Counter({block: count for block, count in blocks.items() if block[0] != _RETURN}), jumps
 
@@ -102,13 +104,13 @@ class Core:
     def _check_alignment(self, cpu: Any, access: int, address: int, size: int, *_: object) -> None:
         self._forget_it_state()
         if address % min(size, 4) and (
-            self.target != "cortex-m4" or thumb_needs_alignment(cpu.mem_read(self._pc(), 2))
+            not self.core.loads_unaligned or thumb_needs_alignment(cpu.mem_read(self._pc(), 2))
         ):
             self._refuse(cpu, access, address, size, kind="an unaligned")
 
     def _forget_it_state(self) -> None:
         """A memory hook in an IT block leaves its state in the CPU, where the next block would obey it."""
-        if self.target == "cortex-m4" and (status := self.cpu.reg_read(_STATUS)) & _IT_BITS:
+        if self.is_arm and not self.core.is_thumb1 and (status := self.cpu.reg_read(_STATUS)) & _IT_BITS:
             self.cpu.reg_write(_STATUS, status & ~_IT_BITS)
 
     def _refuse(
