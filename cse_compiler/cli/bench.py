@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.base.errors import CompileError, option
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.printing import report
 from cse_compiler.cli.model_flag import takes_model
-from cse_compiler.cli.printing import report
 
 if TYPE_CHECKING:
     from cse_compiler.backends.targets import Target
@@ -36,7 +36,7 @@ def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any
     For cortex-m0, cortex-m4, rv32imc and rv32ec, an emulator runs the backends and counts modelled cycles.
     """
     from cse_compiler.backends.targets import find_target
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
     from cse_compiler.compiler.options import Options
 
     words = {

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.printing import report
 from cse_compiler.cli.model_flag import takes_model
-from cse_compiler.cli.printing import report
 
 if TYPE_CHECKING:
     from cse_compiler import ObjectCode
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
 
 _WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed", "pipeline", "test_bench")
 
@@ -43,7 +43,7 @@ def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_jso
     from cse_compiler import emit
     from cse_compiler.backends.objects.header import identifier_from
     from cse_compiler.backends.verilog.code import is_verilog
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
     from cse_compiler.cli.verilog import compile_verilog
 
     words = {word: rest.pop(word) for word in _WORDS}

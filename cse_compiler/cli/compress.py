@@ -2,9 +2,9 @@ from typing import Any
 
 import click
 
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.printing import report
 from cse_compiler.cli.model_flag import takes_no_model
-from cse_compiler.cli.printing import report
 
 
 @click.command()
@@ -17,7 +17,7 @@ from cse_compiler.cli.printing import report
 def compress(passes: str | None, seed: int, output: str | None, as_json: bool, **source: Any) -> None:
     """Store MATRIX in the paper's six arrays, beside dense and CSR."""
     import cse_compiler as cc
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
     from cse_compiler.ir.compressed import csr_bytes, dense_bytes
 
     graph = cc.optimize(*Source(**source).graph(passes, "paper"), seed)

@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 from cse_compiler.base.errors import CompileError, unknown
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.printing import report
 from cse_compiler.cli.model_flag import takes_model
-from cse_compiler.cli.printing import report
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
 _SCALING_BADLY = ("top-down", "bottom-up", "dense")
@@ -69,7 +69,7 @@ def gem5(
 ) -> None:
     """Write, and with --gem5 run, a gem5 comparison of methods."""
     from cse_compiler import emit, lower
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
     from cse_compiler.gem5.experiment import METHODS, System, write_experiment
 
     system = System(**{name: rest.pop(name) for name in ("cpu", "clock", "l1", "l2", "l1i")})

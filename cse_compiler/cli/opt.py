@@ -4,9 +4,9 @@ from typing import Any
 import click
 
 from cse_compiler.base.files import write_atomically
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.printing import report
 from cse_compiler.cli.model_flag import takes_model
-from cse_compiler.cli.printing import report
 
 
 @click.command()
@@ -28,7 +28,7 @@ def opt(
 ) -> None:
     """Run passes, and report each one's cost and time."""
     from cse_compiler import Graph, optimize
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
 
     steps: list[dict[str, Any]] = []
 

@@ -2,10 +2,10 @@ from typing import Any
 
 import click
 
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.paths import OUTPUT
+from cse_compiler.cli.common.printing import report, write_array
 from cse_compiler.cli.model_flag import takes_no_model
-from cse_compiler.cli.paths import OUTPUT
-from cse_compiler.cli.printing import report, write_array
 
 
 @click.command()
@@ -39,7 +39,7 @@ def quantize(
 ) -> None:
     """Prune and quantize MATRIX, and report the error."""
     import cse_compiler as cc
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
 
     source["dequantize"] = True  # the error is that of the real weights
     result = cc.quantize(Source(**source).matrix(), density, levels, per_row=per_row)

@@ -3,10 +3,10 @@ from typing import Any
 import click
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.paths import INPUT, OUTPUT
+from cse_compiler.cli.common.printing import as_csv, report, write_array
 from cse_compiler.cli.model_flag import takes_model
-from cse_compiler.cli.paths import INPUT, OUTPUT
-from cse_compiler.cli.printing import as_csv, report, write_array
 
 
 @click.command()
@@ -30,7 +30,7 @@ def run(
     MATRIX may also be a saved kernel.
     """
     import cse_compiler as cc
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
     from cse_compiler.compiler.checking import check_against, random_input
 
     words = {name: rest.pop(name) for name in (*options.KERNEL_WORDS, "threads", "seed", "tune")}
@@ -81,7 +81,7 @@ def _refuse_compile_flags(names: list[str]) -> None:
 
 
 def _read_x(path: str, columns: int, decimal: str | None) -> Any:
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
     from cse_compiler.readers import naming, pick
 
     tensors = Source(path, decimal=decimal).tensors

@@ -6,12 +6,12 @@ import click
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
 from cse_compiler.cli.model_flag import refuse_flags, takes_model
 
 if TYPE_CHECKING:
     from cse_compiler import Graph
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
 
 _FORMATS = ("text", "dot", "svg", "png", "graphml", "html")
 _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
@@ -50,7 +50,7 @@ def show(
     The report follows one compilation, which --dtype, --input-range, --backend, --target and --batch set.
     """
     import cse_compiler as cc
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
 
     kernel = {word: flags.pop(word) for word in options.KERNEL_WORDS if word in flags}
     kind, origin = kind or format_of(output), Source(**flags)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cse_compiler.cli import options
+from cse_compiler.cli.common import options
+from cse_compiler.cli.common.printing import as_text, report
 from cse_compiler.cli.model_flag import takes_no_model
-from cse_compiler.cli.printing import as_text, report
 
 if TYPE_CHECKING:
     from cse_compiler.readers.tensor import Tensor

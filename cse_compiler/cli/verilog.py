@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from cse_compiler.cli.model_flag import refuse_flags
 
 if TYPE_CHECKING:
-    from cse_compiler.cli.source import Source
+    from cse_compiler.cli.common.source import Source
 
 _FOR_SOFTWARE = {
     "out_dtype",

@@ -5,9 +5,9 @@ import cse_compiler as cc
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.timing import Call, time_in_turn
 from cse_compiler.cli.bench import is_emulated
-from cse_compiler.cli.networks.facts import layer_rows, types_of
-from cse_compiler.cli.networks.peers import peer_for
-from cse_compiler.cli.printing import report
+from cse_compiler.cli.common.facts import layer_rows, types_of
+from cse_compiler.cli.common.peers import peer_for
+from cse_compiler.cli.common.printing import report
 from cse_compiler.compiler.model_checking import check_network, random_samples
 from cse_compiler.model.graph import Model
 from cse_compiler.model.saving import is_saved_model

@@ -4,8 +4,8 @@ import cse_compiler as cc
 from cse_compiler.backends.objects.header import identifier_from
 from cse_compiler.backends.targets import find_target
 from cse_compiler.backends.verilog.code import is_verilog
-from cse_compiler.cli.networks.facts import layer_rows, types_of
-from cse_compiler.cli.printing import report
+from cse_compiler.cli.common.facts import layer_rows, types_of
+from cse_compiler.cli.common.printing import report
 from cse_compiler.cli.verilog import compile_network
 
 

@@ -4,8 +4,8 @@ import click
 
 import cse_compiler as cc
 from cse_compiler.base.files import write_atomically
-from cse_compiler.cli.networks.facts import shortened
-from cse_compiler.cli.printing import report
+from cse_compiler.cli.common.facts import shortened
+from cse_compiler.cli.common.printing import report
 from cse_compiler.model.graph import Model
 from cse_compiler.passes.manager import Watch
 from cse_compiler.passes.model.pipeline import optimize_model

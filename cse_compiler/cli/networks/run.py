@@ -8,10 +8,10 @@ import numpy as np
 import cse_compiler as cc
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.cli.common.facts import layer_rows, types_of
+from cse_compiler.cli.common.printing import as_csv, report, write_array
+from cse_compiler.cli.common.source import Source
 from cse_compiler.cli.model_flag import refuse_flags
-from cse_compiler.cli.networks.facts import layer_rows, types_of
-from cse_compiler.cli.printing import as_csv, report, write_array
-from cse_compiler.cli.source import Source
 from cse_compiler.compiler.model_checking import check_network, random_samples
 from cse_compiler.model.saving import is_saved_model, unpacked
 from cse_compiler.readers import naming, pick

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from cse_compiler.cli.paths import INPUT, OUTPUT
+from cse_compiler.cli.common.paths import INPUT, OUTPUT
 
 Decorator = Callable[[Any], Any]
 
