@@ -195,6 +195,6 @@ def test_csec(tmp_path, monkeypatch):
     def wrong(code, x):
         return replace(result := emulate(code, x), y=result.y + 1)
 
-    monkeypatch.setattr("cse_compiler.cli.bench_emulated.emulate", wrong)
+    monkeypatch.setattr("cse_compiler.emulator.emulate", wrong)
     with pytest.raises(cc.CompileError, match="disagrees"):
         call("bench")

@@ -4,16 +4,24 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import cse_compiler as cc
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, layer_rows
+from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
-from cse_compiler.cli.model_flag import takes_model
 
 if TYPE_CHECKING:
-    from cse_compiler.backends.targets import Target
+    from cse_compiler.base.timing import Call
+    from cse_compiler.cli.common.source import Source
 
-_DENSE_ENTRIES = 2**28
+_TIMED_BACKENDS = ("table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline")
 _QUICK_TO_UNROLL = 30_000
+_OURS = "cse-compiler"
+
+# By the name in the table of results.
+Codes = dict[str, Any]
+Rows = dict[str, dict[str, Any]]
 
 
 @click.command()
@@ -27,8 +35,10 @@ _QUICK_TO_UNROLL = 30_000
 @options.threads
 @options.seed
 @options.as_json
-@takes_model
-def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any) -> None:
+@takes_model()
+def bench(
+    source: "Source", threads: int, max_flash: int | None, max_ram: int | None, as_json: bool, **words: Any
+) -> None:
     """Time MATRIX on each backend, beside numpy and SciPy.
 
     "Calls to repay" is the compile time over the time saved against the faster of those two.
@@ -36,90 +46,151 @@ def bench(as_json: bool, max_flash: int | None, max_ram: int | None, **rest: Any
     For cortex-m0, cortex-m4, rv32imc and rv32ec, an emulator runs the backends and counts modelled cycles.
     """
     from cse_compiler.backends.targets import find_target
-    from cse_compiler.cli.common.source import Source
-    from cse_compiler.compiler.options import Options
 
-    words = {
-        name: rest.pop(name)
-        for name in ("dtype", "input_range", "passes", "target", "batch", "threads", "seed")
-    }
     target = find_target(words["target"])
-    if is_emulated(target, words["threads"], max_flash, max_ram):
-        from cse_compiler.cli.bench_emulated import emulated_results
-
-        del words["threads"]
-        words.update(target=target, max_flash=max_flash, max_ram=max_ram)
-        report(emulated_results(Source(**rest).load(), Options(**words)), as_json)
-    else:
-        report(_timed_results(Source(**rest).load(), words), as_json)
-
-
-def is_emulated(target: "Target", threads: int, max_flash: int | None, max_ram: int | None) -> bool:
-    """Also refuses the flags of the other kind of target."""
     if target.is_microcontroller and not target.custom:
         if threads > 1:
             raise CompileError(f"target {target.name!r} has one core; leave out {option('threads')}")
-        return True
-    if max_flash is not None or max_ram is not None:
+        facts = _emulated(source, words | {"max_flash": max_flash, "max_ram": max_ram}, as_json)
+    elif max_flash is not None or max_ram is not None:
         raise CompileError(
             f"{option('max_flash')} and {option('max_ram')} need a target that is emulated, such as "
             f"{option('target', 'cortex-m4')}"
         )
-    return False
+    else:
+        facts = _timed(source, words | {"threads": threads})
+    report(facts, as_json)
 
 
-def _timed_results(source: object, words: dict[str, Any]) -> dict[str, Any]:
+def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
-    import cse_compiler as cc
-    from cse_compiler.base.timing import Call, time_in_turn
-    from cse_compiler.compiler.checking import checked_product, random_input, reference_matrix
+    from cse_compiler.base.timing import time_in_turn
+    from cse_compiler.cli.common.checking import check, random_x
+    from cse_compiler.cli.common.peers import matrix_peers, network_peers
+    from cse_compiler.compiler.checking import reference_matrix
 
-    chosen = cc.compile(source, **words)  # also pays the imports, which are no backend's own cost
-    matrix, x = reference_matrix(source), random_input(chosen, words["batch"], words["seed"])
-    calls: dict[str, Call] = {}
-    rows: dict[str, dict[str, Any]] = {}
-    for name in dict.fromkeys(
-        [chosen.backend, "table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline"]
-    ):
-        began = time.perf_counter()
-        try:
-            if name == "unrolled" and name != chosen.backend and matrix.nnz > _QUICK_TO_UNROLL:
-                raise CompileError("slow to compile at this size")
-            kernel = cc.compile(source, backend=name, **words)
-        except CompileError as error:
-            rows[name] = {"note": f"skipped: {str(error).partition(';')[0]}"}
-            continue
-        rows[name] = {
-            "compile_seconds": time.perf_counter() - began,
-            "note": "auto's choice" * (name == chosen.backend),
-        }
-        checked_product(kernel, matrix, x)
-        calls[name] = kernel, x
-    typed, peer_x = matrix.astype(chosen.out_dtype), x.astype(chosen.out_dtype)
-    peers: dict[str, Call] = {"scipy": (typed.__matmul__, peer_x)}
-    if math.prod(matrix.shape) <= _DENSE_ENTRIES:
-        peers["numpy"] = typed.toarray().__matmul__, peer_x
+    loaded = source.load()
+    chosen, first = _compiled(loaded, "checked", **words)
+    x = random_x(chosen, loaded, words["batch"], words["seed"])
+    if source.is_network:
+        facts, codes, rows = facts_of(chosen, *NETWORK_TYPES), {_OURS: chosen}, {_OURS: first}
+        peers, notes = network_peers(source, x, words["threads"])
+    else:  # the first compile paid the imports, which are no backend's own cost
+        facts, matrix = facts_of(chosen, "shape", "dtype"), reference_matrix(loaded)
+        codes, rows = _compile_each_backend(loaded, chosen.backend, matrix.nnz, words)
+        peers, notes = matrix_peers(matrix, x, chosen.out_dtype), {}
+    for code in codes.values():
+        check(code, loaded, x, code(x))
+    calls: dict[str, Call] = {name: (code, x) for name, code in codes.items()}
     with threadpool_limits(words["threads"]):
         seconds = time_in_turn(calls | peers)
 
-    best_peer = min(seconds[name] for name in peers)
+    rows |= {name: {"note": notes.get(name, "")} for name in [*peers, *notes]}
+    best_peer = min((seconds[name] for name in peers), default=None)
     results = []
-    for name in [*sorted(seconds, key=seconds.__getitem__), *(name for name in rows if name not in seconds)]:
-        row, timing = rows.get(name, {"note": ""}), {}
-        if name in seconds:
-            saved = best_peer - seconds[name]
-            repaid = math.ceil(row["compile_seconds"] / saved) if saved > 0 else None
-            timing = {
-                "microseconds": 1e6 * seconds[name],
-                "speedup": best_peer / seconds[name],
-                "calls_to_repay": repaid,
-            }
+    for name, row in rows.items():
+        timing: dict[str, Any] = {"microseconds": 1e6 * seconds[name]} if name in seconds else {}
+        if timing and best_peer is not None:
+            timing["speedup"], saved = best_peer / seconds[name], best_peer - seconds[name]
+            if not source.is_network:
+                timing["calls_to_repay"] = math.ceil(row["compile_seconds"] / saved) if saved > 0 else None
         results.append({"name": name, **timing, **row})
-    facts = {
-        "shape": chosen.shape,
-        "dtype": chosen.dtype.name,
-        "batch": words["batch"],
-        "threads": words["threads"],
-    }
-    return {**facts, "results": results}
+    if not source.is_network:
+        results.sort(key=lambda row: row.get("microseconds", math.inf))
+    return {**facts, "batch": words["batch"], "threads": words["threads"], "results": results}
+
+
+def _compiled(loaded: object, note: str, **words: Any) -> tuple[Any, dict[str, Any]]:
+    began = time.perf_counter()
+    code = cc.compile(loaded, **words)
+    return code, {"compile_seconds": time.perf_counter() - began, "note": note}
+
+
+def _compile_each_backend(
+    loaded: object, chosen: str, nonzeros: int, words: dict[str, Any]
+) -> tuple[Codes, Rows]:
+    codes: Codes = {}
+    rows: Rows = {}
+    for name in dict.fromkeys([chosen, *_TIMED_BACKENDS]):
+        try:
+            if name == "unrolled" and name != chosen and nonzeros > _QUICK_TO_UNROLL:
+                raise CompileError("slow to compile at this size")
+            codes[name], rows[name] = _compiled(
+                loaded, "auto's choice" * (name == chosen), backend=name, **words
+            )
+        except CompileError as error:
+            rows[name] = {"note": f"skipped: {str(error).partition(';')[0]}"}
+    return codes, rows
+
+
+def _emulated(source: "Source", words: dict[str, Any], as_json: bool) -> dict[str, Any]:
+    from cse_compiler.cli.common.checking import check, random_x
+    from cse_compiler.emulator import emulate, emulate_function
+
+    loaded = source.load()
+
+    def measure(code: Any) -> dict[str, int]:
+        x = random_x(code, loaded, words["batch"], words["seed"])
+        if source.is_network:  # its object takes one sample
+            run = emulate_function(
+                code.object, code.target, code.name, x, (1, *code.output_shape), code.out_dtype
+            )
+        else:
+            run = emulate(code, x)
+        check(code, loaded, x, run.y)
+        return {
+            "cycles": run.cycles,
+            "instructions": run.instructions,
+            "flash_bytes": code.nbytes,
+            "ram_bytes": code.scratch_bytes + code.stack_bytes,
+            "stack_bytes": code.stack_bytes,
+        }
+
+    if source.is_network:
+        code = cc.emit(loaded, **words)
+        layers = layer_rows(code, as_json, sizes=True)
+        return {"layers": layers, **facts_of(code, *NETWORK_TYPES), **measure(code), "checked": True}
+    chosen, limits, codes, notes = _emit_each_backend(loaded, **words)
+    results: list[dict[str, Any]] = [
+        {"name": name, **(measure(codes[name]) if name in codes else {}), "note": note}
+        for name, note in notes.items()
+    ]
+    results.sort(key=lambda row: row.get("cycles", math.inf))
+    facts = {**facts_of(chosen, "shape", "dtype"), "batch": words["batch"], "target": chosen.target}
+    return {**facts, "max_flash": limits[0], "max_ram": limits[1], "results": results}
+
+
+def _emit_each_backend(
+    loaded: object, target: str, **words: Any
+) -> tuple["cc.ObjectCode", tuple[int | None, int | None], Codes, dict[str, str]]:
+    """Returns auto's object, its limits on flash and RAM, and the backends' objects and notes."""
+    from cse_compiler.backends.targets import find_target
+    from cse_compiler.compiler.candidates import size_of
+    from cse_compiler.compiler.fitting import budget_of_auto, fitted
+    from cse_compiler.compiler.options import Options
+    from cse_compiler.compiler.pipeline import Prepared
+
+    prepared = Prepared.of(loaded, Options(target=find_target(target), **words))
+    budget, chosen = budget_of_auto(prepared), fitted(prepared, "auto", "kernel")
+    ranking = prepared.within(*budget).ranking()
+
+    def emit(backend: str) -> "cc.ObjectCode":
+        """Beyond the default budget if need be, which shows what more flash would buy."""
+        try:
+            return fitted(prepared.within(*budget), backend, "kernel")
+        except CompileError:
+            if words["max_flash"] is not None or words["max_ram"] is not None:
+                raise
+            return fitted(prepared, backend, "kernel")
+
+    codes, notes = {}, {name: f"skipped: {reason}" for name, reason in ranking.left_out.items()}
+    for name in ranking.costs:
+        try:
+            codes[name] = code = chosen if name == chosen.backend else emit(name)
+        except CompileError as error:
+            notes[name] = f"skipped: {error}"
+            continue
+        is_over = not budget.holds(size_of(code))
+        notes[name] = ", ".join(["auto's choice"] * (code is chosen) + ["over the default budget"] * is_over)
+    return chosen, budget, codes, notes

@@ -4,16 +4,36 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, layer_rows
+from cse_compiler.cli.common.model_flag import takes_model
+from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 from cse_compiler.cli.common.printing import report
-from cse_compiler.cli.model_flag import takes_model
 
 if TYPE_CHECKING:
-    from cse_compiler import ObjectCode
     from cse_compiler.cli.common.source import Source
 
-_WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed", "pipeline", "test_bench")
+_SOFTWARE_FLAGS = {
+    "out_dtype",
+    "backend",
+    "target",
+    "cpu",
+    "batch",
+    "smallest",
+    "max_flash",
+    "max_ram",
+    "every",
+}
+_VERILOG_FACTS = (
+    *("name", "shape", "input_bits", "output_bits", "fraction_bits", "latency", "adders", "levels"),
+    *("estimated_luts", "flip_flops", "passes"),
+)
+_VERILOG_NETWORK_FACTS = (
+    *("name", "inputs", "input_bits", "input_tensor", "input_step", "input_offset"),
+    *("outputs", "output_bits", "latency", "adders", "comparators", "output_factor", "output_addend"),
+)
 
 
 @click.command("compile")
@@ -37,59 +57,61 @@ _WORDS = (*options.KERNEL_WORDS, "smallest", "max_flash", "max_ram", "seed", "pi
 @click.option("--test-bench", is_flag=True, help="Verilog: also write a self-checking NAME_tb.v.")
 @options.seed
 @options.as_json
-@takes_model
-def compile_(output: str, name: str | None, every: bool, cpu: str | None, as_json: bool, **rest: Any) -> None:
+@takes_model(refused={*MATRIX_FLAGS, "every", "batch"})
+def compile_(
+    source: "Source", output: str, name: str | None, every: bool, cpu: str | None, as_json: bool, **words: Any
+) -> None:
     """Write an object file and a C header, or Verilog."""
-    from cse_compiler import emit
     from cse_compiler.backends.objects.header import identifier_from
-    from cse_compiler.backends.verilog.code import is_verilog
-    from cse_compiler.cli.common.source import Source
-    from cse_compiler.cli.verilog import compile_verilog
+    from cse_compiler.backends.verilog.code import bench_path, is_verilog
+    from cse_compiler.backends.verilog.names import module_name_from
 
-    words = {word: rest.pop(word) for word in _WORDS}
+    if is_verilog(output):
+        refuse_flags(_SOFTWARE_FLAGS, "Verilog")
     if cpu is not None:
         words["target"] += f":{cpu}"
-    source = Source(**rest)
-    if is_verilog(output):
-        report(compile_verilog(source, output, name, words), as_json)
-        return
     if every:
         report({"kernels": _compile_all(source, Path(output), name, words)}, as_json)
         return
-    code = emit(
-        source.load(), output, name=identifier_from(Path(output).stem) if name is None else name, **words
-    )
-    facts = {
-        "shape": code.shape,
-        "dtype": code.dtype.name,
-        "out_dtype": code.out_dtype.name,
-        "target": code.target,
-    }
+    if name is None:
+        name = (module_name_from if is_verilog(output) else identifier_from)(Path(output).stem)
+    code = cc.emit(source.load(), output, name=name, **words)
     files = {"output": output, "header": str(Path(output).with_suffix(".h"))}
-    report({**_sizes(code), **facts, "passes": code.passes, **files, "explanation": code.explain()}, as_json)
+    if is_verilog(output):
+        facts = facts_of(code, *(_VERILOG_NETWORK_FACTS if source.is_network else _VERILOG_FACTS))
+        facts |= {"output": output} | ({"test_bench": str(bench_path(output))} if words["test_bench"] else {})
+    elif source.is_network:
+        facts = {"layers": layer_rows(code, as_json, sizes=True)}
+        facts |= facts_of(code, "name", *NETWORK_TYPES, *_size_names(code, words))
+        facts |= {"max_flash": words["max_flash"], "max_ram": words["max_ram"], **files}
+    else:
+        facts = facts_of(code, "name", "backend", *_size_names(code, words))
+        facts |= facts_of(code, "shape", "dtype", "out_dtype", "target", "passes")
+        facts |= {**files, "explanation": code.explain()}
+    report(facts, as_json)
 
 
-def _sizes(code: "ObjectCode") -> dict[str, Any]:
-    names = ["name", "backend", "code_bytes", "constant_bytes", "scratch_bytes"]
-    job = code._plan.job
-    if job.target.is_microcontroller or job.max_ram is not None:  # elsewhere it takes a second build
-        names.append("stack_bytes")
-    return {name: getattr(code, name) for name in names if hasattr(code, name)}  # C source lacks some
+def _size_names(code: object, words: dict[str, Any]) -> list[str]:
+    from cse_compiler.backends.targets import find_target
+
+    names = ["code_bytes", "constant_bytes", "scratch_bytes"]
+    if find_target(words["target"]).is_microcontroller or words["max_ram"] is not None:
+        names.append("stack_bytes")  # elsewhere it takes a second build
+    return [name for name in names if hasattr(code, name)]  # C source lacks some
 
 
 def _compile_all(
     source: "Source", folder: Path, prefix: str | None, words: dict[str, Any]
 ) -> list[dict[str, Any]]:
-    from cse_compiler import emit
     from cse_compiler.backends.objects.header import check_name, identifier_from
 
     if source.tensor is not None:
         raise CompileError("give --tensor or --all, not both")
     if prefix is not None:
         check_name(prefix)
-    source.note_scale(source.tensors)
-    built: dict[str, tuple[str, ObjectCode]] = {}
-    for tensor in source.tensors:
+    source.note_scale(tensors := source.tensors())
+    built: dict[str, tuple[str, cc.ObjectCode]] = {}
+    for tensor in tensors:
         if tensor.problem:
             warnings.warn(f"skipped {tensor.name!r}: {tensor.problem}", stacklevel=1)
             continue
@@ -97,7 +119,7 @@ def _compile_all(
         while name.upper() in built:  # macros, and some file systems, ignore case
             name += f"_{len(built)}"
         try:
-            built[name.upper()] = tensor.name, emit(source.matrix_of(tensor), name=name, **words)
+            built[name.upper()] = tensor.name, cc.emit(source.matrix_of(tensor), name=name, **words)
         except CompileError as error:
             raise CompileError(f"tensor {tensor.name!r}: {error}") from error
     if not built:
@@ -105,4 +127,7 @@ def _compile_all(
     folder.mkdir(parents=True, exist_ok=True)
     for _, code in built.values():
         code.save(folder / f"{code.name}.o")
-    return [{**_sizes(code), "shape": code.shape, "tensor": tensor} for tensor, code in built.values()]
+    return [
+        facts_of(code, "name", "backend", *_size_names(code, words), "shape") | {"tensor": tensor}
+        for tensor, code in built.values()
+    ]

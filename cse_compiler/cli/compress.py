@@ -3,8 +3,8 @@ from typing import Any
 import click
 
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.model_flag import takes_no_model
 from cse_compiler.cli.common.printing import report
-from cse_compiler.cli.model_flag import takes_no_model
 
 
 @click.command()

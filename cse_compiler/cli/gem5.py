@@ -1,34 +1,22 @@
 import platform
 import warnings
-from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import cse_compiler as cc
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
-from cse_compiler.cli.model_flag import takes_model
+
+if TYPE_CHECKING:
+    from cse_compiler.cli.common.source import Source
 
 _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by default
 _SCALING_BADLY = ("top-down", "bottom-up", "dense")
-
-
-def _default_methods(nonzeros: int, matrix: object, dtype: str | None, out_dtype: str | None) -> list[str]:
-    from cse_compiler.backends.targets import find_target
-    from cse_compiler.compiler.options import Options
-    from cse_compiler.compiler.pipeline import Prepared
-    from cse_compiler.gem5.experiment import METHODS
-
-    if nonzeros <= _SMALL:
-        return list(METHODS)
-    ranking = Prepared.of(
-        matrix, Options(target=find_target("gem5"), dtype=dtype, out_dtype=out_dtype)
-    ).ranking()
-    slow = {*_SCALING_BADLY, *({"unrolled"} & ranking.left_out.keys())}
-    return [name for name in METHODS if name not in slow]
 
 
 @click.command()
@@ -56,79 +44,90 @@ def _default_methods(nonzeros: int, matrix: object, dtype: str | None, out_dtype
 @options.out_dtype
 @options.seed
 @options.as_json
-@takes_model
+@takes_model()
 def gem5(
-    output: str,
-    simulator: str | None,
-    methods: str | None,
-    dtype: str | None,
-    out_dtype: str | None,
-    seed: int,
-    as_json: bool,
-    **rest: Any,
+    source: "Source", output: str, simulator: str | None, methods: str | None, as_json: bool, **words: Any
 ) -> None:
     """Write, and with --gem5 run, a gem5 comparison of methods."""
-    from cse_compiler import emit, lower
-    from cse_compiler.cli.common.source import Source
-    from cse_compiler.gem5.experiment import METHODS, System, write_experiment
+    from cse_compiler.compiler.model_checking import expected, random_samples
+    from cse_compiler.gem5.experiment import METHODS, System, write_experiment, write_harness
 
-    system = System(**{name: rest.pop(name) for name in ("cpu", "clock", "l1", "l2", "l1i")})
-    require_simulator(simulator)
-    matrix, folder = Source(**rest).matrix(), Path(output)
-    exact = lower(matrix).to_sparse()
-    kernels = {}
-    for name in (
-        map(str.strip, methods.split(","))
-        if methods
-        else _default_methods(exact.nnz, matrix, dtype, out_dtype)
-    ):
-        if name not in METHODS:
-            raise unknown("method", name, METHODS)
-        backend, passes = METHODS[name]
-        words: dict[str, Any] = {
-            "dtype": dtype,
-            "out_dtype": out_dtype,
-            "passes": passes,
-            "backend": backend,
-            "seed": seed,
-        }
-        kernels[name] = emit(matrix, name=f"run_{name.replace('-', '_')}", target="gem5", **words)
-    write_experiment(folder, exact, kernels, system, seed)
-
-    rows: list[dict[str, Any]] = [
-        {
-            "method": name,
-            "adders": code.graph.stats().adders,
-            "executed_adders": code.executed_adders,
-            "bytes": code.nbytes,
-        }
-        for name, code in kernels.items()
-    ]
-    measure(output, kernels, rows, simulator, as_json)
-
-
-def require_simulator(simulator: str | None) -> None:
+    system = System(**{name: words.pop(name) for name in ("cpu", "clock", "l1", "l2", "l1i")})
     if simulator and not Path(simulator).is_file():
         raise CompileError(f"there is no gem5 binary at {simulator}")
+    if source.is_network:
+        loaded = source.load()
+        codes = _build(loaded, methods or "csr,auto", {"auto": ("auto", None), **METHODS}, words)
+        x = random_samples(loaded, 1, words["seed"])
+        write_harness(Path(output), codes, x, expected(loaded, x), system)
+    else:
+        loaded = source.matrix()
+        exact = cc.lower(loaded).to_sparse()
+        codes = _build(loaded, methods or _default_methods(loaded, exact.nnz, words), METHODS, words)
+        write_experiment(Path(output), exact, codes, system, words["seed"])
+    _link(Path(output), codes, needed=bool(simulator))
+    rows = [
+        {"method": name, **_adders(code, source.is_network), "bytes": code.nbytes}
+        for name, code in codes.items()
+    ]
+    version = _simulate(Path(simulator), Path(output), rows) if simulator else None
+    report({"folder": output, "gem5": version, "methods": rows}, as_json)
 
 
-def measure(
-    output: str, kernels: Mapping[str, Any], rows: list[dict[str, Any]], simulator: str | None, as_json: bool
-) -> None:
-    """Link and run a folder that is written, and report `rows` with each method's cycles."""
+def _default_methods(matrix: object, nonzeros: int, words: dict[str, Any]) -> str:
+    from cse_compiler.gem5.experiment import METHODS
+
+    if nonzeros <= _SMALL:
+        return ",".join(METHODS)
+    slow = {*_SCALING_BADLY, *({"unrolled"} & _left_out_by_auto(matrix, words["dtype"], words["out_dtype"]))}
+    return ",".join(name for name in METHODS if name not in slow)
+
+
+def _left_out_by_auto(matrix: object, dtype: str | None, out_dtype: str | None) -> set[str]:
+    from cse_compiler.backends.targets import find_target
+    from cse_compiler.compiler.options import Options
+    from cse_compiler.compiler.pipeline import Prepared
+
+    given = Options(target=find_target("gem5"), dtype=dtype, out_dtype=out_dtype)
+    return set(Prepared.of(matrix, given).ranking().left_out)
+
+
+def _build(
+    loaded: object, methods: str, known: dict[str, tuple[str, str | None]], words: dict[str, Any]
+) -> dict[str, Any]:
+    codes = {}
+    for name in map(str.strip, methods.split(",")):
+        if name not in known:
+            raise unknown("method", name, known)
+        (backend, passes), function = known[name], f"run_{name.replace('-', '_')}"
+        codes[name] = cc.emit(loaded, name=function, target="gem5", backend=backend, passes=passes, **words)
+    return codes
+
+
+def _adders(code: Any, is_network: bool) -> dict[str, int]:
+    if is_network:
+        return {"executed_adders": sum(int(layer.executed_adders) * layer.vectors for layer in code.layers)}
+    return {"adders": code.graph.stats().adders, "executed_adders": code.executed_adders}
+
+
+def _link(folder: Path, codes: dict[str, Any], needed: bool) -> None:
+    """Also runs the harness, where this machine can."""
     from cse_compiler.gem5 import simulation
 
-    folder = Path(output)
-    if not simulation.link(folder, [f"{code.name}.o" for code in kernels.values()]):
-        if simulator:
+    if not simulation.link(folder, [f"{code.name}.o" for code in codes.values()]):
+        if needed:
             raise CompileError("linking the harness needs a C compiler; install one, or set CC")
         warnings.warn(f"no C compiler here: run make in {folder} to link the harness", stacklevel=1)
     elif (platform.system(), platform.machine()) == ("Linux", "x86_64"):
-        simulation.check_natively(folder, list(kernels))
-    version = None
-    if simulator:
-        version, measured = simulation.simulate(Path(simulator), folder, list(kernels))
-        yardstick = "csr" if "csr" in measured else next(iter(measured))
-        for row, one in zip(rows, measured.values(), strict=True):
-            row |= {**asdict(one), f"ratio_to_{yardstick}": one.cycles / measured[yardstick].cycles}
-    report({"folder": output, "gem5": version, "methods": rows}, as_json)
+        simulation.check_natively(folder, list(codes))
+
+
+def _simulate(simulator: Path, folder: Path, rows: list[dict[str, Any]]) -> str:
+    """Adds each method's cycles to its row, and returns gem5's version."""
+    from cse_compiler.gem5.simulation import simulate
+
+    version, measured = simulate(simulator, folder, [row["method"] for row in rows])
+    yardstick = "csr" if "csr" in measured else next(iter(measured))
+    for row, one in zip(rows, measured.values(), strict=True):
+        row |= {**asdict(one), f"ratio_to_{yardstick}": one.cycles / measured[yardstick].cycles}
+    return version

@@ -1,12 +1,17 @@
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import cse_compiler as cc
 from cse_compiler.base.files import write_atomically
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.facts import layer_name
+from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
-from cse_compiler.cli.model_flag import takes_model
+
+if TYPE_CHECKING:
+    from cse_compiler.cli.common.source import Source
 
 
 @click.command()
@@ -16,34 +21,57 @@ from cse_compiler.cli.model_flag import takes_model
 @options.output("Write the graph as text; '-' for stdout.")
 @options.watch
 @options.as_json
-@takes_model
-def opt(
-    passes: str | None,
-    seed: int,
-    output: str | None,
-    verify: bool,
-    print_after: bool,
-    as_json: bool,
-    **source: Any,
-) -> None:
+@takes_model()
+def opt(source: "Source", passes: str | None, output: str | None, as_json: bool, **words: Any) -> None:
     """Run passes, and report each one's cost and time."""
-    from cse_compiler import Graph, optimize
-    from cse_compiler.cli.common.source import Source
-
     steps: list[dict[str, Any]] = []
 
-    def record(name: str, graph: Graph, seconds: float | None) -> None:
-        steps.append({"pass": name, **asdict(graph.stats()), "seconds": seconds})
+    def record(name: str, after: Any, seconds: float | None) -> None:
+        counts = _model_counts(after) if source.is_network else asdict(after.stats())
+        steps.append({"pass": name, **counts, "seconds": seconds})
 
-    graph, passes = Source(**source).graph(passes, "fast")
-    record("input", graph, None)
-    graph = optimize(graph, passes, seed, verify=verify, print_after=print_after, after_each=record)
+    given, passes = source.graph(passes, "fast")
+    record("input", given, None)
+    facts: dict[str, Any] = {"steps": steps}
+    if source.is_network:
+        result = _optimize_model(given, after_each=record, **words)
+        facts["layers"] = _layer_rows(result, passes, words, as_json)
+    else:
+        result = cc.optimize(given, passes, after_each=record, **words)
+        if as_json:
+            facts = {"shape": result.shape, **asdict(result.stats()), **facts}
+    text = "" if not output else f"{result}\n" if source.is_network else result.to_text()
     if output and output != "-":
-        write_atomically(output, graph.to_text())
-    if as_json:
-        text = {"graph": graph.to_text()} if output == "-" else {}
-        report({"shape": graph.shape, **asdict(graph.stats()), "steps": steps, **text}, as_json)
-        return
-    report({"steps": steps}, as_json, err=output == "-")
-    if output == "-":
-        click.echo(graph.to_text(), nl=False)
+        write_atomically(output, text)
+    if output == "-" and as_json:
+        facts["model" if source.is_network else "graph"] = text
+    report(facts, as_json, err=output == "-")
+    if output == "-" and not as_json:
+        click.echo(text, nl=False)
+
+
+def _optimize_model(model: "cc.Model", seed: int, **watch: Any) -> Any:
+    from cse_compiler.passes.manager import Watch
+    from cse_compiler.passes.model.pipeline import optimize_model
+
+    return optimize_model(model, seed, Watch(**watch))
+
+
+def _model_counts(model: "cc.Model") -> dict[str, int]:
+    weights = [matrix.nnz for matrix in _matrices(model).values()]
+    return {"tensors": len(model.nx), "layers": len(weights), "weights": sum(weights)}
+
+
+def _layer_rows(model: "cc.Model", passes: str, words: dict[str, Any], as_json: bool) -> list[dict[str, Any]]:
+    """Each layer's adders before and after `passes`."""
+    rows = []
+    for name, matrix in _matrices(model).items():
+        plain = cc.lower(matrix)
+        shared = cc.optimize(plain, passes, **words)
+        adders = {"plain_adders": plain.stats().adders, "adders": shared.stats().adders}
+        rows.append({"layer": layer_name(name, as_json), "shape": matrix.shape, **adders})
+    return rows
+
+
+def _matrices(model: "cc.Model") -> dict[str, Any]:
+    return {name: model.step(name).matrix for name in model.order() if model.step(name).op == "layer"}

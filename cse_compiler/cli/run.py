@@ -1,12 +1,25 @@
-from typing import Any
+import io
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, layer_rows
+from cse_compiler.cli.common.model_flag import takes_model
+from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 from cse_compiler.cli.common.paths import INPUT, OUTPUT
 from cse_compiler.cli.common.printing import as_csv, report, write_array
-from cse_compiler.cli.model_flag import takes_model
+
+if TYPE_CHECKING:
+    from cse_compiler.base.arrays import Array
+    from cse_compiler.cli.common.source import Source
+
+_CHECKED_SAMPLES = 4
+_FLAGS_FOR_X = {"decimal", "batch", "seed"}  # they read or make x, so they apply whatever the file holds
 
 
 @click.command()
@@ -20,73 +33,113 @@ from cse_compiler.cli.model_flag import takes_model
 @options.threads
 @options.seed
 @options.as_json
-@takes_model
+@takes_model(refused={*MATRIX_FLAGS, "tune"} - _FLAGS_FOR_X)
 def run(
-    x_path: str | None, x_option: str | None, output: str | None, save: str | None, as_json: bool, **rest: Any
+    source: "Source",
+    x_path: str | None,
+    x_option: str | None,
+    output: str | None,
+    save: str | None,
+    as_json: bool,
+    **words: Any,
 ) -> None:
     """Compile MATRIX and compute y = T·x.
 
     X holds a vector, or one vector in each column. Without it, the kernel is checked on a random input.
     MATRIX may also be a saved kernel.
     """
-    import cse_compiler as cc
-    from cse_compiler.cli.common.source import Source
-    from cse_compiler.compiler.checking import check_against, random_input
+    from cse_compiler.cli.common.checking import check, random_x
 
-    words = {name: rest.pop(name) for name in (*options.KERNEL_WORDS, "threads", "seed", "tune")}
+    if source.is_network and save and not save.endswith(".csem"):
+        raise CompileError(f"a network is saved as .csem, not as {save!r}")
     x_path = x_path or x_option
-    if rest["path"].lower().endswith(".csek"):
-        _refuse_compile_flags([*words, *rest])
-        kernel = cc.load(rest["path"])
-        source = None
+    is_saved_kernel = not source.is_network and source.path.lower().endswith(".csek")
+    loaded = cc.load(source.path) if is_saved_kernel else source.load()
+    x = _read_x(x_path, source, loaded) if x_path else None  # before the compile, which can take long
+    code = _code(source, loaded, words)
+    if x is None:
+        batch = max(words["batch"], _CHECKED_SAMPLES) if source.is_network else words["batch"]
+        x = random_x(code, loaded, batch, words["seed"])
+        check(code, loaded, x, y := code(x))
     else:
-        source = Source(**rest).load()
-        kernel = cc.compile(source, **words)
-    if x_path is None:
-        x = random_input(kernel, words["batch"], words["seed"])
-        y = kernel(x)
-        check_against(kernel, source, x, y)
-    else:
-        y = kernel(_read_x(x_path, kernel.shape[1], rest["decimal"]))
+        y = code(x)
     if save:
-        kernel.save(save)
+        code.save(save)
     if output:
-        write_array(output, y)
+        is_flattened = source.is_network and not output.lower().endswith(".npy")
+        write_array(output, y.reshape(len(y), -1) if is_flattened else y)
+    if x_path and not output and not as_json:
+        click.echo(as_csv(y), nl=False)
+        return
     facts = {
-        "shape": kernel.shape,
-        "dtype": kernel.dtype.name,
-        "out_dtype": kernel.out_dtype.name,
-        "backend": kernel.backend,
-        "passes": kernel.passes,
+        "bytes": code.nbytes,
+        "checked": None if x_path else True,
+        **({"y": y.tolist()} if as_json else {}),
+    }
+    if source.is_network:
+        report({"layers": layer_rows(code, as_json), **facts_of(code, *NETWORK_TYPES), **facts}, as_json)
+    else:
+        report({**_kernel_facts(code), **facts, "explanation": code.explain()}, as_json)
+
+
+def _code(source: "Source", loaded: object, words: dict[str, Any]) -> Any:
+    """A saved kernel or network runs as it was compiled."""
+    settled = {*MATRIX_FLAGS, *words, "output_tensor"} - _FLAGS_FOR_X
+    if isinstance(loaded, cc.Kernel):
+        refuse_flags(settled, "a saved kernel; compile the matrix again")
+        return loaded
+    if source.is_network and _is_saved_network(source.path):
+        refuse_flags(settled, "a saved network; compile the model again")
+        return cc.load(source.path)
+    return cc.compile(loaded, **words)
+
+
+def _is_saved_network(path: str) -> bool:
+    """A .csem file may also hold a model that was never compiled."""
+    from cse_compiler.model.saving import is_saved_model, unpacked
+
+    return is_saved_model(path) and unpacked(Path(path).read_bytes(), cc.Model)[1] is not None
+
+
+def _kernel_facts(kernel: "cc.Kernel") -> dict[str, Any]:
+    return {
+        **facts_of(kernel, "shape", "dtype", "out_dtype", "backend", "passes"),
         "adders": kernel._adders if kernel._plan.build_graph else kernel.graph.stats().adders,
         "executed_adders": kernel.executed_adders,
-        "bytes": kernel.nbytes,
-        "checked": None if x_path else True,
     }
-    if as_json:
-        report(facts | {"y": y.tolist(), "explanation": kernel.explain()}, as_json)
-    elif x_path and not output:
-        click.echo(as_csv(y), nl=False)
-    else:
-        report(facts | {"explanation": kernel.explain()}, as_json)
 
 
-def _refuse_compile_flags(names: list[str]) -> None:
-    context = click.get_current_context()
-    for name in set(names) - {"path", "batch", "seed", "decimal"}:
-        if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
-            raise CompileError(
-                f"--{name.replace('_', '-')} does not apply to a saved kernel; compile the matrix again"
-            )
+def _read_x(path: str, source: "Source", loaded: Any) -> "Array":
+    import numpy as np
 
-
-def _read_x(path: str, columns: int, decimal: str | None) -> Any:
     from cse_compiler.cli.common.source import Source
-    from cse_compiler.readers import naming, pick
+    from cse_compiler.readers import naming
+    from cse_compiler.readers.limits import as_damage
 
-    tensors = Source(path, decimal=decimal).tensors
-    with naming(path):
-        x = pick(tensors, None).codes
-    x = x.toarray() if hasattr(x, "toarray") else x
+    x: Any
+    if source.is_network and path.lower().endswith(".npy"):  # the matrix reader would merge its axes
+        with naming(path), as_damage(".npy"):
+            x = np.load(io.BytesIO(Path(path).read_bytes()), allow_pickle=False)
+    else:
+        x = Source(path, decimal=source.decimal).picked().codes
+        x = x.toarray() if hasattr(x, "toarray") else x
+    if source.is_network:
+        return _as_samples(x, path, loaded.type(loaded.input).shape)
+    return _as_vectors(x, path, loaded.shape[1])
+
+
+def _as_vectors(x: "Array", path: str, columns: int) -> "Array":
+    """Text cannot tell a vector from a matrix of one row or one column."""
     is_text_vector = not path.lower().endswith((".npy", ".npz")) and x.shape in ((1, columns), (columns, 1))
     return x.ravel() if is_text_vector else x
+
+
+def _as_samples(x: "Array", path: str, shape: tuple[int, ...]) -> "Array":
+    """x is one sample or a batch, in the model's axes or with each sample as a flat row."""
+    size = math.prod(shape)
+    is_one = x.shape in (shape, (size,), (size, 1), tuple(side for side in shape if side > 1))
+    if not x.size or not (is_one or x.shape[1:] in (shape, (size,))):
+        raise CompileError(
+            f"{path} has shape {x.shape}, but the network takes samples of {shape}, or rows of {size}"
+        )
+    return x.reshape(-1, *shape)

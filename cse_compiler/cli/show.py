@@ -4,16 +4,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
 from cse_compiler.cli.common import options
-from cse_compiler.cli.model_flag import refuse_flags, takes_model
+from cse_compiler.cli.common.model_flag import takes_model
+from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 
 if TYPE_CHECKING:
-    from cse_compiler import Graph
+    from cse_compiler.backends.verilog.code import VerilogCode
     from cse_compiler.cli.common.source import Source
 
 _FORMATS = ("text", "dot", "svg", "png", "graphml", "html")
+_IMAGES = ("svg", "png")  # these are laid out here, which limits their size
 _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
 
 
@@ -35,60 +38,78 @@ _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
     metavar="N",
     help="Show the Verilog's adders, with registers after every N levels; 0 for none.",
 )
-@takes_model
+@takes_model(refused={*MATRIX_FLAGS, "rows", "batch", "pipeline"})
 def show(
-    passes: str | None,
-    seed: int,
+    source: "Source",
     output: str | None,
     kind: str | None,
     rows: str | None,
     pipeline: int | None,
-    **flags: Any,
+    **words: Any,
 ) -> None:
     """Show the graph as text, a picture or an HTML report.
 
     The report follows one compilation, which --dtype, --input-range, --backend, --target and --batch set.
     """
-    import cse_compiler as cc
-    from cse_compiler.cli.common.source import Source
-
-    kernel = {word: flags.pop(word) for word in options.KERNEL_WORDS if word in flags}
-    kind, origin = kind or format_of(output), Source(**flags)
+    kind = kind or _format_of(output)
     content: str | bytes
     if pipeline is not None:
-        content = _hardware(kind, origin, rows, pipeline, passes=passes, seed=seed, **kernel)
+        content = _hardware(source, kind, rows, pipeline, words)
     elif kind == "html":
-        content = _report(origin, rows, passes=passes, seed=seed, **kernel).encode()
+        content = _report(source, rows, words).encode()
+    elif source.is_network:
+        if kind != "text":
+            raise CompileError(
+                f"a network shows as text or html, not {kind}; --tensor without --model draws a layer"
+            )
+        refuse_flags({"passes", "backend", "target"}, "a network's text")
+        content = f"{source.load()}\n"
     else:
-        graph, passes = origin.graph(passes, "fast")
-        chosen = _parse_rows(rows, graph.shape[0])
-        if passes != "none" and kind in ("svg", "png"):
-            _require_hope(graph, chosen)
-        content = _render(kind, cc.optimize(graph, passes, seed), chosen, origin.title)
+        content = _adder_graph(source, kind, rows, words["passes"], words["seed"])
     if output and output != "-":
         write_atomically(output, content)
     else:
         click.echo(content, nl=False)
 
 
-def _report(origin: "Source", rows: str | None, **kernel: Any) -> str:
-    import cse_compiler as cc
+def _adder_graph(source: "Source", kind: str, rows: str | None, passes: str | None, seed: int) -> str | bytes:
+    from cse_compiler.ir.graph import digraph_of, plain_sums_of
+    from cse_compiler.ir.pictures import selection
+    from cse_compiler.ir.text import format_part
+
+    graph, passes = source.graph(passes, "fast")
+    chosen, most = _parse_rows(rows, graph.shape[0]), selection.MAX_DRAWN_TERMS
+    # Refuse before the search what no search would make small enough. Pairs double the edges.
+    if kind in _IMAGES and passes != "none" and selection.beyond_any_search(plain_sums_of(graph), chosen):
+        raise _too_big("far more than", selection.rows_that_fit(plain_sums_of(graph), most // 2))
+    graph = cc.optimize(graph, passes, seed)
+    if kind in _IMAGES:
+        sums, drawn = plain_sums_of(graph), chosen or range(graph.shape[0])
+        if (terms := selection.terms_for(sums, drawn)) > most:
+            raise _too_big(f"{terms:,} edges, over", selection.rows_that_fit(sums))
+        return _picture(kind, selection.part_for(sums, drawn), source.title)
+    part = digraph_of(graph) if chosen is None else selection.part_for(plain_sums_of(graph), chosen)
+    return format_part(part, graph.shape) if kind == "text" else _picture(kind, part, source.title)
+
+
+def _report(source: "Source", rows: str | None, words: dict[str, Any]) -> str:
     from cse_compiler.ir.graph import as_graph
     from cse_compiler.report.compiled_matrix import describe
+    from cse_compiler.report.compiled_network import describe_network
     from cse_compiler.report.page import page
 
-    loaded = origin.load()
+    loaded = source.load()
+    if source.is_network:
+        return page(describe_network(source.title, cc.emit(loaded, **words)), is_network=True)
     chosen = _parse_rows(rows, loaded.shape[0])
-    steps: list[tuple[str, Graph]] = []
-    code = cc.emit(loaded, after_each=lambda name, graph, _: steps.append((name, graph)), **kernel)
-    return page(describe(origin.title, [("input", as_graph(loaded)), *steps], code, chosen))
+    steps: list[tuple[str, cc.Graph]] = []
+    code = cc.emit(loaded, after_each=lambda name, graph, _: steps.append((name, graph)), **words)
+    return page(describe(source.title, [("input", as_graph(loaded)), *steps], code, chosen))
 
 
-def _hardware(kind: str, origin: "Source", rows: str | None, pipeline: int, **kernel: Any) -> str | bytes:
-    from cse_compiler.backends.targets import find_target
-    from cse_compiler.compiler.hardware import verilog_code
-    from cse_compiler.compiler.options import Options
-    from cse_compiler.ir.pictures import formats as pictures
+def _hardware(
+    source: "Source", kind: str, rows: str | None, pipeline: int, words: dict[str, Any]
+) -> str | bytes:
     from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS
     from cse_compiler.ir.pictures.stages import staged_graph
 
@@ -97,20 +118,34 @@ def _hardware(kind: str, origin: "Source", rows: str | None, pipeline: int, **ke
         raise CompileError("--pipeline shows as text, dot, svg, png or graphml, not as the report")
     if kind == "text":
         refuse_flags({"rows"}, "the text of --pipeline, which is the whole module")
-    loaded = origin.load()
+    loaded = source.load()
     chosen = _parse_rows(rows, loaded.shape[0])
-    kernel["target"] = find_target(kernel["target"])
-    code = verilog_code(loaded, Options(**kernel), "kernel", pipeline)
+    code = _verilog(loaded, pipeline, **words)
     if kind == "text":
         return code.text
-    picture = staged_graph(code.nx, chosen)
-    if kind in ("svg", "png") and (edges := picture.number_of_edges()) > MAX_DRAWN_TERMS:
+    staged = staged_graph(code.nx, chosen)
+    if kind in _IMAGES and (edges := staged.number_of_edges()) > MAX_DRAWN_TERMS:
         raise _too_big(f"{edges:,} edges, over", range(len(chosen or range(code.shape[0])) > 1))
-    drawn: str | bytes = getattr(pictures, f"to_{kind}")(picture, origin.title)
-    return drawn
+    return _picture(kind, staged, source.title)
 
 
-def format_of(output: str | None) -> str:
+def _picture(kind: str, digraph: object, title: str) -> str | bytes:
+    from cse_compiler.ir.pictures import formats
+
+    picture: str | bytes = getattr(formats, f"to_{kind}")(digraph, title)
+    return picture
+
+
+def _verilog(loaded: object, pipeline: int, target: str, **words: Any) -> "VerilogCode":
+    """`emit` makes Verilog only to write it to a file."""
+    from cse_compiler.backends.targets import find_target
+    from cse_compiler.compiler.hardware import verilog_code
+    from cse_compiler.compiler.options import Options
+
+    return verilog_code(loaded, Options(target=find_target(target), **words), "kernel", pipeline)
+
+
+def _format_of(output: str | None) -> str:
     suffix = Path(output).suffix.lower()[1:] if output and output != "-" else "text"
     if _SUFFIXES.get(suffix, suffix) not in _FORMATS:
         raise CompileError(f"cannot tell the format of {output!r}; pass --format {'|'.join(_FORMATS)}")
@@ -131,17 +166,6 @@ def _parse_rows(text: str | None, count: int) -> list[int] | None:
     return sorted(rows)
 
 
-def _require_hope(graph: "Graph", rows: list[int] | None) -> None:
-    """Refuse before the search what no search would make small enough."""
-    from cse_compiler.ir.graph import plain_sums_of
-    from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS, beyond_any_search, rows_that_fit
-
-    if beyond_any_search(plain_sums_of(graph), rows):
-        raise _too_big(
-            "far more than", rows_that_fit(plain_sums_of(graph), MAX_DRAWN_TERMS // 2)
-        )  # pairs double the edges
-
-
 def _too_big(size: str, fitting: range) -> CompileError:
     from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS
 
@@ -150,28 +174,3 @@ def _too_big(size: str, fitting: range) -> CompileError:
         f"the graph is too big to draw ({size} the limit of {MAX_DRAWN_TERMS:,} edges); {fewer}write text, "
         "DOT or GraphML"
     )
-
-
-def _require_drawable(graph: "Graph", rows: list[int] | None) -> None:
-    from cse_compiler.ir.graph import plain_sums_of
-    from cse_compiler.ir.pictures.selection import MAX_DRAWN_TERMS, rows_that_fit, terms_for
-
-    if (terms := terms_for(plain_sums_of(graph), rows or range(graph.shape[0]))) > MAX_DRAWN_TERMS:
-        raise _too_big(f"{terms:,} edges, over", rows_that_fit(plain_sums_of(graph)))
-
-
-def _render(kind: str, graph: "Graph", rows: list[int] | None, title: str) -> str | bytes:
-    from cse_compiler.ir.graph import digraph_of, plain_sums_of
-    from cse_compiler.ir.pictures import formats as pictures
-    from cse_compiler.ir.pictures.selection import part_for
-    from cse_compiler.ir.text import format_part
-
-    if kind in ("svg", "png"):
-        _require_drawable(graph, rows)
-        return (pictures.to_svg if kind == "svg" else pictures.to_png)(
-            part_for(plain_sums_of(graph), rows or range(graph.shape[0])), title
-        )
-    digraph = digraph_of(graph) if rows is None else part_for(plain_sums_of(graph), rows)
-    if kind == "text":
-        return format_part(digraph, graph.shape)
-    return (pictures.to_dot if kind == "dot" else pictures.to_graphml)(digraph, title)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.model_flag import takes_no_model
 from cse_compiler.cli.common.printing import as_text, report
-from cse_compiler.cli.model_flag import takes_no_model
 
 if TYPE_CHECKING:
     from cse_compiler.readers.tensor import Tensor

@@ -1,27 +1,31 @@
-"""What the verbs report of a compiled network."""
+"""What the verbs report of compiled code."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from cse_compiler.backends.network.compiled import CompiledNetwork
+if TYPE_CHECKING:
+    from cse_compiler.backends.network.compiled import CompiledNetwork
 
+NETWORK_TYPES = ("input_shape", "output_shape", "dtype", "out_dtype", "target")
 _LONGEST_NAME = 40
 
 
-def types_of(network: CompiledNetwork) -> dict[str, Any]:
-    return {
-        "input_shape": network.input_shape,
-        "output_shape": network.output_shape,
-        "dtype": network.dtype.name,
-        "out_dtype": network.out_dtype.name,
-        "target": network.target,
-    }
+def facts_of(code: object, *names: str) -> dict[str, Any]:
+    """These attributes, in forms that JSON can hold."""
+    import numpy as np
+
+    def plain(value: object) -> object:
+        if isinstance(value, np.dtype):
+            return value.name
+        return value.tolist() if isinstance(value, np.ndarray) else value
+
+    return {name: plain(getattr(code, name)) for name in names}
 
 
-def layer_rows(network: CompiledNetwork, as_json: bool, sizes: bool = False) -> list[dict[str, Any]]:
+def layer_rows(network: "CompiledNetwork", as_json: bool, sizes: bool = False) -> list[dict[str, Any]]:
     """`sizes` takes a build of each layer on its own."""
     return [
         {
-            "layer": layer.name if as_json else shortened(layer.name),
+            "layer": layer_name(layer.name, as_json),
             "shape": layer.shape,
             "weights": network.model.step(layer.name).matrix.nnz,
             "vectors": layer.vectors,
@@ -34,7 +38,7 @@ def layer_rows(network: CompiledNetwork, as_json: bool, sizes: bool = False) -> 
     ]
 
 
-def shortened(name: str) -> str:
-    """Converters join the names of all that they fuse."""
+def layer_name(name: str, as_json: bool) -> str:
+    """Converters join the names of all that they fuse, which is too long for a table."""
     kept = (_LONGEST_NAME - 3) // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[:kept]}...{name[-kept:]}"
+    return name if as_json or len(name) <= _LONGEST_NAME else f"{name[:kept]}...{name[-kept:]}"

@@ -1,13 +1,31 @@
-"""Flags that several verbs share."""
+"""Flags that several verbs share, and the refusal of those that do not apply."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import click
 
+from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common.paths import INPUT, OUTPUT
 
 Decorator = Callable[[Any], Any]
+
+# The flags that describe a matrix or its x. A network and a saved kernel have settled these already.
+MATRIX_FLAGS = {
+    *("tensor", "transpose", "dequantize", "header", "index_column", "delimiter", "decimal", "triplets"),
+    *("shape", "dtype", "out_dtype", "input_range"),
+}
+
+
+def refuse_flags(names: Collection[str], subject: str) -> None:
+    """Fails if the user typed one of these flags, even with its default value."""
+    context = click.get_current_context()
+    for flag in context.command.params:
+        if (
+            flag.name in names
+            and context.get_parameter_source(flag.name) == click.core.ParameterSource.COMMANDLINE
+        ):
+            raise CompileError(f"{flag.opts[-1]} does not apply to {subject}")
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -19,7 +37,7 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-# These reach a verb as `**source`, for `Source`.
+# These are fields of `Source`.
 matrix_file = _together(
     click.argument("path", metavar="MATRIX", type=INPUT),
     click.option("--tensor", metavar="NAME", help="The tensor of a model or .npz to take."),
@@ -108,18 +126,7 @@ watch = _together(
     ),
     click.option("--print-after", is_flag=True, help="Print the graph to stderr after each pass."),
 )
-# These reach a verb under the names in KERNEL_WORDS, which are those of `compile` and `emit`.
-KERNEL_WORDS = (
-    "dtype",
-    "out_dtype",
-    "input_range",
-    "passes",
-    "backend",
-    "target",
-    "batch",
-    "verify",
-    "print_after",
-)
+# These have the names of the keywords of `compile` and `emit`, so verbs pass them on as `**words`.
 kernel = _together(
     dtype, out_dtype, input_range, passes("what suits the backend"), backend, target, batch, watch
 )

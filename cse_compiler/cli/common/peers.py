@@ -1,16 +1,41 @@
-"""The runtimes that `bench --model` times beside a network."""
+"""What `csec bench` times beside our code: SciPy and numpy, or a network's own runtime."""
 
 import importlib
+import math
 import os
 from collections.abc import Callable
 from typing import Any
 
-from cse_compiler.base.arrays import Array
+from cse_compiler.base.arrays import Array, DType
+from cse_compiler.base.timing import Call
+from cse_compiler.cli.common.source import Source
+from cse_compiler.ir.matrix import Sparse
+from cse_compiler.model.saving import is_saved_model
 
-Runner = Callable[[Array], Any]
+_DENSE_ENTRIES = 2**28
 
 
-def litert(path: str, x: Array, threads: int) -> Runner:
+def matrix_peers(matrix: Sparse, x: Array, dtype: DType) -> dict[str, Call]:
+    matrix, x = matrix.astype(dtype), x.astype(dtype)
+    peers: dict[str, Call] = {"scipy": (matrix.__matmul__, x)}
+    if math.prod(matrix.shape) <= _DENSE_ENTRIES:
+        peers["numpy"] = matrix.toarray().__matmul__, x
+    return peers
+
+
+def network_peers(source: Source, x: Array, threads: int) -> tuple[dict[str, Call], dict[str, str]]:
+    """The file's own runtime, or else a note on why it failed."""
+    if source.output_tensor is not None or is_saved_model(source.path):  # no runtime runs just this model
+        return {}, {}
+    name, start = ("LiteRT", _litert) if ".tflite" in source.path.lower() else ("ONNX Runtime", _onnxruntime)
+    try:
+        (peer := start(source.path, x, threads))(x)
+    except Exception as error:  # it may be absent, and each runtime has its own errors
+        return {}, {name: f"skipped: {' '.join(str(error).split())[:120]}"}
+    return {name: (peer, x)}, {}
+
+
+def _litert(path: str, x: Array, threads: int) -> Callable[[Array], Any]:
     runtime = importlib.import_module("ai_edge_litert.interpreter")
     interpreter = runtime.Interpreter(path, num_threads=threads)
     given, result = interpreter.get_input_details()[0], interpreter.get_output_details()[0]["index"]
@@ -26,7 +51,7 @@ def litert(path: str, x: Array, threads: int) -> Runner:
     return run
 
 
-def onnxruntime(path: str, x: Array, threads: int) -> Runner:
+def _onnxruntime(path: str, x: Array, threads: int) -> Callable[[Array], Any]:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     runtime = importlib.import_module("onnxruntime")
     settings = runtime.SessionOptions()
@@ -34,7 +59,3 @@ def onnxruntime(path: str, x: Array, threads: int) -> Runner:
     session = runtime.InferenceSession(path, settings, providers=["CPUExecutionProvider"])
     name = session.get_inputs()[0].name
     return lambda x: session.run(None, {name: x})[0]
-
-
-def peer_for(path: str) -> tuple[str, Callable[[str, Array, int], Runner]]:
-    return ("LiteRT", litert) if ".tflite" in path.lower() else ("ONNX Runtime", onnxruntime)

@@ -1,14 +1,14 @@
-"""The matrix or graph that a verb works on."""
+"""The matrix, graph or network that a verb works on."""
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+import cse_compiler as cc
 from cse_compiler.backends.profile import Profile
 from cse_compiler.base.arrays import distinct
 from cse_compiler.base.errors import CompileError
@@ -29,6 +29,8 @@ _SAMPLED_ENTRIES = 2**18
 
 @dataclass(frozen=True)
 class Source:
+    """It caches nothing, or the file's content would stay in memory through the compile."""
+
     path: str
     tensor: str | None = None
     transpose: bool = False
@@ -39,29 +41,27 @@ class Source:
     decimal: str | None = None
     triplets: int | None = None
     shape: str | None = None
+    is_network: bool = False
+    output_tensor: str | None = None
 
     @property
     def title(self) -> str:
         return Path(self.path).name + ("" if self.tensor is None else f": {self.tensor}")
 
-    @cached_property
-    def file(self) -> File:
-        return File(
-            Path(self.path),
-            TextOptions(
-                self.header,
-                self.index_column,
-                self.delimiter,
-                self.decimal,
-                self.triplets,
-                parse_shape(self.shape),
-            ),
-        )
+    def _open(self) -> File:
+        shape = parse_shape(self.shape)
+        text = TextOptions(self.header, self.index_column, self.delimiter, self.decimal, self.triplets, shape)
+        return File(Path(self.path), text)
 
-    @cached_property
-    def tensors(self) -> list[Tensor]:
+    def tensors(self, file: File | None = None) -> list[Tensor]:
+        """`file` is for a caller that has opened it already, since a pipe can be read only once."""
         with naming(self.path):
-            return read_tensors(self.file)
+            return read_tensors(file or self._open())
+
+    def picked(self, file: File | None = None) -> Tensor:
+        tensors = self.tensors(file)
+        with naming(self.path):
+            return pick(tensors, self.tensor)
 
     def matrix_of(self, tensor: Tensor) -> Any:
         with naming(self.path):
@@ -69,10 +69,8 @@ class Source:
             check_entries(matrix)
         return matrix.T if self.transpose else matrix
 
-    def matrix(self) -> Any:
-        tensors = self.tensors
-        with naming(self.path):
-            tensor = pick(tensors, self.tensor)
+    def matrix(self, file: File | None = None) -> Any:
+        tensor = self.picked(file)
         self.note_scale([tensor])
         return self.matrix_of(tensor)
 
@@ -83,20 +81,24 @@ class Source:
             )
 
     def load(self) -> Any:
-        """A Graph if the file holds one, else the matrix."""
+        """A Model for a network, a Graph if the file holds one, and else the matrix."""
+        if self.is_network:
+            return cc.load_model(self.path, self.output_tensor)
         with naming(self.path):
-            graph = read_graph(self.file)
+            graph = read_graph(file := self._open())
         if graph is None:
-            matrix = self.matrix()
+            matrix = self.matrix(file)
             _hint_at_quantizing(matrix)
             return matrix
         if self.transpose:
             raise CompileError(f"{self.path} holds a graph, which --transpose does not apply to")
         return graph
 
-    def graph(self, passes: str | None, default: str) -> tuple[Graph, str]:
-        """The graph and the pipeline to run on it: a file that is a graph already stays as it is."""
+    def graph(self, passes: str | None, default: str) -> tuple[Any, str]:
+        """The Graph or Model, and the pipeline for its matrices. A saved graph stays as it is."""
         loaded = self.load()
+        if self.is_network:
+            return loaded, passes or default
         if isinstance(loaded, Graph):
             return loaded, passes or "none"
         check_extent(parse_pipeline(passes or default), loaded)
@@ -113,10 +115,14 @@ def _hint_at_quantizing(matrix: Any) -> None:
     elif rows * columns > _SAMPLED_ENTRIES:
         width = min(columns, max(16, _SAMPLED_ENTRIES // rows))
         matrix = matrix[: _SAMPLED_ENTRIES // width, :width]
-    profile = Profile(FactorScales(rounded=True).rewrite(sum_list_of(lower(matrix)), 0), final=False)
-    many_values = len(distinct(profile.flat.weights)) > 16
-    if many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1:
+    if _seldom_repeats(matrix):
         warnings.warn(
             "values seldom repeat in this matrix, so there is little to share; try `csec quantize`",
             stacklevel=1,
         )
+
+
+def _seldom_repeats(matrix: Any) -> bool:
+    profile = Profile(FactorScales(rounded=True).rewrite(sum_list_of(lower(matrix)), 0), final=False)
+    many_values = len(distinct(profile.flat.weights)) > 16
+    return many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1
