@@ -1,6 +1,8 @@
 """The verbs of csec, as a user types them."""
 
+import gc
 import json
+import os
 import sys
 
 import numpy as np
@@ -9,6 +11,7 @@ import safetensors.numpy
 from support import SAMPLES, random_matrix, run
 
 import cse_compiler as cc
+from cse_compiler.readers.file import File
 
 MATRIX = SAMPLES / "matrix.csv"
 
@@ -31,6 +34,23 @@ def test_run_save_and_run_again(csec, tmp_path):
     )
     assert facts(csec("run", MATRIX, "--batch", 5, "--passes", "best", "--json"))["checked"]
     assert "does not apply" in csec("run", "k.csek", "--backend", "csr")[2]
+
+
+def test_a_pipe_is_read_once_and_let_go_before_the_compile(csec, monkeypatch):
+    reading, writing = os.pipe()
+    os.write(writing, MATRIX.read_bytes())
+    os.close(writing)
+    path, compile_ = f"/dev/fd/{reading}", cc.compile
+
+    def watched(matrix, **words):
+        gc.collect()
+        assert not [one for one in gc.get_objects() if type(one) is File and str(one.path) == path]
+        return compile_(matrix, **words)
+
+    monkeypatch.setattr(cc, "compile", watched)
+    result = csec("run", path, "--json")
+    os.close(reading)
+    assert facts(result)["shape"] == list(cc.load_matrix(MATRIX).shape)
 
 
 def test_graphs_and_arrays_go_from_verb_to_verb(csec):

@@ -11,6 +11,7 @@ from tflite_support import reference
 
 import cse_compiler as cc
 from cse_compiler.compiler.model_checking import check_network
+from cse_compiler.compiler.networks.network import Network
 
 
 @pytest.fixture
@@ -43,10 +44,16 @@ def test_run(verb, chain, csec):
     cc.load_model("m.csem").save("plain.csem")
     assert csec("run", "plain.csem", "--backend", "csr")[0] == 0
     np.savetxt("x.csv", x.reshape(3, -1), "%d", ",")
-    text = verb("run", "x.csv", "--output-tensor", "</script>middle")
+    text = verb("run", "x.csv", "--decimal", ".", "--output-tensor", "</script>middle")
     wanted = reference(chain.net.path, x, "</script>middle").reshape(3, -1)
     assert np.array_equal(np.loadtxt(text.splitlines(), delimiter=","), wanted)
     assert verb("run", "--json")["checked"]
+
+
+@pytest.mark.parametrize("name", ["run", "bench"])
+def test_a_wrong_network_is_noticed(csec, chain, monkeypatch, name):
+    monkeypatch.setattr(Network, "__call__", lambda self, x: np.zeros((len(x), *self.output_shape), np.int8))
+    assert "disagree with the model" in csec(name, "m.tflite", "--model")[2]
 
 
 def test_the_check_notices_one_step(chain):
@@ -96,6 +103,13 @@ def test_gem5_up_to_the_simulation(verb):
         ("run m.tflite --model --dtype int8", "--dtype does not apply to --model"),
         ("run m.tflite --model x.npy", "takes samples of (4, 4, 2)"),
         ("compile m.tflite --model --all -o k", "--all does not apply"),
+        ("compile m.tflite --model -o k.o --batch 1", "--batch does not apply to --model"),
+        ("compile m.tflite --model -o k.v --target host", "--target does not apply to Verilog"),
+        ("opt m.tflite --model --decimal ,", "--decimal does not apply to --model"),
+        ("bench m.tflite --model --tensor t0", "--tensor does not apply to --model"),
+        ("gem5 m.tflite --model -o sim --transpose", "--transpose does not apply to --model"),
+        ("show m.tflite --model --pipeline 0", "--pipeline does not apply to --model"),
+        ("show m.tflite --model --backend csr", "--backend does not apply to a network's text"),
         ("show m.tflite --model -o m.svg", "text or html"),
         ("run m.tflite --output-tensor t0", "needs --model"),
         ("run x.npy --model", "leave out --model"),
