@@ -15,9 +15,11 @@ class Costs:
     stream_l3: float = 20
     stream_memory: float = 10
 
-    # How much a backend's own passes share; see Profile.terms.
+    # How much a search shares; see Profile.terms_after_search.
     reach_of_wide_panels: float = 2.4
     reach_of_narrow_panels: float = 1
+
+    network_transpose: float = 0.15  # for each byte that goes into a tile, or comes out of it
 
     table_call: float = 40
     table_row_vector: float = 4
@@ -108,6 +110,10 @@ class Costs:
     csr_tile_term: float = 1
     csr_near_load: float = 1.2
     csr_far_load: float = 1.9
+
+    # `unrolled` on microcontrollers: a row's way from memory into y, and what a loop spends on each row.
+    encoded_row: float = 7
+    mixed_loop_row: float = 12
 
     # `dense` and `csr` on small cores, in the emulator's modelled cycles.
     packed_call: float = 60

@@ -1,4 +1,4 @@
-"""Everything that a backend is told besides the graph."""
+"""Everything that a microkernel is told besides the graph."""
 
 from dataclasses import dataclass, field
 
@@ -17,12 +17,13 @@ class Job:
     y_dtype: DType
     target: Target
     batch: int = 1
-    smallest: bool = False  # prefer fewer bytes to speed
     input_range: tuple[float, float] | None = None  # as the user gave it
     costs: Costs = field(default_factory=Costs)
-    # Bytes for the whole object: code + constants, and scratch + stack. None sets no bound.
-    max_flash: int | None = None
-    max_ram: int | None = None
+    may_regroup: bool = True  # passes may replace the graph's shared sums; not those that a user chose
+    may_search: bool = True  # passes may search for sums to share, which takes time
+    counts_bytes: bool = False  # there is a budget, so candidates that are slower but smaller matter too
+    for_size: bool = False  # the emitter should prefer fewer bytes to speed, as a C compiler does for -Os
+    whole_vectors: bool = False  # each vector lies in one piece, as in a network, and not across the batch
 
     @property
     def is_float(self) -> bool:
@@ -40,7 +41,7 @@ class Job:
     @property
     def adds_by_fma(self) -> bool:
         """Some cores add and multiply-add on separate ports. a + 1·b is as exact, and uses the second."""
-        return self.is_float and "fma" in self.target.features and not self.smallest
+        return self.is_float and "fma" in self.target.features and not self.for_size
 
     @property
     def product_surcharge(self) -> float:
@@ -72,7 +73,11 @@ class Job:
             1 if min(lanes, self.vector_lanes) * self.sum_dtype.itemsize == 64 else 0.5
         )
 
+    def transposing(self, cycles_an_entry: float, entries: float) -> float:
+        """Of a batch, for a microkernel that takes whole vectors and is given them side by side."""
+        return self.batch * cycles_an_entry * entries * (self.batch > 1 and not self.whole_vectors)
+
     def stored(self, weights: Array, dtype: DType | None = None) -> Array:
         """Weights in the type that a kernel keeps them in. Integers wrap, which exact results survive."""
         typed = weights.astype(self.sum_dtype if dtype is None else dtype)
-        return typed if typed.dtype.kind == "f" and not self.smallest else narrowest(typed)
+        return typed if typed.dtype.kind == "f" and not self.for_size else narrowest(typed)

@@ -1,36 +1,39 @@
 """How a kernel was made, and what kernels and object files both tell about that."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.microkernels import MICROKERNELS
 from cse_compiler.base.arrays import DType
-from cse_compiler.ir.graph import Graph, sum_list_of
+from cse_compiler.ir.forms import Form, written_out
+from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.packed_matrix import PackedMatrix
 from cse_compiler.ir.sum_list import SumList
-from cse_compiler.passes.manager import optimize
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that an emitter needs, and all that a saved kernel holds."""
+    """The selector's choice, and the graph that the microkernel was given. Every report reads it here."""
 
-    source: SumList | PackedMatrix  # a big matrix is kept in place of its graph
+    source: Form | PackedMatrix  # with its whole output stage. A big matrix's codes are kept packed.
     job: Job
-    backend: str
+    microkernel: str
     passes: str
     explanation: str
-    build_graph: Callable[[], SumList] | None = None  # for a big matrix
+    cycles: float = 0  # estimated, for a call on the job's batch
+
+    @property
+    def backend(self) -> str:
+        return self.microkernel.partition("/")[0]
+
+    @property
+    def form(self) -> Form:
+        return self.source.unpacked() if isinstance(self.source, PackedMatrix) else self.source
 
     @property
     def sum_list(self) -> SumList:
-        if isinstance(self.source, SumList):
-            return self.source
-        assert self.build_graph is not None
-        return self.build_graph()
+        return written_out(self.form)
 
 
 class Compiled:
@@ -54,6 +57,10 @@ class Compiled:
         return self._plan.backend
 
     @property
+    def microkernel(self) -> str:
+        return self._plan.microkernel
+
+    @property
     def passes(self) -> str:
         return self._plan.passes
 
@@ -68,17 +75,13 @@ class Compiled:
     @property
     def graph(self) -> Graph:
         """The graph that really runs. Each reading gives a copy of its own, free to edit."""
-        return Graph(self._shown)
-
-    @cached_property
-    def _shown(self) -> SumList:
-        whole = self._plan.sum_list
-        linear = Graph(replace(whole, stage=OutputStage(whole.stage.scale)))
-        return sum_list_of(optimize(linear, BACKENDS[self.backend].implied_passes(whole, self._plan.job)))
+        form = self._plan.form
+        return Graph(replace(form, stage=OutputStage(form.stage.scale)))
 
     def explain(self) -> str:
-        """Why this backend was chosen."""
-        return self._plan.explanation
+        """Why this backend was chosen, and which of its microkernels runs."""
+        known = MICROKERNELS.get(self.microkernel)  # C source has forms of its own
+        return self._plan.explanation + (f"\nmicrokernel {known.name}: {known.summary}" if known else "")
 
     def __repr__(self) -> str:
         rows, columns = self.shape

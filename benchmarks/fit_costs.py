@@ -11,7 +11,7 @@ import scipy.optimize
 from benchmarks import common
 from benchmarks.common import geometric_mean, random_matrix, symmetric
 from cse_compiler.backends.costs import Costs
-from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.microkernels import BACKENDS
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.files import write_atomically
 from cse_compiler.base.timing import time_in_turn

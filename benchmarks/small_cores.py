@@ -14,8 +14,7 @@ from cse_compiler import CompileError
 from cse_compiler.backends.objects.object_code import ObjectCode
 from cse_compiler.backends.targets import find_target
 from cse_compiler.compiler.budget import Budget
-from cse_compiler.compiler.candidates import size_of
-from cse_compiler.compiler.fitting import fitted
+from cse_compiler.compiler.fitting import fitted, size_of
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.emulator import emulate
@@ -82,10 +81,10 @@ def whole_layer(matrix, target, backend="auto", **options):
     """Build, run and check a layer with int8 x and y. `options` are those of `emit`, such as max_flash."""
     stage = layer_stage(matrix)
     chosen = Options(target=find_target(target), dtype="int8", backend=backend, **options)
-    code = fitted(Prepared.of(matrix, chosen, stage), backend, "layer")
+    code = fitted(Prepared.of(matrix, chosen, stage), chosen, "layer")
     x = layer_input(matrix)
     run = checked(emulate(code, x), code, matrix, stage, x)
-    return Measured(code, run.instructions, run.cycles, *size_of(code))
+    return Measured(code, run.instructions, run.cycles, code.nbytes, size_of(code).ram)
 
 
 def layer_input(matrix):

@@ -7,7 +7,8 @@ from typing import ClassVar, TypeVar
 
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.base.limits import Extent
-from cse_compiler.ir.graph import Graph, sum_list_of
+from cse_compiler.ir.forms import Form, written_out
+from cse_compiler.ir.graph import Graph, form_of
 from cse_compiler.ir.row_scales import scales_in_stage, scales_in_sums
 from cse_compiler.ir.sum_list import SumList
 
@@ -27,6 +28,7 @@ _BUILT_IN = (
     "lift-scales",
     "share-products",
     "pair-sums",
+    "default-budget",
 )
 
 PRESETS = {
@@ -62,11 +64,20 @@ class ArrayPass(Pass):
     knows_stage: ClassVar[bool] = False  # gets row scales in the output stage; other passes get them as sums
 
     def run(self, graph: Graph, seed: int) -> Graph:
+        form = form_of(graph)
+        if (result := self.rewrite_compactly(form)) is not None:
+            return Graph(result)
         placed = scales_in_stage if self.knows_stage else scales_in_sums
-        return Graph(self.rewrite(placed(sum_list_of(graph)), seed))
+        given = written_out(form)
+        result = self.rewrite(placed(given), seed)
+        return Graph(form if result is given else result)
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         raise NotImplementedError
+
+    def rewrite_compactly(self, form: Form) -> Form | None:
+        """The result, where it can be had without writing a compact form out term by term."""
+        return None
 
     def check_extent(self, extent: Extent) -> None:
         """Raise if the matrix is too big for this pass. Called before any pass of the pipeline runs."""

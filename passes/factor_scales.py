@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cse_compiler.base.arrays import Array, distinct
+from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.evaluate import flattened
+from cse_compiler.ir.forms import Form
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
 
@@ -21,6 +23,18 @@ class FactorScales(ArrayPass):
     name = "factor-scales"
     knows_stage = True
     rounded: bool = False  # accept a scale if scale × code rounds to the entry in T's float type
+
+    def rewrite_compactly(self, form: Form) -> Form | None:
+        """Lowering has found a big matrix's factors, since it stores the entries by them."""
+        if not isinstance(form, CodeMatrix):
+            return None
+        if (factors := form.row_factors) is None:
+            return form
+        if form.dtype.kind == "f" and not self.rounded:
+            codes = np.abs(form.values)
+            if np.fmod(np.outer(factors, codes).astype(form.dtype), factors[:, None]).any():
+                return None
+        return CodeMatrix(form.codes, form.dtype, form.stage.with_scale(factors))
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         """Leaves the graph alone unless the scales, which undo any sharing, save products."""

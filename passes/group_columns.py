@@ -6,17 +6,22 @@ A row then reads one term for each group. That edge carries the group's number a
     y1 = x0 - x1      + x3   ->    y0 = a @0 + b @1
     y2 =           x2 + x3         y1 = a @0 + x3 @1;  y2 = b @1
 
-To find equal sums, a row's entries in a group are read as the digits of one number, its code.
+To find equal sums, a row's entries in a group are read as the digits of one number, its code. With `fixed`
+groups those codes are all that has to be kept, and the result is the compact form of ir/table_matrix.py.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, number_pairs, number_values, owners_of, ranges, starts_of
+from cse_compiler.base.arrays import Array, is_whole, number_pairs, number_values, owners_of, starts_of
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import MAX_DENSE_ENTRIES
 from cse_compiler.ir.evaluate import unshared
-from cse_compiler.ir.sum_list import NO_TABLE, SumList
+from cse_compiler.ir.forms import Form, unshared_form, values_of
+from cse_compiler.ir.row_scales import scales_in_stage
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.table_matrix import MOST_ENTRIES, TableMatrix, WeightDigits, with_tables
 from cse_compiler.passes.base import ArrayPass, register_pass
 
 _WORTHWHILE = 0.8  # uneven groups cost more to build, so they must save this much
@@ -30,40 +35,43 @@ class GroupColumns(ArrayPass):
     entries: int = 32  # the sums that one table holds, zero included
     width: int = 8  # the most columns in a group
     fixed: bool = False  # every group is `width` neighbouring columns, however many sums that makes
+    digits: int = 0  # with `fixed`: a weight is the least weight plus a number of so many digits
+    columns: int = 0  # with `fixed`: only so many columns get tables; 0 for all
 
     def __post_init__(self) -> None:
-        self.require("entries", 2, 256)
+        self.require("entries", 2, MOST_ENTRIES)
         self.require("width", 1, 8)
+        self.require("digits", 0, 16)
+        self.require("columns", 0)
+        if (self.digits or self.columns) and not self.fixed:
+            raise CompileError(f"{self.name}: digits and columns need fixed=true")
+
+    def rewrite_compactly(self, form: Form) -> Form | None:
+        if not self.fixed:
+            return None
+        flat = unshared_form(scales_in_stage(form) if isinstance(form, SumList) else form)
+        values = values_of(flat)
+        if self.digits and not (is_whole(values) and np.abs(values).max() < 2**31):
+            raise CompileError(f"{self.name}: digits need whole weights below 2**31")
+        digits = WeightDigits.of(values, self.digits)
+        if digits.radix**self.width <= MOST_ENTRIES and flat.rows * flat.columns <= MAX_DENSE_ENTRIES:
+            return TableMatrix.of(flat, digits, self.width, min(self.columns or flat.columns, flat.columns))
+        if self.digits or self.columns:
+            raise CompileError(
+                f"{self.name}: with digits or columns, a table holds at most {MOST_ENTRIES} sums and T at "
+                f"most {MAX_DENSE_ENTRIES:,} entries; use a smaller width, or more digits"
+            )
+        return None
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
         flat = unshared(sum_list)
         columns, values, product_of_term = number_pairs(flat.sources, flat.weights)
         table_of, code_of = self.assign(columns, values)
+        return with_tables(flat, table_of[product_of_term], code_of[product_of_term])
 
-        # A row's terms are sorted by column and tables follow columns, so each lookup is a run of terms.
-        tables, rows = table_of[product_of_term], flat.owners
-        firsts = np.flatnonzero(np.diff(tables, prepend=-1) | np.diff(rows, prepend=-1))
-        if not len(firsts):
-            return flat
-        sizes = np.diff(firsts, append=len(tables))
-        several = np.flatnonzero(sizes > 1)
-        codes = np.add.reduceat(code_of[product_of_term], firsts)
-        patterns, _, pattern_of = number_pairs(tables[firsts[several]], codes[several])
-        example = np.zeros(len(patterns), np.int64)
-        example[pattern_of] = several
-        held = ranges(firsts[example], sizes[example])
-
-        sources, weights = flat.sources[firsts], flat.weights[firsts]
-        sources[several], weights[several] = flat.columns + pattern_of, 1
-        return replace(
-            flat,
-            starts=starts_of(
-                np.concatenate([sizes[example], np.bincount(rows[firsts], minlength=flat.rows)])
-            ),
-            sources=np.concatenate([flat.sources[held], sources]),
-            weights=np.concatenate([flat.weights[held], weights]),
-            tables=np.concatenate([np.full(len(held), NO_TABLE), tables[firsts]]),
-        )
+    def even_width(self, values: int) -> int:
+        """How many columns a table takes if each has so many values besides zero; 0 if not even one."""
+        return sum((values + 1) ** power <= self.entries for power in range(1, self.width + 1))
 
     def assign(self, columns: Array, values: Array) -> tuple[Array, Array]:
         """For each distinct product, sorted by column: its table, and what it adds to a row's code."""
@@ -76,7 +84,7 @@ class GroupColumns(ArrayPass):
                     f"{self.name}: {radix - 1} values are too many for fixed groups of {self.width}"
                 )
             return columns // self.width, (letter_of + 1) * radix ** (columns % self.width)
-        width = sum(radix**power <= self.entries for power in range(1, self.width + 1))
+        width = self.even_width(len(alphabet))
         counts = np.bincount(column_of).tolist()
         whole, split = self._pack(counts, False), self._pack(counts, True)
         uneven = split if split[0].max(initial=0) < _WORTHWHILE * whole[0].max(initial=0) else whole

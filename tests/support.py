@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from cse_compiler.backends.shapes import BACKENDS as _BACKENDS
+from cse_compiler.backends.microkernels import BACKENDS as _BACKENDS
 from cse_compiler.backends.targets import find_target
 
 ROOT = Path(__file__).resolve().parent.parent

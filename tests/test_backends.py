@@ -23,7 +23,7 @@ from support import (
 )
 
 import cse_compiler as cc
-from cse_compiler.backends.shapes.table.lookups import lookups_for
+from cse_compiler.backends.microkernels.table.grouped.lookups import lookups_for
 
 every_backend = pytest.mark.parametrize("backend", [*BACKENDS, "auto"])
 

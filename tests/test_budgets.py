@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from support import BACKENDS, CORES, assert_product, gcc_for, needs, random_input, random_matrix, run, staged
 
 import cse_compiler as cc
-from cse_compiler.backends.shapes import BACKENDS as SHAPES
+from cse_compiler.backends.microkernels import BACKENDS as SHAPES
 from cse_compiler.backends.targets import find_target
 from cse_compiler.cli import csec
 from cse_compiler.compiler.fitting import fitted

@@ -7,8 +7,8 @@ import pytest
 from support import assert_product, needs, random_matrix, run, runnable
 
 import cse_compiler as cc
-from cse_compiler.backends.shapes.loop import cost as loop_cost
-from cse_compiler.backends.shapes.table import cost as table_cost
+from cse_compiler.backends.microkernels.loop import cost as loop_cost
+from cse_compiler.backends.microkernels.table import cost as table_cost
 
 X86 = [runnable(name) for name in ("host", "x86-64-v4", "x86-64-v3")]
 TERNARY, BINARY = (-1, 0, 1), (-1, 1)

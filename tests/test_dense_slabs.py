@@ -8,9 +8,9 @@ import pytest
 from support import assert_product, exact_product, needs, run, runnable, staged
 
 import cse_compiler as cc
+from cse_compiler.backends.microkernels.dense.dot import choice
+from cse_compiler.backends.microkernels.dense.dot.layout import layouts
 from cse_compiler.backends.objects.header import c_type
-from cse_compiler.backends.shapes.dense.slabs import choice
-from cse_compiler.backends.shapes.dense.slabs.layout import layouts
 from cse_compiler.backends.targets import NAMED, find_target
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options

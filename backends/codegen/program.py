@@ -1,4 +1,4 @@
-"""What a backend builds: one function over a tile of vectors, its constants, and its need for scratch.
+"""What a microkernel builds: one function over a tile of vectors, its constants, and its need for scratch.
 
     void tile(const IN *x, OUT *y, const void *data, void *scratch, index x_stride, index y_stride)
 
@@ -28,10 +28,11 @@ from cse_compiler.backends.codegen.vector_requantize import VectorRequantizer
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import Array, DType, round_up
-from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.forms import Form, written_out
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import row_ranges
 from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.table_matrix import TableMatrix
 
 TILE = "csec.tile"  # no C identifier, so no kernel's name can collide with it
 
@@ -62,11 +63,12 @@ class Memory:
 
 
 class Program(Memory):
-    def __init__(self, source: SumList | CodeMatrix, job: Job, lanes: int = 1, vectors: int = 0) -> None:
+    def __init__(self, source: Form, job: Job, lanes: int = 1, vectors: int = 0) -> None:
         assert lanes == 1 or not vectors
         super().__init__(job.target)
         self.job, self.stage = job, source.stage
-        self.executed_adders = source.adders  # for one vector; an emitter that does more says so
+        # For one vector. An emitter that does more than its graph has, or reads a compact form, says so.
+        self.executed_adders = source.adders if isinstance(source, SumList) else 0
         self.stage_offsets: dict[str, tuple[int, DType]] = {}
         self.lanes = lanes
         self.vectors = vectors  # the most that a slab takes; 0 for the other tiles
@@ -112,12 +114,12 @@ class Program(Memory):
         apply_stage(self.stage, code.constant(0, self.job.sum_dtype, lanes), parameter, short)  # only reads
         return lambda total: apply_stage(self.stage, total, parameter, short).part(0, rows)
 
-    def continued(self, sum_list: SumList, job: Job) -> "Program":
+    def continued(self, source: Form, job: Job) -> "Program":
         """A program for another graph that takes over this finished one's module, and may call its tile."""
         self.main.raw.linkage = "internal"
         program = copy(self)
-        program.job, program.stage, program.stage_offsets = job, sum_list.stage, {}
-        program.requantizer = _short_requantizer(sum_list, job)
+        program.job, program.stage, program.stage_offsets = job, source.stage, {}
+        program.requantizer = _short_requantizer(source, job)
         vars(program).pop("store_routine", None)  # it has the other stage
         program.main = Tile(program, f"{self.main.raw.name}.continued")
         return program
@@ -147,11 +149,11 @@ class Program(Memory):
         return (data + offset).view(stored_type).load(row, rows).to(dtype)
 
 
-def _short_requantizer(source: SumList | CodeMatrix, job: Job) -> ShortRequantizer | None:
+def _short_requantizer(source: Form, job: Job) -> ShortRequantizer | None:
     return (
         None
         if job.is_float
-        else short_requantizer(job.target, source.stage, partial(_magnitude, source, job))
+        else short_requantizer(job.target, source.stage, partial(row_magnitude, source, job))
     )
 
 
@@ -168,15 +170,10 @@ def short_requantizer(
     return requantizer if requantizer and requantizer.has_room else None
 
 
-def _magnitude(source: SumList | CodeMatrix, job: Job) -> int:
+def row_magnitude(source: Form, job: Job) -> int:
     """A bound on the rows after their scale and bias."""
-    if isinstance(source, SumList):
-        return row_ranges(source, job.x_range).hull().magnitude
-    scale, bias = (
-        absent if step is None else max(-int(step.min()), int(step.max()))
-        for step, absent in ((source.stage.scale, 1), (source.stage.bias, 0))
-    )
-    return source.columns * source.span.magnitude * job.x_range.magnitude * scale + bias
+    terms = source.flat() if isinstance(source, TableMatrix) else written_out(source)
+    return row_ranges(terms, job.x_range).hull().magnitude
 
 
 class Tile(Function):

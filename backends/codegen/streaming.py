@@ -15,7 +15,7 @@ def least_streamed_stride(rows: int, lanes: int, job: Job) -> int:
     """From which stride on y is streamed; 0 for never, as when the job's own batch is too small."""
     size = job.y_dtype.itemsize
     stride = max(LEAST_STRIDE, _LEAST_BYTES // (rows * size))
-    suits = job.target.has_avx2 and lanes * size >= _LINE and not job.smallest
+    suits = job.target.has_avx2 and lanes * size >= _LINE and not job.for_size
     return stride if suits and job.batch >= stride else 0
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.streaming import fence
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Part, Side
+from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, PartField, Side
 from cse_compiler.backends.targets import find_target
 
 
@@ -26,7 +26,7 @@ class Operand:
 
 
 def run_batch(code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
-    lanes = part[Part.LANES]
+    lanes = part[PartField.LANES]
     with code.when(lanes.equals(1)):
         _vector_by_vector(code, part, x, y, batch, scratch)
     with code.when(lanes.differs(1)):
@@ -42,7 +42,7 @@ def _vector_by_vector(
 ) -> None:
     x_direct, y_direct = x.entry_stride.equals(1), y.entry_stride.equals(1)
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
-    most = part[Part.VECTORS]
+    most = part[PartField.VECTORS]
     step = most.where(most.differs(0), VECTORS_PER_TRANSPOSE)
     with code.loop(0, batch, step) as first:
         count = (batch - first).where(batch - first < step, step)
@@ -61,10 +61,10 @@ def _vector_by_vector(
         x_stride, y_stride = x.vector_stride.where(x_direct, columns), y.vector_stride.where(y_direct, rows)
         with code.loop(0, count, most.where(most.differs(0), 1)) as number:
             code.call_address(
-                part[Part.TILE],
+                part[PartField.TILE],
                 x_at + number * x_stride * x.side[Side.ITEM_BYTES],
                 y_at + number * y_stride * y.side[Side.ITEM_BYTES],
-                part[Part.DATA],
+                part[PartField.DATA],
                 scratch,
                 x_stride,
                 y_stride,
@@ -79,7 +79,7 @@ def _vector_by_vector(
 def _tile_by_tile(
     code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
 ) -> None:
-    lanes = part[Part.LANES]
+    lanes = part[PartField.LANES]
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
     count = batch.where(batch < lanes, lanes)
     x_across, y_across = x.vector_stride.equals(1), y.vector_stride.equals(1)
@@ -96,10 +96,10 @@ def _tile_by_tile(
                 x.side[Side.TRANSPOSE], x_packed, lanes, x.vector(first), x.vector_stride, count, columns
             )
         code.call_address(
-            part[Part.TILE],
+            part[PartField.TILE],
             _choose(code, x_direct, x.vector(first), x_packed),
             _choose(code, y_direct, y.vector(first), y_packed),
-            part[Part.DATA],
+            part[PartField.DATA],
             scratch,
             x.entry_stride.where(x_direct, lanes),
             y.entry_stride.where(y_direct, lanes),

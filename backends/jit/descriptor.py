@@ -23,7 +23,7 @@ class Field(IntEnum):
     SIDES = auto()  # the `Side` fields of x begin here, and those of y follow
 
 
-class Route(IntEnum):
+class RouteField(IntEnum):
     """Which program takes the next vectors of a batch."""
 
     PARTS = 0
@@ -34,7 +34,7 @@ class Route(IntEnum):
     MOST_SHARES = auto()
 
 
-class Part(IntEnum):
+class PartField(IntEnum):
     """A tile function for a run of rows."""
 
     TILE = 0
@@ -56,7 +56,7 @@ class Side(IntEnum):
     TRANSPOSE = auto()
 
 
-PART_WORDS = Part.SIDES + 2 * len(Side)
+PART_WORDS = PartField.SIDES + 2 * len(Side)
 
 
 def side_of(sides: Pointer, is_y: bool) -> dict[Side, Value]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cse_compiler.backends.codegen.program import TILE, Program
 from cse_compiler.backends.jit.copies import copy_routines
-from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field, Part, Route
+from cse_compiler.backends.jit.descriptor import VECTORS_PER_TRANSPOSE, Field, PartField, RouteField
 from cse_compiler.backends.jit.entry import EntryEmitter, bind_entry
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.jit.range_check import range_check
@@ -79,10 +79,11 @@ class Executable:
         # The entry point knows types by identity, so these must be numpy's own single instances.
         self._dtypes = np.dtype(job.x_dtype.name), np.dtype(job.y_dtype.name)
         self._held: list[object] = [runners]  # all that the records point to
-        ways = [self._way(runner, threads) for runner in runners]
+        fields_of = [self._route_fields(runner, threads) for runner in runners]
         routes = Routes([runner.pace for runner in runners], job.batch)
-        steps = [
-            ways[step.program] | {Route.LEAVES: step.leaves} for step in routes.listed + routes.remainders
+        records = [
+            fields_of[one.program] | {RouteField.LEAVES: one.leaves}
+            for one in routes.listed + routes.remainders
         ]
         scratch = np.zeros(self._scratch_bytes + 64, np.uint8)
         check = range_check(job.x_dtype) if job.input_range else None
@@ -96,7 +97,7 @@ class Executable:
             Field.OUTSIDE: check.address("outside") if check else 0,
             Field.BOUNDS: self._address(np.array(job.input_range or (), job.x_dtype)),
             Field.ROUTES: self._address(
-                np.array([[step[field] for field in Route] for step in steps], np.int64)
+                np.array([[record[field] for field in RouteField] for record in records], np.int64)
             ),
             Field.LISTED: len(routes.listed),
             Field.PERIOD: len(routes.remainders),
@@ -113,32 +114,32 @@ class Executable:
         self._held.append(array)
         return int(array.ctypes.data)
 
-    def _way(self, runner: Runner, threads: int) -> dict[Route, int]:
+    def _route_fields(self, runner: Runner, threads: int) -> dict[RouteField, int]:
         shares, records, first_row, pace = threads // len(runner.parts), [], 0, runner.pace
         for binary in runner.parts:
             self._held.append(code := LoadedCode(binary.object_code))
             packed = binary.width if binary.lanes > 1 or binary.vectors else VECTORS_PER_TRANSPOSE
             sides, size = self._sides(binary.rows, packed, round_up(binary.scratch_bytes, 64))
             fields = {
-                Part.TILE: code.address(TILE),
-                Part.DATA: self._address(aligned_bytes(binary.data)),
-                Part.LANES: binary.lanes,
-                Part.VECTORS: binary.vectors,
-                Part.FIRST_ROW: first_row,
-                Part.SCRATCH_AT: self._scratch_bytes,
-                Part.SHARE_BYTES: size,
+                PartField.TILE: code.address(TILE),
+                PartField.DATA: self._address(aligned_bytes(binary.data)),
+                PartField.LANES: binary.lanes,
+                PartField.VECTORS: binary.vectors,
+                PartField.FIRST_ROW: first_row,
+                PartField.SCRATCH_AT: self._scratch_bytes,
+                PartField.SHARE_BYTES: size,
             }
             records.append([fields[field] for field in sorted(fields)] + sides)
             self._scratch_bytes += shares * size
             first_row += binary.rows
         tiles = int(CYCLES_PER_THREAD * len(records) / max(1, pace.cycles(pace.width))) + 1
         return {
-            Route.PARTS: self._address(np.array(records, np.int64)),
-            Route.PART_COUNT: len(records),
+            RouteField.PARTS: self._address(np.array(records, np.int64)),
+            RouteField.PART_COUNT: len(records),
             # Shares of single vectors would write to the same cache lines of y.
-            Route.WIDTH: pace.width if pace.width > 1 or tiles == 1 else VECTORS_PER_TRANSPOSE,
-            Route.LEAST_SHARE: tiles * pace.width,
-            Route.MOST_SHARES: shares,
+            RouteField.WIDTH: pace.width if pace.width > 1 or tiles == 1 else VECTORS_PER_TRANSPOSE,
+            RouteField.LEAST_SHARE: tiles * pace.width,
+            RouteField.MOST_SHARES: shares,
         }
 
     def _sides(self, rows: int, packed_vectors: int, size: int) -> tuple[list[int], int]:

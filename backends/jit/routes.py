@@ -19,10 +19,10 @@ class Pace:
         return -(-batch // self.width) * self.per_tile + batch * self.per_vector
 
 
-class Step(NamedTuple):
-    cycles: float  # this step's and those of the steps that follow
+class Route(NamedTuple):
+    cycles: float  # this route's and those of the routes that follow
     program: int
-    leaves: int  # vectors, for the next step
+    leaves: int  # vectors, for the next route
 
 
 class Routes:
@@ -30,10 +30,10 @@ class Routes:
 
     def __init__(self, paces: Sequence[Pace], hint: int) -> None:
         self._paces, self._hint = paces, hint
-        self.listed = [Step(0, 0, 0)]
+        self.listed = [Route(0, 0, 0)]
         self._bulk = 0
         if len(paces) == 1:
-            self.remainders = [Step(0, 0, 0)]
+            self.remainders = [Route(0, 0, 0)]
             return
         for batch in range(1, max(_LISTED, *(pace.width for pace in paces))):
             self.listed.append(self._best(batch, [0] if batch == hint else range(len(paces))))
@@ -49,14 +49,14 @@ class Routes:
             self._best(batch, [self._bulk]).cycles if len(self._paces) > 1 else self._paces[0].cycles(batch)
         )
 
-    def _best(self, batch: int, programs: Sequence[int]) -> Step:
-        steps = []
+    def _best(self, batch: int, programs: Sequence[int]) -> Route:
+        routes = []
         for program in programs:
             pace = self._paces[program]
-            steps.append(Step(pace.cycles(batch), program, 0))
+            routes.append(Route(pace.cycles(batch), program, 0))
             if (
                 0 < (rest := batch % pace.width) < batch != self._hint
                 and self.listed[rest].program != program
             ):
-                steps.append(Step(pace.cycles(batch - rest) + self.listed[rest].cycles, program, rest))
-        return min(steps)
+                routes.append(Route(pace.cycles(batch - rest) + self.listed[rest].cycles, program, rest))
+        return min(routes)

@@ -2,8 +2,11 @@
 
 from functools import cached_property
 
+from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.network.parts import Part
-from cse_compiler.backends.objects.sections import section_sizes
+from cse_compiler.backends.network.routine import ROUTINE
+from cse_compiler.backends.objects.exports import Exports
+from cse_compiler.backends.objects.object_code import ObjectFiles
 from cse_compiler.backends.plan import Compiled, Plan
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import DType
@@ -13,19 +16,32 @@ from cse_compiler.model.graph import Model
 class CompiledLayer(Compiled):
     """`vectors` and the estimated `cycles` are for one sample, and the adders for one vector."""
 
-    def __init__(self, name: str, plan: Plan, part: Part, vectors: int, executed_adders: int) -> None:
+    def __init__(self, name: str, plan: Plan, part: Part, vectors: int, program: Program) -> None:
         self.name, self.vectors, self.cycles = name, vectors, part.cycles
-        self._plan, self._part, self.executed_adders = plan, part, executed_adders
+        self._plan, self._part = plan, part
+        self.executed_adders, self._lanes = program.executed_adders, program.lanes
 
     @property
     def adders(self) -> int:
-        return self._shown.adders
+        return self._plan.sum_list.adders
 
-    @cached_property
+    @property
     def nbytes(self) -> int:
         """Machine code and constants, though it may share its code with another layer."""
-        text = "\n".join([self._part.definitions, *self._part.declarations])
-        return sum(section_sizes(self._plan.job.target.generate(text, "object"))) + len(self._part.data)
+        return self._object.nbytes + len(self._part.data)
+
+    @cached_property
+    def _object(self) -> "RoutineObject":
+        return RoutineObject(self._part, self._plan.job.target)
+
+
+class RoutineObject(ObjectFiles):
+    """One routine by itself and without its constants, to be measured."""
+
+    def __init__(self, part: Part, target: Target) -> None:
+        text = "\n".join([part.definitions, *part.declarations])
+        self.name, self._machine = ROUTINE, target
+        self._exports = Exports(text, part.scratch_bytes, True, part.unseen_frames)
 
 
 class CompiledNetwork:
@@ -65,7 +81,7 @@ class CompiledNetwork:
         return self._machine.name
 
     def explain(self) -> str:
-        """Why each layer's backend was chosen."""
+        """Why each layer's backend was chosen, and which of its microkernels runs."""
         return "\n".join(f"{layer.name!r}: {layer.explain()}" for layer in self.layers)
 
     def __repr__(self) -> str:

@@ -10,13 +10,11 @@ import numpy as np
 
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.microkernels.dense.diagonals.emitter import emit_diagonals
+from cse_compiler.backends.microkernels.dense.diagonals.layout import DiagonalLayout
 from cse_compiler.backends.network.moves import copy, fill
 from cse_compiler.backends.network.routine import Routine
 from cse_compiler.backends.plan import Plan
-from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes.dense import DENSE, chosen_diagonals
-from cse_compiler.backends.shapes.dense.diagonals.emitter import emit_diagonals
-from cse_compiler.backends.shapes.dense.diagonals.layout import DiagonalLayout
 from cse_compiler.model.steps import Window
 from cse_compiler.model.tensors import TensorGraph
 
@@ -38,14 +36,13 @@ class InPlace:
         self.pitch = (self.width + sum(window.pads[1])) * self.channels
 
     @classmethod
-    def of(cls, model: TensorGraph, name: str, plan: Plan) -> "InPlace | None":
+    def of(cls, model: TensorGraph, name: str, plan: Plan, layout: object) -> "InPlace | None":
+        """`layout` is that of the layer's microkernel."""
         window, x = model.step(name).window, model.type(model.inputs(name)[0])
-        if window is None or plan.backend != DENSE.name or plan.job.x_dtype != x.dtype:
+        if window is None or not isinstance(layout, DiagonalLayout) or plan.job.x_dtype != x.dtype:
             return None
-        if not (found := chosen_diagonals(Profile(plan.sum_list, final=True), plan.job)):
-            return None
-        way = cls(window, x.shape, found[0])
-        diagonals, rows = np.nonzero(found[0].diagonals.weights)
+        way = cls(window, x.shape, layout)
+        diagonals, rows = np.nonzero(layout.diagonals.weights)
         channels = rows + way.shifts[diagonals]
         strip_bytes = way.has_strip * window.size[0] * way.pitch * x.dtype.itemsize
         is_too_big = plan.job.target.is_microcontroller and strip_bytes > _MOST_STRIP_BYTES

@@ -1,7 +1,6 @@
 """A network as files for a C program."""
 
 import math
-import re
 
 import numpy as np
 
@@ -41,10 +40,6 @@ class NetworkCode(ObjectFiles, CompiledNetwork):
         y_bytes = math.prod(self.output_shape) * self.out_dtype.itemsize
         check_sizes(target, x=x_bytes, y=y_bytes, constants=len(linked.data), scratch=size)
         self._exports = Exports(linked.text(), size, is_static, linked.unseen_frames)
-
-    @property
-    def _uses_float32(self) -> bool:
-        return bool(re.search(r"= \w+ (<\d+ x )?float\b| to (<\d+ x )?float\b", self._exports.llvm_ir))
 
     @property
     def _header_file(self) -> SideFile:

@@ -62,7 +62,7 @@ class ObjectFiles:
 
     @property
     def _uses_float32(self) -> bool:
-        raise NotImplementedError
+        return bool(re.search(r"= \w+ (<\d+ x )?float\b| to (<\d+ x )?float\b", self._exports.llvm_ir))
 
     @cached_property
     def llvm_ir(self) -> str:

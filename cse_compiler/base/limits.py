@@ -1,6 +1,8 @@
 """Size limits, checked before any memory or time is spent (docs/formats.md)."""
 
 import contextlib
+import ctypes
+import gc
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +12,7 @@ from cse_compiler.base.errors import CompileError
 
 MAX_SIDE = 2**26
 MAX_NONZEROS = 2**29
+MAX_DENSE_ENTRIES = 2**28  # where zeros are stored too
 MAX_THREADS = 1024
 
 # About the least that compiling and one call take, so that little is refused which would have fitted.
@@ -68,3 +71,10 @@ def _memory_limits() -> Iterator[int]:
 
         limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         yield from (limit for limit in limits if limit != resource.RLIM_INFINITY)
+
+
+def return_memory() -> None:
+    """After work on a big matrix. glibc would keep the freed blocks, which are larger than the kernel."""
+    gc.collect()
+    with contextlib.suppress(AttributeError):
+        ctypes.pythonapi.malloc_trim(0)

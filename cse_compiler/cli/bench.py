@@ -1,5 +1,6 @@
 import math
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -104,7 +105,8 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
 def _compiled(loaded: object, note: str, **words: Any) -> tuple[Any, dict[str, Any]]:
     began = time.perf_counter()
     code = cc.compile(loaded, **words)
-    return code, {"compile_seconds": time.perf_counter() - began, "note": note}
+    named = facts_of(code, "microkernel") if isinstance(code, cc.Kernel) else {}
+    return code, {"compile_seconds": time.perf_counter() - began, **named, "note": note}
 
 
 def _compile_each_backend(
@@ -153,7 +155,11 @@ def _emulated(source: "Source", words: dict[str, Any], as_json: bool) -> dict[st
         return {"layers": layers, **facts_of(code, *NETWORK_TYPES), **measure(code), "checked": True}
     chosen, limits, codes, notes = _emit_each_backend(loaded, **words)
     results: list[dict[str, Any]] = [
-        {"name": name, **(measure(codes[name]) if name in codes else {}), "note": note}
+        {
+            "name": name,
+            **(facts_of(codes[name], "microkernel") | measure(codes[name]) if name in codes else {}),
+            "note": note,
+        }
         for name, note in notes.items()
     ]
     results.sort(key=lambda row: row.get("cycles", math.inf))
@@ -166,26 +172,28 @@ def _emit_each_backend(
 ) -> tuple["cc.ObjectCode", tuple[int | None, int | None], Codes, dict[str, str]]:
     """Returns auto's object, its limits on flash and RAM, and the backends' objects and notes."""
     from cse_compiler.backends.targets import find_target
-    from cse_compiler.compiler.candidates import size_of
-    from cse_compiler.compiler.fitting import budget_of_auto, fitted
+    from cse_compiler.compiler.fitting import budget_of, fitted, size_of
     from cse_compiler.compiler.options import Options
     from cse_compiler.compiler.pipeline import Prepared
+    from cse_compiler.compiler.selector import Selector
 
-    prepared = Prepared.of(loaded, Options(target=find_target(target), **words))
-    budget, chosen = budget_of_auto(prepared), fitted(prepared, "auto", "kernel")
-    ranking = prepared.within(*budget).ranking()
+    given = Options(target=find_target(target), **words)
+    prepared = Prepared.of(loaded, given)
+    budget, chosen = budget_of(prepared, given), fitted(prepared, given, "kernel")
+    selector = Selector(prepared, "auto")
 
     def emit(backend: str) -> "cc.ObjectCode":
         """Beyond the default budget if need be, which shows what more flash would buy."""
         try:
-            return fitted(prepared.within(*budget), backend, "kernel")
+            within = replace(given, backend=backend, max_flash=budget.flash, max_ram=budget.ram)
+            return fitted(prepared, within, "kernel")
         except CompileError:
-            if words["max_flash"] is not None or words["max_ram"] is not None:
+            if given.budget.is_set:
                 raise
-            return fitted(prepared, backend, "kernel")
+            return fitted(prepared, replace(given, backend=backend), "kernel")
 
-    codes, notes = {}, {name: f"skipped: {reason}" for name, reason in ranking.left_out.items()}
-    for name in ranking.costs:
+    codes, notes = {}, {name: f"skipped: {reason}" for name, reason in selector.left_out.items()}
+    for name in dict.fromkeys(one.microkernel.backend for one in selector.choices):
         try:
             codes[name] = code = chosen if name == chosen.backend else emit(name)
         except CompileError as error:

@@ -85,7 +85,7 @@ def compile_(
         facts |= facts_of(code, "name", *NETWORK_TYPES, *_size_names(code, words))
         facts |= {"max_flash": words["max_flash"], "max_ram": words["max_ram"], **files}
     else:
-        facts = facts_of(code, "name", "backend", *_size_names(code, words))
+        facts = facts_of(code, "name", "backend", "microkernel", *_size_names(code, words))
         facts |= facts_of(code, "shape", "dtype", "out_dtype", "target", "passes")
         facts |= {**files, "explanation": code.explain()}
     report(facts, as_json)

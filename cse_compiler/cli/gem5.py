@@ -87,9 +87,10 @@ def _left_out_by_auto(matrix: object, dtype: str | None, out_dtype: str | None) 
     from cse_compiler.backends.targets import find_target
     from cse_compiler.compiler.options import Options
     from cse_compiler.compiler.pipeline import Prepared
+    from cse_compiler.compiler.selector import Selector
 
     given = Options(target=find_target("gem5"), dtype=dtype, out_dtype=out_dtype)
-    return set(Prepared.of(matrix, given).ranking().left_out)
+    return set(Selector(Prepared.of(matrix, given), "auto").left_out)
 
 
 def _build(

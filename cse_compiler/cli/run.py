@@ -103,8 +103,8 @@ def _is_saved_network(path: str) -> bool:
 
 def _kernel_facts(kernel: "cc.Kernel") -> dict[str, Any]:
     return {
-        **facts_of(kernel, "shape", "dtype", "out_dtype", "backend", "passes"),
-        "adders": kernel._adders if kernel._plan.build_graph else kernel.graph.stats().adders,
+        **facts_of(kernel, "shape", "dtype", "out_dtype", "backend", "microkernel", "passes"),
+        "adders": kernel._adders,
         "executed_adders": kernel.executed_adders,
     }
 

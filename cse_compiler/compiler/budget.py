@@ -1,10 +1,9 @@
-"""Limits on flash and RAM, and what to tell a user whose kernel cannot keep to them."""
+"""Limits on flash and RAM."""
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from cse_compiler.backends.job import Job
 from cse_compiler.base.errors import option
 
 _FLASH_BEYOND_WEIGHTS, _DEFAULT_RAM = 2000, 8000
@@ -12,7 +11,12 @@ _FLASH_BEYOND_WEIGHTS, _DEFAULT_RAM = 2000, 8000
 
 class Size(NamedTuple):
     flash: int  # code + constants
-    ram: int  # scratch + stack
+    scratch: int
+    stack: int
+
+    @property
+    def ram(self) -> int:
+        return self.scratch + self.stack
 
     def __str__(self) -> str:
         return f"{self.flash:,} bytes of flash and {self.ram:,} of RAM"
@@ -21,12 +25,8 @@ class Size(NamedTuple):
 class Budget(NamedTuple):
     """None sets no limit."""
 
-    flash: int | None
-    ram: int | None
-
-    @classmethod
-    def of(cls, job: Job) -> "Budget":
-        return cls(job.max_flash, job.max_ram)
+    flash: int | None = None
+    ram: int | None = None
 
     @classmethod
     def default(cls, rows: int, columns: int) -> "Budget":
@@ -37,17 +37,13 @@ class Budget(NamedTuple):
     def is_set(self) -> bool:
         return self != (None, None)
 
-    def excess(self, size: Size) -> Size:
-        return Size(
-            *(0 if most is None else max(0, used - most) for used, most in zip(size, self, strict=True))
-        )
-
     def holds(self, size: Size) -> bool:
-        return not any(self.excess(size))
+        return (self.flash is None or size.flash <= self.flash) and (self.ram is None or size.ram <= self.ram)
 
     def distance(self, size: Size) -> tuple[int, float]:
         """How many limits a size breaks, and by what factor in all."""
-        factors = [(used + 1) / (most + 1) for used, most in zip(size, self, strict=True) if most is not None]
+        pairs = (size.flash, self.flash), (size.ram, self.ram)
+        factors = [(used + 1) / (most + 1) for used, most in pairs if most is not None]
         return sum(factor > 1 for factor in factors), math.prod(max(1, factor) for factor in factors)
 
     def __str__(self) -> str:
@@ -57,8 +53,8 @@ class Budget(NamedTuple):
     def least_that_would(self, sizes: Iterable[Size]) -> str:
         """How to raise this budget until it holds one of `sizes`: by one limit alone, if that will do."""
         sizes = list(sizes)
-        flash = [size.flash for size in sizes if not self.excess(size).ram]
-        ram = [size.ram for size in sizes if not self.excess(size).flash]
-        ways = [Budget(min(flash), None)] if flash else []
-        ways += [Budget(None, min(ram))] if ram else []
-        return ", or else ".join(map(str, ways or [Budget(*min(sizes))]))
+        flash = [size.flash for size in sizes if Budget(ram=self.ram).holds(size)]
+        ram = [size.ram for size in sizes if Budget(flash=self.flash).holds(size)]
+        ways = [Budget(flash=min(flash))] if flash else []
+        ways += [Budget(ram=min(ram))] if ram else []
+        return ", or else ".join(map(str, ways or [Budget(min(sizes).flash, min(sizes).ram)]))

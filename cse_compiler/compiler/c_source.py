@@ -28,7 +28,10 @@ def c_source(T: object, options: Options, name: str) -> CSource:
             )
     prepared = Prepared.of(T, options)
     backend, reason = _form(prepared.profile, options)
-    return CSource(name, prepared.plan(backend, reason, _passes(prepared.profile, backend)))
+    if prepared.job.may_search:
+        prepared = prepared.after(_passes(prepared.profile, backend))
+    prepared.show_passes()
+    return CSource(name, prepared.with_job(for_size=options.smallest).plan(backend, reason))
 
 
 def _form(profile: Profile, options: Options) -> tuple[str, str]:
@@ -36,14 +39,12 @@ def _form(profile: Profile, options: Options) -> tuple[str, str]:
         return options.backend, f"{options.backend} was asked for"
     if options.smallest:
         return "loop", "a loop takes fewer bytes for a term"
-    size = len(profile.sum_list.sources) + profile.rows
+    size = profile.terms + profile.rows
     reason = f"{size:,} terms and rows; up to {_MOST_UNROLLED:,} are unrolled"
     return "unrolled" if size <= _MOST_UNROLLED else "loop", reason
 
 
 def _passes(profile: Profile, backend: str) -> str:
-    if profile.final:
-        return "none"
     if backend == "loop":  # here a shared sum costs a store and its counts, so it needs more uses
         return (
             "panels{columns=256,sums=8192,uses=4}," * (profile.pair_repeats >= 0.2) + "share-products{uses=4}"

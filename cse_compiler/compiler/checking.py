@@ -8,10 +8,11 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.ir.code_matrix import row_blocks
 from cse_compiler.ir.factoring import sliceable
+from cse_compiler.ir.forms import unshared_form
 from cse_compiler.ir.graph import Graph, plain_sums_of
 from cse_compiler.ir.matrix import Sparse, as_matrix
-from cse_compiler.ir.packed_matrix import PackedMatrix
 from cse_compiler.ir.ranges import masses
+from cse_compiler.ir.sum_list import SumList
 
 
 def reference_matrix(source: object) -> Sparse:
@@ -51,13 +52,12 @@ def checked_product(kernel: Kernel, matrix: Sparse, x: Array) -> Array:
 
 def check_against(kernel: Kernel, source: object, x: Array, y: Array) -> None:
     """`source` is what the user gave, or None for all that a saved kernel knows of T."""
-    kept = kernel._plan.source
-    if not isinstance(kept, PackedMatrix):
-        check_product(kernel, reference_matrix(kernel.graph if source is None else source), x, y)
-        return
     given = sliceable(source)
+    if isinstance(kernel._plan.source, SumList) or (source is not None and given is None):
+        return check_product(kernel, reference_matrix(kernel.graph if source is None else source), x, y)
+    form = kernel._plan.form  # in blocks, since a compact form may be huge when it is written out
     for rows in row_blocks(*kernel.shape):
-        block = kept.of_rows(rows).unpacked().entries() if given is None else given[rows]
+        block = Graph(unshared_form(form.of_rows(rows))) if given is None else given[rows]
         check_product(kernel, reference_matrix(block), x, y[rows])
 
 
@@ -72,7 +72,7 @@ def check_product(kernel: Compiled, matrix: Sparse, x: Array, y: Array) -> None:
 
 def _cancels(kernel: Compiled, matrix: Sparse) -> bool:
     """Whether some row adds up more than its entries come to."""
-    if isinstance(kernel._plan.source, PackedMatrix):
+    if not isinstance(kernel._plan.source, SumList):
         return False
     sum_list = plain_sums_of(kernel.graph)
     row_masses = masses(sum_list)[sum_list.signals :]

@@ -1,50 +1,74 @@
-"""`auto`: ranks the backends by their cost estimates, the same way on every run."""
+"""A candidate as the selector weighs it: with its microkernel, its graph, and all that a call costs."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes import BACKENDS
-from cse_compiler.backends.shapes.base import Backend
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel
+from cse_compiler.backends.microkernels.stage_cost import stage_cost
+from cse_compiler.backends.plan import Plan
+from cse_compiler.compiler.budget import Size
+from cse_compiler.compiler.pipeline import Prepared
 
 
-@dataclass(frozen=True)
-class Ranking:
-    costs: dict[str, float]  # best first
-    left_out: dict[str, str]  # with the reason
+@dataclass(eq=False)
+class Choice:
+    prepared: Prepared
+    microkernel: Microkernel
+    candidate: Candidate
+    cycles: float  # of a call on the job's batch
+    handicap: float
+    estimate: Size
+    least: Size  # it is surely no smaller
+    is_ready: bool  # no passes are left to run
+    origin: "Choice | None" = None  # the one whose passes made its graph
+    built: Any = None  # the code, as the selector's caller builds it
+    size: Size | None = None  # of that
+
+    @classmethod
+    def of(cls, prepared: Prepared, microkernel: Microkernel, candidate: Candidate) -> "Choice":
+        """Adds the output stage to the microkernel's own estimates."""
+        stage = stage_cost(prepared.profile, prepared.job)
+        constants, code = candidate.constants + stage.constants, candidate.code + stage.code
+        least_code = code / 2 if candidate.least_code is None else candidate.least_code
+        return cls(
+            prepared,
+            microkernel,
+            candidate,
+            max(1, candidate.cycles + _surrounding_cycles(prepared, microkernel, stage.cycles)),
+            candidate.handicap,
+            Size(int(constants + code), candidate.scratch, candidate.stack),
+            Size(int(constants + least_code), candidate.scratch, candidate.stack),
+            is_ready=candidate.passes == "none",
+        )
 
     @property
-    def best(self) -> str:
-        return next(iter(self.costs))
+    def rank(self) -> float:
+        return self.cycles * self.handicap
 
-    def explain(self, unit: str) -> str:
-        lines = [f"{self.best} has the fewest {unit}:"]
-        lines += [f"  {name:<10}{cost:>14,.0f}" for name, cost in self.costs.items()]
-        lines += [f"  {name:<10}left out: {reason}" for name, reason in self.left_out.items()]
-        return "\n".join(lines)
+    @property
+    def bound(self) -> Size:
+        """The best lower bound so far. A limit below it is never met by this choice."""
+        if self.size is None:
+            return self.least
+        stack = max(self.size.stack, self.least.ram - self.size.scratch)
+        return Size(max(self.size.flash, self.least.flash), self.size.scratch, stack)
 
-    def remeasured(self, costs: dict[str, float]) -> "Ranking":
-        dropped = {name: "estimated far behind" for name in self.costs if name not in costs}
-        return Ranking(dict(sorted(costs.items(), key=lambda item: item[1])), self.left_out | dropped)
+    def plan(self, explanation: str = "") -> Plan:
+        return self.prepared.plan(self.microkernel.name, explanation, self.cycles)
 
-
-def rank(profile: Profile, job: Job, left_out: Mapping[str, str] | None = None) -> Ranking:
-    """`left_out` has backends not to ask, with the reason."""
-    costs, reasons = {}, dict(left_out or {})
-    for name, backend in BACKENDS.items():
-        if backend.cycles is not None and name not in reasons:
-            reasons[name] = objection(backend, profile, job)
-            if not reasons[name]:
-                costs[name] = backend.cycles(profile, job)
-    return Ranking({}, {name: reason for name, reason in reasons.items() if reason}).remeasured(costs)
+    def program(self) -> Program:
+        assert self.is_ready and self.candidate.emit is not None
+        return self.candidate.emit()
 
 
-def objection(backend: Backend, profile: Profile, job: Job) -> str:
-    if not backend.compiles_quickly(profile, job):
-        return "too slow to compile for this matrix"
-    if refusal := backend.refusal(profile.extent, profile.final):
-        return refusal.partition(";")[0]
-    if profile.final and not backend.keeps(profile.sum_list, job):
-        return "it would not run the graph's shared sums"
-    return ""
+def _surrounding_cycles(prepared: Prepared, microkernel: Microkernel, stage_cycles: float) -> float:
+    """The output stage of every row; and in a network, the transposes for lanes that are vectors."""
+    job: Job = prepared.job
+    rows, columns, lanes = prepared.profile.rows, prepared.profile.columns, job.vector_lanes
+    if not microkernel.lanes_are_vectors:
+        return stage_cycles * job.batch * -(-rows // lanes)
+    moved = job.batch * (rows * job.y_dtype.itemsize + columns * job.x_dtype.itemsize)
+    transposes = job.costs.network_transpose * moved * (job.whole_vectors and job.batch > 1)
+    return stage_cycles * rows * -(-job.batch // lanes) + transposes

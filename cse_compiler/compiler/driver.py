@@ -1,6 +1,5 @@
 """`compile` and `emit`."""
 
-from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -10,23 +9,23 @@ from cse_compiler.backends.c_source.source import CSource, is_c_file
 from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.backends.objects.header import check_name
 from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
-from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.targets import find_target, runnable_target
 from cse_compiler.backends.verilog.code import VerilogFiles, is_verilog
 from cse_compiler.base.errors import CompileError, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.base.timing import time_in_turn
-from cse_compiler.compiler.big_matrices import compile_big
 from cse_compiler.compiler.c_source import c_source
+from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import fitted
-from cse_compiler.compiler.further_programs import GraphMaker
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.networks.fitting import network_code
 from cse_compiler.compiler.networks.network import Network
-from cse_compiler.compiler.networks.saved_network import Blueprint
+from cse_compiler.compiler.networks.saved_network import NetworkSpec
 from cse_compiler.compiler.options import Options
-from cse_compiler.compiler.pipeline import Prepared, program_of
+from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.compiler.programs import Programs
+from cse_compiler.compiler.selector import Selector, explanation
 from cse_compiler.model.graph import Model
 from cse_compiler.passes.manager import AfterEach, Watch
 
@@ -74,13 +73,8 @@ def compile(
     )
     if isinstance(T, Model):
         _refuse_for_models(dtype=dtype, out_dtype=out_dtype, input_range=input_range, tune=tune or None)
-        return Network(Blueprint(T, options, threads))
-    tunes = tune and backend == "auto"
-    if not tunes and (big := compile_big(T, options, threads)):
-        return Kernel(big, threads)
-    prepared = Prepared.of(T, options)
-    plan = _fastest_measured(prepared, threads) if tunes else prepared.chosen_plan(backend)
-    return Kernel(GraphMaker(prepared, plan, threads).repertoire(backend), threads)
+        return Network(NetworkSpec(T, options, threads))
+    return kernel_of(Prepared.of(T, options), backend, threads, tune)._lean()
 
 
 @overload
@@ -112,7 +106,7 @@ def emit(
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
     `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
-    With `smallest`, `auto` builds every backend that fits and keeps the one with the fewest bytes.
+    With `smallest`, the code with the fewest bytes is taken, and not the fastest.
     A path that ends in .v gets Verilog, with registers after every `pipeline` levels of adders.
     """
     options = Options(
@@ -148,7 +142,7 @@ def emit(
             )
         code = network_code(T, options, name)
     else:
-        code = fitted(Prepared.of(T, options), backend, name)
+        code = fitted(Prepared.of(T, options), options, name)
     if path is not None:
         code.save(path)
     return code
@@ -175,8 +169,16 @@ def _emit_verilog(
     return code
 
 
-def object_code(plan: Plan, name: str) -> ObjectCode:
-    return ObjectCode(name, plan, program_of(plan))
+def kernel_of(prepared: Prepared, backend: str, threads: int = 1, tune: bool = False) -> Kernel:
+    selector = Selector(prepared, backend)
+    if tune and backend == "auto":
+        first, reason = _fastest_measured(selector, threads)
+    else:
+        reason = selector.explain(first := selector.fastest())
+    first.prepared.show_passes()
+    programs = Programs(first, reason, threads)
+    programs.extend(prepared, first, backend)
+    return Kernel(programs)
 
 
 def _refuse_for_models(**keywords: object) -> None:
@@ -185,15 +187,18 @@ def _refuse_for_models(**keywords: object) -> None:
             raise CompileError(f"{option(keyword).rstrip('=')} is for a matrix; leave it out for a model")
 
 
-def _fastest_measured(prepared: Prepared, threads: int) -> Plan:
-    ranking, job = prepared.ranking(), prepared.job
-    bound = _WORTH_TIMING * ranking.costs[ranking.best]
-    kernels = {
-        name: Kernel(prepared.plan(name), threads) for name, cost in ranking.costs.items() if cost <= bound
-    }
+def _fastest_measured(selector: Selector, threads: int) -> tuple[Choice, str]:
+    """Times the best candidate of each backend."""
+    prepared, job, bound = selector.prepared, selector.prepared.job, _WORTH_TIMING * selector.least_rank()
+    near = dict.fromkeys(one.microkernel.backend for one in selector.choices if one.rank <= bound)
+    far = dict.fromkeys(
+        (one.microkernel.backend for one in selector.choices if one.microkernel.backend not in near),
+        "estimated far behind",
+    )
+    best = {name: Selector(prepared, name).fastest() for name in near}
     x = np.full(
         (prepared.profile.columns, job.batch), job.input_range[1] if job.input_range else 1, job.x_dtype
     )
-    seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()})
-    ranking = ranking.remeasured({name: 1e9 * time for name, time in seconds.items()})
-    return replace(kernels[ranking.best]._plan, explanation=ranking.explain("measured nanoseconds a call"))
+    seconds = time_in_turn({name: (Kernel(Programs(one, "", threads)), x) for name, one in best.items()})
+    costs = {name: 1e9 * seconds[name] for name in sorted(seconds, key=seconds.__getitem__)}
+    return best[next(iter(costs))], explanation("measured nanoseconds a call", costs, selector.left_out | far)

@@ -1,5 +1,6 @@
 """The compiled function that users call."""
 
+import math
 from functools import cached_property
 from html import escape
 from typing import Any
@@ -8,15 +9,17 @@ import numpy as np
 
 from cse_compiler.backends.jit.executable import Executable
 from cse_compiler.backends.objects.sections import section_sizes
-from cse_compiler.backends.plan import Compiled, Plan
+from cse_compiler.backends.plan import Compiled
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, advice
 from cse_compiler.base.files import PathLike, write_atomically
+from cse_compiler.base.limits import return_memory
 from cse_compiler.base.markup import html_table
+from cse_compiler.compiler.lowering import BIG_ENTRIES
 from cse_compiler.compiler.number_rules import INPUT_TYPES, check_range, convert_input
-from cse_compiler.compiler.repertoire import Repertoire
+from cse_compiler.compiler.programs import Programs
 from cse_compiler.compiler.saved_kernel import packed, unpacked
-from cse_compiler.ir.packed_matrix import PackedMatrix
+from cse_compiler.ir.sum_list import SumList
 
 _MOST_COUNTED = 2**23
 _OWN_TYPES = {dtype: dtype for dtype in map(np.dtype, (*INPUT_TYPES, "uint16", "int64"))}
@@ -27,12 +30,11 @@ class Kernel(Compiled):
 
     __array_ufunc__ = None  # so that `array @ kernel` is a TypeError, not a loop over objects
 
-    def __init__(self, plan: Plan | Repertoire, threads: int) -> None:
-        self._repertoire = plan if isinstance(plan, Repertoire) else Repertoire.of_one(plan, threads)
-        self._plan, self._threads = self._repertoire.plan, threads
-        runners = [member.runner for member in self._repertoire.members]
+    def __init__(self, programs: Programs) -> None:
+        self._programs, self._plan = programs, programs.plan
+        runners = [member.runner for member in self._programs.members]
         self._binary = runners[0].parts[0]
-        self._executable = Executable(runners, self.shape, self._plan.job, threads)
+        self._executable = Executable(runners, self.shape, self._plan.job, programs.threads)
         self._entry = self._executable.entry
         self.executed_adders = sum(part.executed_adders for part in runners[0].parts)
 
@@ -48,13 +50,13 @@ class Kernel(Compiled):
     @property
     def nbytes(self) -> int:
         """Machine code and constants, of all its programs."""
-        parts = [part for member in self._repertoire.members for part in member.runner.parts]
+        parts = [part for member in self._programs.members for part in member.runner.parts]
         constants = {id(part.data): len(part.data) for part in parts}
         return sum(sum(section_sizes(part.object_code)) for part in parts) + sum(constants.values())
 
     def explain(self) -> str:
-        """Why this backend was chosen, and what runs at other batches."""
-        return "\n".join([super().explain(), *self._repertoire.describe()])
+        """Why this backend was chosen, which microkernel runs, and what runs at other batches."""
+        return "\n".join([super().explain(), *self._programs.describe()])
 
     @property
     def llvm_ir(self) -> str:
@@ -65,26 +67,32 @@ class Kernel(Compiled):
         return self._plan.job.target.generate(self.llvm_ir, "assembly", jit=True).decode()
 
     def save(self, path: PathLike) -> None:
-        write_atomically(path, packed(self._repertoire, self._threads))
+        write_atomically(path, packed(self._programs))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_bytes, (packed(self._repertoire, self._threads),)
+        return from_bytes, (packed(self._programs),)
 
     @property
     def _adders(self) -> int | None:
         """Of the graph; None if counting them would take building a huge one."""
-        source = self._plan.source
-        is_huge = isinstance(source, PackedMatrix) and source.rows * source.columns > _MOST_COUNTED
+        is_huge = not isinstance(self._plan.source, SumList) and math.prod(self.shape) > _MOST_COUNTED
         return None if is_huge else self._plan.sum_list.adders
+
+    def _lean(self) -> "Kernel":
+        """To be called once all that went into its making is out of reach."""
+        if math.prod(self.shape) >= BIG_ENTRIES and not isinstance(self._plan.source, SumList):
+            return_memory()
+        return self
 
     def _repr_html_(self) -> str:
         facts = {
             "shape": "{}×{}".format(*self.shape),
             "types": f"{self.dtype} → {self.out_dtype}",
             "backend": self.backend,
+            "microkernel": self.microkernel,
             "target": self.target,
             "passes": self.passes,
-            "adders": self._shown.adders if self._plan.build_graph is None else self._adders,
+            "adders": self._adders,
             "executed adders": self.executed_adders,
             "bytes": self.nbytes,
         }
@@ -134,7 +142,7 @@ class Kernel(Compiled):
 
 def from_bytes(content: bytes) -> Kernel:
     """Pickles name this function, so it must stay here."""
-    return Kernel(*unpacked(content))
+    return Kernel(unpacked(content))._lean()
 
 
 def _plain(array: Array) -> Array:

@@ -9,11 +9,14 @@ from numpy.typing import DTypeLike
 
 from cse_compiler.base.arrays import Array, DType, is_whole
 from cse_compiler.base.errors import CompileError, advice, option, unknown
-from cse_compiler.ir.evaluate import computes, flat_sum_list
+from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.evaluate import flat_sum_list
+from cse_compiler.ir.forms import Form, form_computes
 from cse_compiler.ir.matrix import Matrix, exact_array
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import Interval, row_ranges
 from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.table_matrix import TableMatrix
 
 INPUT_TYPES = ("float32", "float64", "int8", "uint8", "int16", "int32")
 
@@ -95,14 +98,18 @@ def hides_rounding(matrix_dtype: DType, sum_dtype: DType) -> bool:
     return matrix_dtype.kind == sum_dtype.kind == "f" and matrix_dtype.itemsize >= sum_dtype.itemsize
 
 
-def holds_factors(sum_list: SumList, matrix: Matrix, sum_dtype: DType) -> bool:
+def holds_factors(form: Form, matrix: Matrix | CodeMatrix, sum_dtype: DType) -> bool:
     """Whether a kernel of this type gives T·x from the graph's factors. T's own entries are known to fit."""
-    scale = sum_list.stage.scale
-    for factors in [sum_list.weights] if scale is None else [sum_list.weights, scale]:
+    if isinstance(form, TableMatrix):
+        weights = [np.array([level for level in form.digits.levels if level])]
+        weights += [] if form.rest is None else [form.rest.weights]
+    else:
+        weights = [form.weights] if isinstance(form, SumList) else []
+    for factors in weights if form.stage.scale is None else [*weights, form.stage.scale]:
         if not (representable(factors, sum_dtype) if sum_dtype.kind == "f" else is_whole(factors)):
             return False
     may_round = matrix.dtype.kind == "f" and not hides_rounding(matrix.dtype, sum_dtype)
-    return not may_round or computes(sum_list, matrix, rounded=False)
+    return not may_round or form_computes(form, matrix, rounded=False)
 
 
 def representable(values: Array, dtype: DType) -> bool:

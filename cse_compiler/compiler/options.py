@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 from numpy.typing import DTypeLike
 
-from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.microkernels import microkernels_named
 from cse_compiler.backends.targets import Target
-from cse_compiler.base.errors import option, unknown, whole_number
+from cse_compiler.base.errors import option, whole_number
+from cse_compiler.compiler.budget import Budget
 from cse_compiler.passes.manager import Watch
 
 
@@ -26,10 +27,13 @@ class Options:
     watch: Watch = field(default_factory=Watch)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.backend, str) or self.backend not in ("auto", *BACKENDS):
-            raise unknown("backend", self.backend, ["auto", *BACKENDS])
+        microkernels_named(self.backend)
         whole_number("batch", self.batch, 1)
         whole_number("seed", self.seed, 0, 2**64 - 1)
         for keyword, limit in ("max_flash", self.max_flash), ("max_ram", self.max_ram):
             if limit is not None:
                 whole_number(option(keyword).rstrip("="), limit, 0)
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(*(None if most is None else int(most) for most in (self.max_flash, self.max_ram)))

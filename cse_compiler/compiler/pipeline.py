@@ -1,124 +1,118 @@
-"""The one pipeline from a matrix to a plan. Every rewrite in it is a pass that the manager runs.
+"""The one pipeline from a matrix to a proved graph. Every rewrite in it is a pass that the manager runs.
 
 lower
 the user's passes, or factor-scales
 flatten         if the kernel's type cannot hold the graph's factors
 lift-scales
---- here `auto` ranks the backends, and the pipeline may branch ---
-the backend's passes
+--- here the selector lists the candidates, and the pipeline may branch ---
+the passes that a candidate asks for
 the proof that the graph computes T
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
+from cse_compiler.backends.microkernels import BACKENDS
 from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.profile import Profile
-from cse_compiler.backends.shapes import BACKENDS
 from cse_compiler.base.errors import CompileError, option
-from cse_compiler.compiler.choice import Ranking, rank
-from cse_compiler.compiler.number_rules import (
-    checked_input_range,
-    hides_rounding,
-    holds_factors,
-    kernel_types,
-)
+from cse_compiler.compiler.lowering import lowered
+from cse_compiler.compiler.number_rules import hides_rounding, holds_factors
 from cse_compiler.compiler.options import Options
-from cse_compiler.ir.evaluate import computes, flat_sum_list, matrix_of
-from cse_compiler.ir.graph import Graph, extent_of, sum_list_of
-from cse_compiler.ir.matrix import Matrix, as_matrix
+from cse_compiler.ir.code_matrix import CodeMatrix
+from cse_compiler.ir.forms import form_computes, written_out
+from cse_compiler.ir.graph import Graph, extent_of, form_of
+from cse_compiler.ir.matrix import Matrix
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.passes.manager import PassManager, Watch, check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
 
 _NOTHING_MORE = OutputStage()
+_Shown = tuple[str, Graph, float]  # what a watcher gets after a pass
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Prepared:
-    """A matrix after the passes that do not depend on the backend."""
+    """A matrix at some point of the pipeline, with its job."""
 
-    matrix: Matrix
-    stage: OutputStage  # what follows T·x; the passes add the scale
+    matrix: Matrix | CodeMatrix
     job: Job
     manager: PassManager
     profile: Profile
+    unshown: tuple[_Shown, ...] = ()  # passes of a branch that may not be taken
 
     @classmethod
     def of(cls, source: object, options: Options, stage: OutputStage = _NOTHING_MORE) -> "Prepared":
-        """`source` is a matrix or a Graph."""
+        """Up to where the selector takes over. `source` is a matrix or a Graph, and `stage` follows T·x."""
         steps = parse_pipeline("none" if options.passes is None else options.passes)
-        final = options.passes is not None or isinstance(source, Graph)
-        given = Graph(sum_list_of(source)) if isinstance(source, Graph) else source
+        is_free = options.passes is None and not isinstance(source, Graph)
+        backend = BACKENDS.get(options.backend.partition("/")[0])
+        given = Graph(form_of(source)) if isinstance(source, Graph) else source
         check_extent(steps, given)
-        if options.backend != "auto":
-            _require_room(options.backend, given, final and not steps)
+        if backend and (refusal := backend.refusal(extent_of(given), not is_free and not steps)):
+            raise CompileError(refusal)
 
-        matrix = matrix_of(sum_list_of(given)) if isinstance(given, Graph) else as_matrix(given)
-        job = job_for(matrix, stage, options)
-        graph = given if isinstance(given, Graph) else Graph(flat_sum_list(matrix))
-        manager = PassManager.start(graph, options.seed, options.watch).run(options.passes or "none")
-        manager = manager.holding(Graph(sum_list_of(manager.graph)))
-        rounded = hides_rounding(matrix.dtype, job.sum_dtype)
-        if not final and (options.backend == "auto" or BACKENDS[options.backend].takes_scales):
+        matrix, form, job = lowered(given, stage, options)
+        manager = PassManager.start(Graph(form), options.seed, options.watch).run_each(steps)
+        if is_free and (backend is None or backend.takes_scales):
+            rounded = hides_rounding(matrix.dtype, job.sum_dtype)
             manager = manager.run(f"factor-scales{{rounded={rounded}}}", omit_idle=True)
-        if not holds_factors(sum_list_of(manager.graph), matrix, job.sum_dtype):
+        if isinstance(form := form_of(manager.graph), CodeMatrix) and form.row_factors is not None:
+            form = written_out(form)  # its weights are no codes, and microkernels would take them for such
+        manager = manager.holding(Graph(form))
+        if not holds_factors(form, matrix, job.sum_dtype):
             manager = manager.run("flatten")
         manager = manager.run("lift-scales", omit_idle=True)
-        return cls(matrix, stage, job, manager, Profile(sum_list_of(manager.graph), final))
+        job = replace(job, may_regroup=is_free, may_search=is_free)
+        return cls(matrix, job, manager, Profile(form_of(manager.graph), stage))
 
-    def within(self, max_flash: int | None, max_ram: int | None) -> "Prepared":
-        return replace(self, job=replace(self.job, max_flash=max_flash, max_ram=max_ram))
+    @property
+    def passes(self) -> str:
+        return ",".join(self.manager.ran) or "none"
 
-    def for_batch(self, batch: int) -> "Prepared":
-        """For a further program of a kernel. Whoever watches the passes sees those of the first alone."""
-        quiet = replace(self.manager, watch=Watch(self.manager.watch.verify))
-        return replace(self, job=replace(self.job, batch=batch), manager=quiet)
+    def with_job(self, **changes: Any) -> "Prepared":
+        return replace(self, job=replace(self.job, **changes))
 
-    def ranking(self) -> Ranking:
-        return rank(self.profile, self.job)
+    def after(self, passes: str) -> "Prepared":
+        """Just itself if the passes find nothing to do. Otherwise the new graph's shared sums are to stay."""
+        manager, shown = self.profile.remembered(passes, partial(self._quietly, passes, omit_idle=True))
+        if not shown:
+            return self
+        profile = self.profile.remembered(
+            (Profile, passes), lambda: Profile(form_of(manager.graph), self.profile.stage)
+        )
+        job = replace(self.job, may_regroup=False, may_search=False)
+        return Prepared(self.matrix, job, manager, profile, self.unshown + shown)
 
-    def chosen_plan(self, backend: str) -> Plan:
-        """For the backend of this name, or for the one that `auto` estimates to be the fastest."""
-        if backend != "auto":
-            return self.plan(backend, f"{backend} was asked for")
-        ranking = self.ranking()
-        return self.plan(ranking.best, ranking.explain("estimated cycles a call"))
+    def marked(self, name: str) -> "Prepared":
+        """After a pass that changes no graph, and is there to be seen in the pipeline."""
+        manager, shown = self._quietly(name, omit_idle=False)
+        return replace(self, manager=manager, unshown=self.unshown + shown)
 
-    def plan(self, backend: str, explanation: str = "", last_passes: str | None = None) -> Plan:
-        """`last_passes` take the place of the backend's own."""
-        last_passes = last_passes or BACKENDS[backend].passes(self.profile, self.job)
-        manager = self.manager.run(last_passes, omit_idle=True)
-        sum_list, passes = sum_list_of(manager.graph), ",".join(manager.ran) or "none"
-        if not computes(sum_list, self.matrix, hides_rounding(self.matrix.dtype, self.job.sum_dtype)):
+    def show_passes(self) -> None:
+        """Whoever watches the passes sees those of the chosen branch alone."""
+        for shown in self.unshown:
+            self.manager.watch.show(*shown)
+
+    def plan(self, microkernel: str, explanation: str = "", cycles: float = 0) -> Plan:
+        """No code is built but from a plan, and no plan is made before its graph is proved."""
+        rounded = hides_rounding(self.matrix.dtype, self.job.sum_dtype)
+        if not self.profile.remembered(
+            "proof", partial(form_computes, self.profile.graph, self.matrix, rounded)
+        ):
             raise CompileError(
-                f"after the passes {passes}, the graph does not compute T; {option('verify', True)} names "
+                f"after the passes {self.passes}, the graph does not compute T; {option('verify', True)} names "
                 "the pass that changed it"
             )
-        _require_room(backend, sum_list, final=True)
-        own, lifted = self.stage.scale, sum_list.stage.scale
-        scale = lifted if own is None else own if lifted is None else own * lifted
-        whole = replace(sum_list, stage=self.stage.with_scale(scale))
-        if implied := BACKENDS[backend].implied_passes(whole, self.job):
-            passes = ",".join([*manager.ran, implied])
-            if manager.watch != Watch():  # the emitter has no use for its result
-                manager.run(implied)
-        return Plan(whole, self.job, backend, passes, explanation)
+        plan = Plan(self.profile.form, self.job, microkernel, self.passes, explanation, cycles)
+        if refusal := BACKENDS[plan.backend].refusal(self.profile.extent, True):
+            raise CompileError(refusal)
+        return plan
 
-
-def program_of(plan: Plan) -> Program:
-    return BACKENDS[plan.backend].emit(plan.sum_list, plan.job)
-
-
-def job_for(matrix: Matrix, stage: OutputStage, options: Options) -> Job:
-    types = kernel_types(matrix, stage, options.dtype, options.out_dtype, options.input_range)
-    input_range = checked_input_range(options.input_range, types[0])
-    job = Job(*types, options.target, int(options.batch), options.smallest, input_range)
-    flash, ram = (None if most is None else int(most) for most in (options.max_flash, options.max_ram))
-    return replace(job, max_flash=flash, max_ram=ram)
-
-
-def _require_room(backend: str, source: object, final: bool) -> None:
-    if refusal := BACKENDS[backend].refusal(extent_of(source), final):
-        raise CompileError(refusal)
+    def _quietly(self, passes: str, omit_idle: bool) -> tuple[PassManager, tuple[_Shown, ...]]:
+        shown: list[_Shown] = []
+        watch = self.manager.watch
+        quiet = replace(self.manager, watch=Watch(watch.verify, after_each=lambda *one: shown.append(one)))
+        return replace(quiet.run(passes, omit_idle), watch=watch), tuple(shown)

@@ -1,6 +1,7 @@
 """Saved kernels: a zip of the graph and the options, from which the code is built again (docs/formats.md)."""
 
 import io
+import re
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -8,31 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.backends.shapes import BACKENDS
+from cse_compiler.backends.microkernels import BACKENDS, MICROKERNELS
 from cse_compiler.backends.targets import NAMED, Target, find_target
 from cse_compiler.base.archives import archived, check_checksum, manifest_of
 from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.base.errors import unknown, whole_number
 from cse_compiler.base.limits import MAX_THREADS
-from cse_compiler.compiler.big_matrices import load_big
-from cse_compiler.compiler.further_programs import GraphMaker
+from cse_compiler.compiler import lowering
+from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
-from cse_compiler.compiler.repertoire import MOST_PROGRAMS, Offer, Repertoire
+from cse_compiler.compiler.programs import MOST_PROGRAMS, ProgramRecord, Programs
+from cse_compiler.compiler.selector import Selector
 from cse_compiler.compiler.stage_check import STEPS, checked_stage
+from cse_compiler.ir.forms import Form
 from cse_compiler.ir.graph import Graph
-from cse_compiler.ir.packed_matrix import PackedMatrix, checked_packed_matrix
+from cse_compiler.ir.packed_matrix import PackedMatrix, checked_packed_matrix, codes_of
 from cse_compiler.ir.sum_list_check import checked_sum_list
+from cse_compiler.ir.table_matrix import TableMatrix
+from cse_compiler.passes.group_columns import GroupColumns
 from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.stored.npy import read_npy
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "cse-compiler kernel"
 _GRAPH_ARRAYS = ("starts", "sources", "weights", "tables")
 
 
-def packed(repertoire: Repertoire, threads: int) -> bytes:
-    plan = repertoire.plan
+def packed(programs: Programs) -> bytes:
+    plan = programs.plan
     job, source, stage = plan.job, plan.source, plan.source.stage
     manifest: dict[str, Any] = {
         "format": _FORMAT,
@@ -44,14 +49,22 @@ def packed(repertoire: Repertoire, threads: int) -> bytes:
         "out_dtype": job.sum_dtype.name,
         "input_range": job.input_range,
         "batch": job.batch,
-        "threads": threads,
+        "threads": programs.threads,
         "backend": plan.backend,
         "passes": plan.passes,
         "explanation": plan.explanation,
         "target": job.target.name,
-        "programs": [member.offer._asdict() for member in repertoire.members],
+        "programs": [member.record._asdict() for member in programs.members],
     }
     arrays: dict[str, Array | None] = {**stage.arrays}
+    if isinstance(source, TableMatrix):  # its weights take less room, and the pass is quick to run again
+        manifest["tables"] = {
+            "width": source.width,
+            "digits": source.digits.option,
+            "columns": source.covered,
+        }
+        is_big = source.rows * source.columns >= lowering.BIG_ENTRIES
+        source = PackedMatrix.of(codes) if is_big and (codes := codes_of(source)) else source.flat()
     if isinstance(source, PackedMatrix):
         manifest["codes"], arrays["digits"] = source.span, source.digits
     else:
@@ -69,12 +82,12 @@ def packed(repertoire: Repertoire, threads: int) -> bytes:
     return archived(manifest, members)
 
 
-def unpacked(content: bytes) -> tuple[Repertoire, int]:
-    """The programs for this machine, and the threads."""
+def unpacked(content: bytes) -> Programs:
+    """The programs for this machine."""
     with as_damage("saved kernel"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         manifest, members = _verified(archive)
         threads = whole_number("threads", manifest["threads"], 1, MAX_THREADS)
-        return _repertoire(manifest, members, threads), threads
+        return _programs(manifest, members, threads)
 
 
 def _verified(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -88,7 +101,7 @@ def _verified(archive: zipfile.ZipFile) -> tuple[dict[str, Any], dict[str, bytes
     return manifest, members
 
 
-def _repertoire(manifest: dict[str, Any], members: dict[str, bytes], threads: int) -> Repertoire:
+def _programs(manifest: dict[str, Any], members: dict[str, bytes], threads: int) -> Programs:
     """Holds the saved options to the rules of `compile`, and fits the programs to this machine."""
     name, passes, explanation = (manifest[key] for key in ("backend", "passes", "explanation"))
     if not all(isinstance(manifest[key], str) for key in ("passes", "explanation", "dtype", "out_dtype")):
@@ -107,30 +120,64 @@ def _repertoire(manifest: dict[str, Any], members: dict[str, bytes], threads: in
         Path(path).stem: read_npy(io.BytesIO(content), len(content)) for path, content in members.items()
     }
     members.clear()
-    offers = None if manifest["version"] == 1 else _saved_offers(manifest["programs"], options)
+    records = [] if manifest["version"] == 1 else _saved_records(manifest, options)
     shape, dtype, weight_dtype = (manifest[key] for key in ("shape", "matrix_dtype", "weight_dtype"))
-    if "digits" in arrays and offers:
-        matrix = checked_packed_matrix(shape, dtype, weight_dtype, manifest["codes"], **arrays)
-        return load_big(matrix, options, offers, explanation, threads, passes)
     steps = {step: arrays.pop(step) for step in STEPS if step in arrays}
-    sum_list = checked_sum_list(shape, dtype, weight_dtype, **arrays)
-    stage = checked_stage(sum_list.rows, options, steps, **manifest.get("stage", {}))
-    prepared = Prepared.of(Graph(sum_list), options, stage)
-    maker = GraphMaker(prepared, replace(prepared.plan(name, explanation), passes=passes), threads)
-    return maker.repertoire(name) if offers is None else maker.rebuilt(offers, options)
+    form: Form
+    if "digits" in arrays:
+        form = checked_packed_matrix(shape, dtype, weight_dtype, manifest["codes"], **arrays).unpacked()
+    else:
+        form = checked_sum_list(shape, dtype, weight_dtype, **arrays)
+    stage = checked_stage(form.rows, options, steps, **manifest.get("stage", {}))
+    start = Prepared.of(Graph(form), options, stage)
+
+    ran, graph = re.findall(r"(?!none\b)\b[\w-]+(?:\{.*?\})?", passes), start
+    if "tables" in manifest:
+        sizes = {key: whole_number(key, size, 0) for key, size in manifest["tables"].items()}
+        graph = start.after(str(GroupColumns(fixed=True, **sizes)))
+    elif name == "table" and getattr(form, "tables", None) is None:
+        # Up to version 2 such tables were in no graph, though the passes might name them.
+        ran, graph = (
+            [one for one in ran if not one.startswith(GroupColumns.name)],
+            start.with_job(may_regroup=True),
+        )
+    first = _again(graph, records[0].microkernel if records else name)
+    made = Programs(first, explanation, threads, records[0] if records else None)
+    ran += first.prepared.manager.ran[len(graph.manager.ran) :]  # on this CPU, it may take more passes
+    made.plan = replace(made.plan, passes=",".join(ran) or "none")
+    if not records:
+        made.extend(graph, first, name)
+    for record in records[1:]:
+        source = first.prepared if record.same_graph else start.after("flatten{keep-scales=true}")
+        job = source.with_job(batch=record.batch, may_regroup=not record.same_graph)
+        made.add(_again(job, record.microkernel), record)
+    return made
 
 
-def _saved_offers(programs: list[dict[str, Any]], options: Options) -> list[Offer]:
-    offers = [Offer(**program) for program in programs]
-    if not 1 <= len(offers) <= MOST_PROGRAMS or offers[0][:2] != (options.backend, options.batch):
+def _again(prepared: Prepared, microkernel: str) -> Choice:
+    """The same microkernel where this CPU and this release have it, and otherwise one of its backend."""
+    if microkernel in MICROKERNELS and (selector := Selector(prepared, microkernel)).choices:
+        return selector.fastest()
+    return Selector(prepared, microkernel.partition("/")[0]).fastest()
+
+
+def _saved_records(manifest: dict[str, Any], options: Options) -> list[ProgramRecord]:
+    if manifest["version"] == 2:  # it named only backends
+        manifest["programs"] = [{"microkernel": one.pop("backend"), **one} for one in manifest["programs"]]
+    records = [ProgramRecord(**program) for program in manifest["programs"]]
+    backends = [record.microkernel.partition("/")[0] for record in records]
+    if not 1 <= len(records) <= MOST_PROGRAMS or (backends[0], records[0].batch) != (
+        options.backend,
+        options.batch,
+    ):
         raise ValueError("its programs do not fit its options")
-    for offer in offers:
-        for batch in offer.batch, 1 if offer.paced_at is None else offer.paced_at:
+    for record, backend in zip(records, backends, strict=True):
+        for batch in record.batch, 1 if record.paced_at is None else record.paced_at:
             whole_number("batch", batch, 1)
-        timed = all(1 <= cycles < 1e30 for cycles in (offer.cycles, offer.cycles_of_one))
-        if offer.backend not in BACKENDS or not isinstance(offer.same_graph, bool) or not timed:
+        timed = all(1 <= cycles < 1e30 for cycles in (record.cycles, record.cycles_of_one))
+        if backend not in BACKENDS or not isinstance(record.same_graph, bool) or not timed:
             raise ValueError("one of its programs is not valid")
-    return offers
+    return records
 
 
 def _runnable(name: str) -> Target:

@@ -7,7 +7,6 @@ import scipy.sparse
 
 from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
-from cse_compiler.ir.output_stage import OutputStage
 
 _LEAST_CODES = range(1, 9)  # what a row's smallest entry may stand for
 _EXACT = 2**24  # integers below this are exact in either float type
@@ -38,7 +37,7 @@ def factored(matrix: Any, rounded: bool) -> CodeMatrix | None:
         codes[scaled] *= scale[scaled, None].astype(np.int8)
         return CodeMatrix(codes, dtype)
     kept = scale if dtype.kind == "f" else scale.astype(np.int64)
-    return CodeMatrix(codes, dtype, OutputStage(None if np.all(scale == 1) else kept))
+    return CodeMatrix(codes, dtype, row_factors=None if np.all(scale == 1) else kept)
 
 
 def row_sizes(codes: Array) -> Array:

@@ -7,6 +7,7 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.base.limits import Extent
 from cse_compiler.ir.convert import from_networkx, to_networkx
 from cse_compiler.ir.evaluate import flat_sum_list, matrix_of
+from cse_compiler.ir.forms import Form, extent_of_form, written_out
 from cse_compiler.ir.matrix import Matrix, Sparse, as_matrix, extent_of_matrix
 from cse_compiler.ir.pictures.notebook import graph_html
 from cse_compiler.ir.rewrite import Draft
@@ -27,9 +28,9 @@ class Graph:
     """
 
     def __init__(self, nx: DiGraph) -> None:
-        if not isinstance(nx, SumList):
+        if not isinstance(nx, Form):
             verify(nx)
-        self._form: SumList | DiGraph = nx
+        self._form: Form | DiGraph = nx
 
     @classmethod
     def from_text(cls, text: str) -> "Graph":
@@ -42,17 +43,17 @@ class Graph:
 
     @property
     def shape(self) -> tuple[int, int]:
-        if isinstance(self._form, SumList):
+        if isinstance(self._form, Form):
             return self._form.rows, self._form.columns
         return verify(self._form)[0]
 
     def copy(self) -> "Graph":
-        return Graph(self._form if isinstance(self._form, SumList) else self._form.copy())
+        return Graph(self._form if isinstance(self._form, Form) else self._form.copy())
 
     def stats(self) -> Stats:
         given = self._node_for_node()
         sum_list = scales_in_sums(given)
-        if isinstance(self._form, SumList):
+        if isinstance(self._form, Form):
             constants = product_constants(sum_list)
         else:
             nodes = self._form.nodes.values()
@@ -103,7 +104,7 @@ class Graph:
         return graph_html(plain_sums_of(self), self.stats())
 
     def _node_for_node(self) -> SumList:
-        return self._form if isinstance(self._form, SumList) else from_networkx(self._form)
+        return written_out(self._form) if isinstance(self._form, Form) else from_networkx(self._form)
 
     def _matrix(self) -> Matrix:
         return matrix_of(self._node_for_node())
@@ -119,18 +120,19 @@ def as_graph(source: object) -> Graph:
 
 
 def extent_of(source: object) -> Extent:
-    """Of a matrix, a graph or a sum list."""
-    sum_list = sum_list_of(source) if isinstance(source, Graph) else source
-    if not isinstance(sum_list, SumList):
-        return extent_of_matrix(source)
-    used = int(np.count_nonzero(sum_list.uses[: sum_list.columns]))
-    return Extent(sum_list.rows, sum_list.columns, len(sum_list.sources), used)
+    """Of a matrix, a graph or one of its array forms."""
+    form = form_of(source) if isinstance(source, Graph) else source
+    return extent_of_form(form) if isinstance(form, Form) else extent_of_matrix(source)
+
+
+def form_of(graph: Graph) -> Form:
+    """The graph in arrays: in a compact form if it has one, and otherwise as a canonical sum list."""
+    form = graph._form
+    return form if isinstance(form, Form) else Draft(from_networkx(form)).finish(inline=False)
 
 
 def sum_list_of(graph: Graph) -> SumList:
-    """The graph in canonical array form."""
-    form = graph._form
-    return form if isinstance(form, SumList) else Draft(from_networkx(form)).finish(inline=False)
+    return written_out(form_of(graph))
 
 
 def plain_sums_of(graph: Graph) -> SumList:
@@ -140,4 +142,4 @@ def plain_sums_of(graph: Graph) -> SumList:
 
 def digraph_of(graph: Graph) -> DiGraph:
     """The networkx form for reading only; unlike `graph.nx`, the graph keeps its fast arrays."""
-    return to_networkx(graph._form) if isinstance(graph._form, SumList) else graph._form
+    return to_networkx(written_out(graph._form)) if isinstance(graph._form, Form) else graph._form

@@ -1,17 +1,18 @@
 """A code matrix at rest: each byte holds as many codes as fit, as digits. That is five ternary ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, DType, round_up
+from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError, whole_number
 from cse_compiler.base.limits import check_memory, check_shape
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.ir.sum_list_check import exactly
+from cse_compiler.ir.table_matrix import TableMatrix, WeightDigits
 from cse_compiler.ir.verifier import real_dtype
 
 
@@ -25,32 +26,29 @@ class PackedMatrix:
 
     @classmethod
     def of(cls, matrix: CodeMatrix) -> "PackedMatrix":
-        radix, depth = _base(matrix.span)
-        digits = np.zeros((matrix.rows, round_up(matrix.columns, depth) // depth), np.uint8)
-        for rows in row_blocks(matrix.rows, matrix.columns):
-            raised = matrix.codes[rows].view(np.uint8) - np.uint8(matrix.span.low % 256)
-            for place in range(depth):
-                some = raised[:, place::depth]
-                digits[rows, : some.shape[1]] += some * np.uint8(radix**place)
+        spelling, depth = _base(matrix.span)
+        digits = TableMatrix.of(matrix, spelling, depth, matrix.columns).indices[0]
         return cls(digits, matrix.columns, matrix.span, matrix.dtype, matrix.stage)
 
     @property
     def rows(self) -> int:
         return len(self.digits)
 
-    def of_rows(self, rows: slice) -> "PackedMatrix":
-        return replace(self, digits=self.digits[rows], stage=self.stage.of_rows(rows))
-
     def unpacked(self) -> CodeMatrix:
-        radix, depth = _base(self.span)
-        meanings = (np.arange(256)[:, None] // radix ** np.arange(depth) % radix + self.span.low).astype(
-            np.int8
-        )
-        codes = np.empty((self.rows, self.columns), np.int8)
-        for rows in row_blocks(self.rows, self.columns):
-            block = meanings.take(self.digits[rows], axis=0)
-            codes[rows] = block.reshape(len(block), -1)[:, : self.columns]
-        return CodeMatrix(codes, self.dtype, self.stage)
+        return _read(TableMatrix(self.digits[None], *_base(self.span), self.columns, self.dtype, self.stage))
+
+
+def codes_of(tables: TableMatrix) -> CodeMatrix | None:
+    """None unless they are plain tables of int8 weights."""
+    levels = np.array(tables.digits.levels)
+    return _read(tables) if tables.is_plain and np.isin(levels, range(-128, 128)).all() else None
+
+
+def _read(tables: TableMatrix) -> CodeMatrix:
+    codes = np.empty((tables.rows, tables.columns), np.int8)
+    for rows in row_blocks(tables.rows, tables.columns):
+        codes[rows] = tables.weights(rows)
+    return CodeMatrix(codes, tables.dtype, tables.stage)
 
 
 def checked_packed_matrix(
@@ -68,19 +66,21 @@ def checked_packed_matrix(
     element, codes = real_dtype(dtype), Interval(*(whole_number("a code", end, -128, 127) for end in span))
     _require(weight_dtype == ("float64" if element.kind == "f" else "int64"), "its types disagree")
     _require(codes.low <= codes.high, "its least code is above its greatest")
-    radix, depth = _base(codes)
+    spelling, depth = _base(codes)
     fits = digits.dtype == np.uint8 and digits.shape == (rows, -(-columns // depth))
-    _require(fits and int(digits.max()) < radix**depth, "its digits do not fit its shape and codes")
+    _require(fits and int(digits.max()) < spelling.radix**depth, "its digits do not fit its shape and codes")
     if scale is not None:
         scale = exactly(scale, weight_dtype)
         _require(len(scale) == rows and np.all(np.isfinite(scale) & (scale > 0)), "a row lacks a scale")
     return PackedMatrix(digits, columns, codes, element, OutputStage(scale))
 
 
-def _base(span: Interval) -> tuple[int, int]:
-    """The radix, and the digits in a byte."""
+def _base(span: Interval) -> tuple[WeightDigits, int]:
+    """What each digit stands for, and how many a byte holds."""
     radix = max(2, span.high - span.low + 1)
-    return radix, sum(radix**depth <= 256 for depth in range(1, 9))
+    return WeightDigits(tuple(range(span.low, span.low + radix))), sum(
+        radix**depth <= 256 for depth in range(1, 9)
+    )
 
 
 def _require(holds: object, otherwise: str) -> None:

@@ -149,6 +149,12 @@ class SumList:
         part = self.reordered(np.flatnonzero(needed[self.columns :]), kept)
         return replace(part, rows=len(kept), stage=self.stage.of_rows(rows))
 
+    def of_columns(self, first: int, stop: int) -> "SumList":
+        """Of a list without shared sums: just the terms that read these columns, and no output stage."""
+        kept = (first <= self.sources) & (self.sources < stop)
+        starts = starts_of(np.bincount(self.owners[kept], minlength=self.rows))
+        return SumList(self.rows, stop, self.dtype, starts, self.sources[kept], self.weights[kept])
+
     def reordered(self, shared: Array, rows: Array) -> "SumList":
         """The sum list with just these sums, in this order."""
         order = np.concatenate([shared, rows])

@@ -48,6 +48,7 @@ def describe(
         "executedAdders": int(compiled.executed_adders),
         "steps": described,
         "backend": compiled.backend,
+        "microkernel": compiled.microkernel,
         "types": f"{compiled.dtype} → {compiled.out_dtype}",
         "target": printable(compiled.target),
         "explanation": compiled.explain(),

@@ -28,7 +28,7 @@ def describe_network(title: str, code: NetworkCode, most_bytes: int = MOST_BYTES
         graphs = [("input", lower(model.step(layer.name).matrix))]
         graphs += [] if layer.passes == "none" else [(layer.passes, layer.graph)]
         explorer = describe(layer.name, graphs, layer, most_bytes=room // (len(layers) - done))
-        steps[layer.name]["layer"] = {"backend": layer.backend, "cost": round(layer.cycles)}
+        steps[layer.name]["layer"] = {"microkernel": layer.microkernel, "cost": round(layer.cycles)}
         if (size := len(json.dumps(explorer))) <= room:
             steps[layer.name]["explorer"] = explorer
             room -= size

@@ -24,11 +24,11 @@ function exploreNetwork(root, data) {
       number(layer.cost),
       make("span.fill", { style: `width: ${(100 * layer.cost) / most}%`, title: `${Math.round((100 * layer.cost) / (total || 1))}%` }),
     ] : [];
-    const cells = [[`${step.number}`], [name], [step.op], [step.type], [make("small", {}, step.details)], [layer?.backend ?? ""], cost];
+    const cells = [[`${step.number}`], [name], [step.op], [step.type], [make("small", {}, step.details)], [layer?.microkernel ?? ""], cost];
     return make("tr", {}, ...cells.map((cell) => make("td", {}, ...cell)));
   }
 
-  const titles = ["", "tensor", "step", "type", "parameters", "backend", "estimated cycles"];
+  const titles = ["", "tensor", "step", "type", "parameters", "microkernel", "estimated cycles"];
   const table = make("table", {}, make("tr", {}, ...titles.map((title) => make("th", {}, title))), ...data.steps.map(line));
   root.replaceChildren(
     make("header", {},

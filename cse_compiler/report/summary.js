@@ -15,7 +15,7 @@ function headline(data) {
     make("div.lead", {}, make(adders < plainAdders ? "b.saving" : "b", {}, saving), `${shape} · ${data.types}`),
     figure(plainAdders, "adders with no sharing"),
     figure(adders, "adders in the graph"),
-    figure(executedAdders, `executed by ${data.backend} (${change(plainAdders, executedAdders)})`));
+    figure(executedAdders, `executed by ${data.microkernel} (${change(plainAdders, executedAdders)})`));
 }
 
 function stepButton(step, index, steps) {

@@ -30,6 +30,7 @@ def layer_rows(network: "CompiledNetwork", as_json: bool, sizes: bool = False) -
             "weights": network.model.step(layer.name).matrix.nnz,
             "vectors": layer.vectors,
             "backend": layer.backend,
+            "microkernel": layer.microkernel,
             "executed_adders": int(layer.executed_adders),
             "estimated_cycles": round(layer.cycles),
             **({"bytes": layer.nbytes} if sizes else {}),

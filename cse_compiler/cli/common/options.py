@@ -70,7 +70,7 @@ backend = click.option(
     "--backend",
     default="auto",
     metavar="NAME",
-    help="auto, table, loop, unrolled, dense, csr, paper-loop, baseline or expanded.",
+    help="auto, table, loop, unrolled, dense, csr, paper-loop, baseline or expanded; or one microkernel.",
 )
 target = click.option(
     "--target",

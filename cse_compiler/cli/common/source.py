@@ -10,7 +10,6 @@ import scipy.sparse
 
 import cse_compiler as cc
 from cse_compiler.backends.profile import Profile
-from cse_compiler.base.arrays import distinct
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.graph import Graph, lower, sum_list_of
 from cse_compiler.ir.matrix import check_entries
@@ -123,6 +122,6 @@ def _hint_at_quantizing(matrix: Any) -> None:
 
 
 def _seldom_repeats(matrix: Any) -> bool:
-    profile = Profile(FactorScales(rounded=True).rewrite(sum_list_of(lower(matrix)), 0), final=False)
-    many_values = len(distinct(profile.flat.weights)) > 16
+    profile = Profile(FactorScales(rounded=True).rewrite(sum_list_of(lower(matrix)), 0))
+    many_values = int(np.count_nonzero(profile.values)) > 16
     return many_values and profile.nonzeros > 2 * profile.columns and profile.pair_repeats < 0.1

@@ -1,44 +1,51 @@
 """Finds a network's object within a budget for the whole, judged on built bytes.
 
-Each layer may take the RAM that the tensors of its time leave. Flash is shared out by `spend`; what the
-rest of the object takes is guessed first, and then known from each build. Last come the leanest kernels,
-which do not depend on the limit that they lower: the least that an error names therefore fits.
+The layers share the flash. RAM is the arena, where a layer's scratch lies beside the tensors of its time, and
+the deepest stack of any step. What the rest of the object takes of each is guessed first, and then known from
+each build. If no build fits, the smallest networks are built, and they do not depend on the limit: the least
+that an error names therefore fits.
 """
 
 import math
 import warnings
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import partial
 
-from cse_compiler.backends.network.layer import gathers, vectors_of
+from cse_compiler.backends.network.compiled import CompiledLayer
+from cse_compiler.backends.network.layer import vectors_of
 from cse_compiler.backends.network.linking import Linked
 from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.compiler.budget import Budget, Size
-from cse_compiler.compiler.candidates import Candidate
-from cse_compiler.compiler.networks.ladder import Ladder, spend
+from cse_compiler.compiler.choice import Choice
+from cse_compiler.compiler.fitting import size_of
+from cse_compiler.compiler.networks.allotting import allot
 from cse_compiler.compiler.networks.layers import Steps, lowered
 from cse_compiler.compiler.options import Options
+from cse_compiler.compiler.selector import Fits, Selector
 from cse_compiler.model.arena import plan_arena
 from cse_compiler.model.graph import Model
 
 _BUILDS = 4
-_STEP_CODE = 300  # bytes, as a first guess
-_OUTER_STACK = 128  # of the functions between the caller and a tile
-_WORTH_A_BUILD = 0.98
+_STEP_CODE = 200  # bytes, as a first guess
+_OUTER_STACK = 32  # of the functions between the caller and a layer, as a first guess
+_WORTH_A_BUILD = 0.995
+_Chosen = Mapping[str, Choice]
 
 
 def network_code(model: Model, options: Options, name: str) -> NetworkCode:
-    steps = Steps(lowered(model, options), options)
-    given = Budget(*(None if most is None else int(most) for most in (options.max_flash, options.max_ram)))
-    fitter = _Fitter(steps, name, given)
-    if options.smallest and fitter.fits(code := fitter.built(fitter.leanest(0, None))):
-        return fitter.shown(code)
+    steps, budget = Steps(lowered(model, options), options), options.budget
     has_default = options.target.is_microcontroller and options.backend == "auto"
-    if not options.target.is_microcontroller or not (given.is_set or has_default):
-        steps.settle_fastest()
-        if fitter.fits(code := _linked(steps, name)):
-            return code
-    return fitter.shown(fitter.within_given() if given.is_set else fitter.within_default())
+    if not options.smallest and not (options.target.is_microcontroller and (budget.is_set or has_default)):
+        chosen, code = steps.settle_fastest(), _linked(steps, name)
+        if not budget.is_set or budget.holds(size_of(code, budget.ram is not None)):
+            return _shown(code, chosen)
+    fitter = _Fitter(steps, name, budget)
+    code, choices = (
+        fitter.smallest() if options.smallest else fitter.fastest() if budget.is_set else fitter.default()
+    )
+    return _shown(code, list(choices.values()))
 
 
 def _linked(steps: Steps, name: str) -> NetworkCode:
@@ -46,100 +53,164 @@ def _linked(steps: Steps, name: str) -> NetworkCode:
     return NetworkCode(name, steps.model, linked, steps.layers, steps.cycles)
 
 
+def _shown(code: NetworkCode, chosen: list[Choice]) -> NetworkCode:
+    for choice in chosen:
+        choice.prepared.show_passes()
+    return code
+
+
 class _Fitter:
     def __init__(self, steps: Steps, name: str, budget: Budget) -> None:
         self.steps, self.name, self.budget, model = steps, name, budget, steps.model
-        self.ladders = {
-            layer: Ladder(prepared, steps.options.backend, vectors_of(model, layer))
+        self.selectors = {
+            layer: Selector(
+                prepared.with_job(counts_bytes=True), steps.options.backend, partial(self._build, layer)
+            )
             for layer, prepared in steps.open.items()
         }
-        self._others = sum(len(ways[0].part.data) + _STEP_CODE for ways in steps.ways.values())
-        self._choices: dict[NetworkCode, dict[str, Candidate]] = {}
+        self.vectors = {layer: vectors_of(model, layer) for layer in steps.open}
+        self.live = {layer: _live_bytes(model, layer) for layer in steps.open}
+        # The bytes that the last build took besides those of its layers.
+        self.other_flash = sum(len(ways[0].part.data) + _STEP_CODE for ways in steps.ways.values())
+        self.other_ram = _OUTER_STACK
 
-    def size(self, code: NetworkCode) -> Size:
-        """A host's stack is slow to find out, and matters only against a limit."""
-        return Size(code.nbytes, code.scratch_bytes + (0 if self.budget.ram is None else code.stack_bytes))
-
-    def fits(self, code: NetworkCode) -> bool:
-        return not self.budget.is_set or self.budget.holds(self.size(code))
-
-    def built(self, chosen: dict[str, Candidate]) -> NetworkCode:
-        for layer, rung in chosen.items():
-            assert rung.plan is not None
-            ladder = self.ladders[layer]
-            plan = replace(rung.plan, explanation=rung.explanation)
-            self.steps.settle(layer, plan, ladder.cycles(rung) / ladder.vectors)
-        code = _linked(self.steps, self.name)
-        self._choices[code] = chosen
-        return code
-
-    def shown(self, code: NetworkCode) -> NetworkCode:
-        for layer, rung in self._choices[code].items():
-            self.ladders[layer].builder.show_passes(rung)
-        return code
-
-    def leanest(self, flash: int | None, ram: int | None) -> dict[str, Candidate]:
-        return {
-            layer: ladder.within(flash, self._ram_for(layer, ram))[0]
-            for layer, ladder in self.ladders.items()
-        }
-
-    def within_default(self) -> NetworkCode:
+    def default(self) -> tuple[NetworkCode, _Chosen]:
         """The layers get what each would get as a kernel, but share the flash."""
-        flash = sum(
-            Budget.default(*ladder.prepared.matrix.csr.shape).flash or 0 for ladder in self.ladders.values()
-        )
-        for ladder in self.ladders.values():
-            ladder.start(flash, Budget.default(0, 0).ram)
-        chosen = spend(self.ladders, flash)
-        if (taken := sum(rung.size.flash for rung in chosen.values())) > flash:
+        budgets = [Budget.default(one.profile.rows, one.profile.columns) for one in self.steps.open.values()]
+        flash = sum(budget.flash or 0 for budget in budgets)
+        fits = {
+            layer: Budget(ram=budget.ram).holds for layer, budget in zip(self.selectors, budgets, strict=True)
+        }
+        chosen = allot(self.selectors, self.vectors, flash, fits)
+        if (taken := sum(one.bound.flash for one in chosen.values())) > flash:
             warnings.warn(
                 f"the layers do not fit in their default budget of {flash:,} bytes of flash, and take "
                 f"{taken:,}. Set {option('max_flash')} to get the fastest that fits your board",
                 stacklevel=4,
             )
-        return self.built(chosen)
+        return self._linked(chosen), chosen
 
-    def within_given(self) -> NetworkCode:
-        if best := self._fastest():
-            return best
-        (flash, ram), sizes = self.budget, []
-        least_flash = None if flash is None else 0
-        for most_ram in [ram] * (flash is not None) + [0] * (ram is not None):
-            if self.fits(code := self.built(self.leanest(least_flash, most_ram))):
-                return code
-            if not most_ram or not self.budget.excess(self.size(code)).ram:
-                sizes.append(self.size(code))
-        least = self.budget.least_that_would(sizes)
+    def fastest(self) -> tuple[NetworkCode, _Chosen]:
+        best, before, least_cycles = None, None, math.inf
+        for _ in range(_BUILDS):
+            chosen = allot(self.selectors, self.vectors, self._layers_flash(), self._ram_limits())
+            cycles = sum(self.vectors[layer] * one.cycles for layer, one in chosen.items())
+            if chosen == before or cycles > _WORTH_A_BUILD * least_cycles:
+                break
+            before, code = chosen, self._linked(chosen)
+            if self.budget.holds(self._learn(code, chosen)):
+                best, least_cycles = (code, chosen), cycles
+        return best or self.smallest(prefers_speed=True)
+
+    def smallest(self, prefers_speed: bool = False) -> tuple[NetworkCode, _Chosen]:
+        built = []
+        for chosen in self._leanest(prefers_speed):
+            code = self._linked(chosen)
+            built.append((self._learn(code, chosen), code, chosen))
+            if prefers_speed and self.budget.holds(built[-1][0]):
+                break
+        if fitting := [one for one in built if self.budget.holds(one[0])]:
+            return min(fitting, key=lambda one: one[0])[1:]
+        least = self.budget.least_that_would(size for size, *_ in built)
         raise CompileError(f"this network does not fit in {self.budget}; the least that would do is {least}")
 
-    def _fastest(self) -> NetworkCode | None:
-        (flash, ram), best, before = self.budget, None, None
-        if ram is not None and plan_arena(self.steps.model, {}).size > ram:
-            return None
-        rest, starts = self._others, True
-        for attempt in range(_BUILDS):
-            for layer, ladder in self.ladders.items() if starts else ():
-                ladder.start(flash, self._ram_for(layer, ram))
-            chosen = spend(self.ladders, None if flash is None else flash - rest)
-            cycles = sum(self.ladders[layer].cycles(rung) for layer, rung in chosen.items())
-            if chosen == before or (best and cycles > _WORTH_A_BUILD * best[0]):
-                break
-            code, before = self.built(chosen), chosen
-            best = (cycles, code) if self.fits(code) else best
-            rest = code.nbytes - sum(rung.size.flash for rung in chosen.values()) + 32 * attempt
-            over = self.budget.excess(self.size(code)).ram
-            if starts := bool(ram and over):
-                ram = max(0, (ram or 0) - (over + 64 << attempt))
-        return best[1] if best else None
+    def _leanest(self, prefers_speed: bool) -> Iterator[_Chosen]:
+        if self.budget.flash is not None or not prefers_speed:
+            yield from self._least_flash(self._ram_limits())
+        if self.budget.ram is not None:
+            limits = self._least_ram()
+            if prefers_speed:
+                yield allot(self.selectors, self.vectors, self._layers_flash(), limits)
+            yield from self._least_flash(limits)
 
-    def _ram_for(self, layer: str, ram: int | None) -> int | None:
-        if not ram:
-            return ram
-        model, target = self.steps.model, self.steps.options.target
-        step, x = model.step(layer), model.type(model.inputs(layer)[0])
-        patch = step.matrix.shape[1] * x.dtype.itemsize * gathers(step)
-        return max(0, ram - _live_bytes(model, layer) - patch - _OUTER_STACK - 2 * target.vector_bytes)
+    def _least_flash(self, limits: Mapping[str, Fits]) -> Iterator[_Chosen]:
+        """Each layer's smallest; and then those that are smaller where several layers share their code."""
+        chosen = {}
+        for layer, selector in self.selectors.items():
+            found = selector.smallest(lambda size: size.flash, limits[layer]) or selector.smallest(
+                lambda size: size.ram
+            )
+            assert found is not None
+            chosen[layer] = found
+        yield chosen
+        built = [
+            (layer, one)
+            for layer, own in self.selectors.items()
+            for one in own.choices
+            if one.size and limits[layer](one.size)
+        ]
+        shared = chosen
+        for text, users in Counter(one.built._part.definitions for _, one in built).items():
+            if users > 1:
+                moved = shared | {layer: one for layer, one in built if one.built._part.definitions == text}
+                shared = min(shared, moved, key=_flash_when_shared)
+        if shared != chosen:
+            yield shared
+
+    def _least_ram(self) -> dict[str, Fits]:
+        """The limits on each layer's scratch and stack whose sum is least, and that every layer can meet."""
+        while True:
+            sizes = {layer: {one.bound[1:] for one in own.choices} for layer, own in self.selectors.items()}
+
+            def arena(stack: int, sizes: Mapping[str, set[tuple[int, int]]] = sizes) -> float:
+                return max(
+                    (
+                        self.live[layer] + min((one[0] for one in own if one[1] <= stack), default=math.inf)
+                        for layer, own in sizes.items()
+                    ),
+                    default=0,
+                )
+
+            stack = min(
+                {0} | {one[1] for own in sizes.values() for one in own}, key=lambda one: one + arena(one)
+            )
+            limits: dict[str, Fits] = {
+                layer: _within(arena(stack) - live, stack) for layer, live in self.live.items()
+            }
+            # Sizes that are not built yet are lower bounds, so a layer may turn out to need more.
+            if all(own.fastest_that(limits[layer]) for layer, own in self.selectors.items()):
+                return limits
+
+    def _layers_flash(self) -> float:
+        return math.inf if self.budget.flash is None else self.budget.flash - self.other_flash
+
+    def _ram_limits(self) -> dict[str, Fits]:
+        """One layer's stack is RAM that all the others lose, so it must leave the fullest layer enough."""
+        room = math.inf if self.budget.ram is None else self.budget.ram - self.other_ram
+        least = [
+            self.live[layer] + min(own.expected(one).scratch for one in own.choices)
+            for layer, own in self.selectors.items()
+        ]
+        return {layer: _within(stack=room - max(least), ram=room - live) for layer, live in self.live.items()}
+
+    def _build(self, layer: str, choice: Choice) -> tuple[CompiledLayer, Size]:
+        built = self.steps.layer(layer, choice)
+        return built, size_of(built._object, self.budget.ram is not None)._replace(flash=built.nbytes)
+
+    def _linked(self, chosen: _Chosen) -> NetworkCode:
+        for layer, choice in chosen.items():
+            fits = Budget(flash=choice.bound.flash).holds
+            unit = f"estimated cycles a call within its share of flash, {choice.bound.flash:,} bytes"
+            self.steps.settle(choice.built, self.selectors[layer].explain(choice, unit, fits))
+        return _linked(self.steps, self.name)
+
+    def _learn(self, code: NetworkCode, chosen: _Chosen) -> Size:
+        size = size_of(code, self.budget.ram is not None)
+        self.other_flash = size.flash - sum(one.bound.flash for one in chosen.values())
+        if self.budget.ram is not None and size.ram > self.budget.ram:
+            fullest = max((self.live[layer] + one.bound.ram for layer, one in chosen.items()), default=0)
+            self.other_ram = max(self.other_ram, size.ram - fullest)
+        return size
+
+
+def _within(scratch: float = math.inf, stack: float = math.inf, ram: float = math.inf) -> Fits:
+    return lambda size: size.scratch <= scratch and size.stack <= stack and size.ram <= ram
+
+
+def _flash_when_shared(chosen: _Chosen) -> int:
+    """Layers whose code is the same have one copy of it."""
+    code = {one.built._part.definitions: one.built._object.nbytes for one in chosen.values()}
+    return int(sum(code.values()) + sum(len(one.built._part.data) for one in chosen.values()))
 
 
 def _live_bytes(model: Model, layer: str) -> int:

@@ -10,11 +10,11 @@ from cse_compiler.backends.network.in_place import InPlace
 from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
 from cse_compiler.backends.network.linking import Way, steps_that_run
 from cse_compiler.backends.network.parts import layer_part, step_part
-from cse_compiler.backends.plan import Plan
 from cse_compiler.base.errors import CompileError
-from cse_compiler.compiler.choice import Ranking
+from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.options import Options
-from cse_compiler.compiler.pipeline import Prepared, program_of
+from cse_compiler.compiler.pipeline import Prepared
+from cse_compiler.compiler.selector import Selector
 from cse_compiler.ir.evaluate import computes
 from cse_compiler.ir.graph import Graph
 from cse_compiler.ir.matrix import Matrix, as_matrix
@@ -26,9 +26,6 @@ from cse_compiler.passes.model.pipeline import optimize_model
 from cse_compiler.passes.pipeline import parse_pipeline
 
 _MOST_VECTORS = 128  # no tile is wider, and a batch far beyond would make backends write y past the cache
-_ACROSS_BATCH = ("loop", "unrolled", "csr")  # their lanes are vectors, so they finish one row at a time
-_TRANSPOSE = 0.15  # cycles a byte, into a tile or out of it
-_STAGE_STEP = 0.7  # cycles for one step of the output stage on one register
 
 
 def lowered(given: Model, options: Options) -> Model:
@@ -57,7 +54,8 @@ class Steps:
         for name in steps_that_run(model):
             try:
                 if isinstance(model.step(name), Layer):
-                    self.open[name] = Prepared.of(self._source(name), self._options(name), self._stage(name))
+                    prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
+                    self.open[name] = prepared.with_job(whole_vectors=True)
                 else:
                     self.ways[name] = [Way(step_part(model, name, options.target))]
             except CompileError as error:
@@ -71,45 +69,37 @@ class Steps:
     def cycles(self) -> float:
         return sum(ways[-1].part.cycles for ways in self.ways.values())
 
-    def settle(self, name: str, plan: Plan, cycles_a_vector: float, grouped: bool = False) -> int:
-        """Returns the lanes of its tile."""
-        in_place, vectors = InPlace.of(self.model, name, plan), vectors_of(self.model, name)
+    def layer(self, name: str, choice: Choice, grouped: bool = False) -> CompiledLayer:
+        """Its routine. With `grouped`, several samples may go through the microkernel together."""
+        plan, vectors = choice.plan(), vectors_of(self.model, name)
+        in_place = InPlace.of(self.model, name, plan, choice.candidate.layout)
         program, emit = (
-            (in_place.program(plan), in_place.emit) if in_place else (program_of(plan), emit_layer)
+            (in_place.program(plan), in_place.emit) if in_place else (choice.program(), emit_layer)
         )
-        grouped = grouped and not in_place
-        part = layer_part(self.model, name, program, cycles_a_vector * vectors, grouped, emit)
-        self.ways[name] = [Way(part)]
-        self._layers[name] = CompiledLayer(name, plan, part, vectors, program.executed_adders)
-        return program.lanes
+        cycles = choice.cycles / plan.job.batch * vectors
+        part = layer_part(self.model, name, program, cycles, grouped and not in_place, emit)
+        return CompiledLayer(name, plan, part, vectors, program)
 
-    def settle_fastest(self, samples: int = 1, grouped: bool = False) -> None:
-        """For calls of this many samples. Where fewer would leave lanes idle, they get a second tile."""
+    def settle(self, layer: CompiledLayer, explanation: str) -> None:
+        layer._plan = replace(layer._plan, explanation=explanation)
+        self.ways[layer.name], self._layers[layer.name] = [Way(layer._part)], layer
+
+    def settle_fastest(self, samples: int = 1, grouped: bool = False) -> list[Choice]:
+        """For calls of this many samples. Where fewer would leave lanes idle, they get a second routine."""
+        chosen = []
         for name, prepared in self.open.items():
             vectors = vectors_of(self.model, name)
             batch = min(_MOST_VECTORS, vectors * (1 if gathers(self.model.step(name)) else samples))
             batch = batch if self.options.target.vector_bytes else 1
-            plan, cycles = self._fastest(replace(prepared, job=replace(prepared.job, batch=batch)))
-            lanes = self.settle(name, plan, cycles, grouped)
-            if batch > vectors and lanes >= 4 * vectors:
-                plan, alone = self._fastest(prepared.for_batch(vectors))
-                least = min(samples, int(cycles * lanes / (alone * vectors)) + 1)
-                if least > 1:
-                    few = layer_part(self.model, name, program_of(plan), alone * vectors, grouped)
-                    self.ways[name] = [Way(few), Way(self.ways[name][0].part, least)]
-
-    def _fastest(self, prepared: Prepared) -> tuple[Plan, float]:
-        """With its cycles for a vector. Here vectors lie whole, so it is lanes that cost transposes."""
-        costs = prepared.job.costs
-        free = {field: 0 for field in vars(costs) if field.endswith("transpose")}
-        prepared = replace(prepared, job=replace(prepared.job, costs=replace(costs, **free)))
-        ranking, backend = prepared.ranking(), self.options.backend
-        ranking = ranking.remeasured(
-            {name: cycles + _surcharge(name, prepared) for name, cycles in ranking.costs.items()}
-        )
-        plan = _plan_of(prepared, ranking, backend)
-        rough = prepared.job.batch * len(plan.sum_list.sources)
-        return plan, max(1, ranking.costs.get(plan.backend, rough) / prepared.job.batch)
+            selector = Selector(prepared.with_job(batch=batch), self.options.backend)
+            chosen.append(choice := selector.fastest())
+            layer = self.layer(name, choice, grouped)
+            self.settle(layer, selector.explain(choice, f"estimated cycles for {batch} vectors"))
+            if batch > vectors and layer._lanes >= 4 * vectors:
+                alone = Selector(prepared.with_job(batch=vectors), self.options.backend).fastest()
+                if (least := min(samples, int(choice.cycles / batch * layer._lanes / alone.cycles) + 1)) > 1:
+                    self.ways[name] = [Way(self.layer(name, alone, grouped)._part), Way(layer._part, least)]
+        return chosen
 
     def _source(self, name: str) -> Matrix | Graph:
         matrix, saved = self._matrix(name), self._graphs.get(name)
@@ -139,24 +129,4 @@ class Steps:
             out_dtype=None if span is None else "int32",
             input_range=span,
             batch=1,
-            max_flash=None,
-            max_ram=None,
         )
-
-
-def _plan_of(prepared: Prepared, ranking: Ranking, backend: str) -> Plan:
-    if backend != "auto":
-        return prepared.chosen_plan(backend)
-    return prepared.plan(ranking.best, ranking.explain(f"estimated cycles for {prepared.job.batch} vectors"))
-
-
-def _surcharge(backend: str, prepared: Prepared) -> float:
-    """What the backends' own estimates leave out: the output stage, and turning vectors into lanes."""
-    job, profile, stage = prepared.job, prepared.profile, prepared.stage
-    steps = len(stage.steps) + 8 * (stage.multiplier is not None)
-    steps += 0 if stage.thresholds is None else 2 * stage.thresholds.shape[1]
-    if backend not in _ACROSS_BATCH:
-        return _STAGE_STEP * steps * job.batch * -(-profile.rows // job.vector_lanes)
-    size = profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize
-    transposes = _TRANSPOSE * size * job.batch * (job.batch > 1)
-    return transposes + _STAGE_STEP * steps * profile.rows * -(-job.batch // job.vector_lanes)

@@ -17,7 +17,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.compiler.networks.layers import Steps, lowered
-from cse_compiler.compiler.networks.saved_network import Blueprint, packed, searched_graphs, unpacked
+from cse_compiler.compiler.networks.saved_network import NetworkSpec, packed, searched_graphs, unpacked
 from cse_compiler.compiler.number_rules import check_range, convert_input
 from cse_compiler.model.arena import plan_arena
 
@@ -28,14 +28,15 @@ _GROUP_BYTES = 512 * 1024  # the tensors of the samples that advance together st
 class Network(CompiledNetwork):
     """A model as one native function. Made by `compile`; safe to call from several threads."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        model, options, threads = blueprint.model, blueprint.options, blueprint.threads
-        self._blueprint = replace(blueprint, model=model.copy())
+    def __init__(self, spec: NetworkSpec) -> None:
+        model, options, threads = spec.model, spec.options, spec.threads
+        self._spec = replace(spec, model=model.copy())
         self.model, self._machine = lowered(model, options), options.target
         room = _GROUP_BYTES // max(1, plan_arena(self.model, {}).size)
         samples = min(_MOST_SAMPLES, 1 << max(1, room).bit_length() - 1)
-        steps = Steps(self.model, options, blueprint.graphs)
-        steps.settle_fastest(min(samples, int(options.batch)), grouped=True)
+        steps = Steps(self.model, options, spec.graphs)
+        for choice in steps.settle_fastest(min(samples, int(options.batch)), grouped=True):
+            choice.prepared.show_passes()
         self.layers, self.cycles = steps.layers, steps.cycles
         linked = Linked(self.model, steps.ways, options.target, samples)
         self.llvm_ir, self.scratch_bytes = linked.text(), linked.scratch_bytes
@@ -77,9 +78,7 @@ class Network(CompiledNetwork):
         return from_bytes, (self._packed(),)
 
     def _packed(self) -> bytes:
-        return packed(
-            replace(self._blueprint, graphs=searched_graphs(self._blueprint, self.model, self.layers))
-        )
+        return packed(replace(self._spec, graphs=searched_graphs(self._spec, self.model, self.layers)))
 
     def _call_with_care(self, given: object) -> Array:
         """Everything that the native entry point declines: conversions and errors."""

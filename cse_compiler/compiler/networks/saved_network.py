@@ -20,7 +20,7 @@ from cse_compiler.model.graph import Model
 
 
 @dataclass(frozen=True)
-class Blueprint:
+class NetworkSpec:
     """All that a network is built from."""
 
     model: Model
@@ -29,30 +29,30 @@ class Blueprint:
     graphs: Mapping[str, SumList] = field(default_factory=dict)
 
 
-def searched_graphs(blueprint: Blueprint, model: Model, layers: list[CompiledLayer]) -> dict[str, SumList]:
+def searched_graphs(spec: NetworkSpec, model: Model, layers: list[CompiledLayer]) -> dict[str, SumList]:
     """Each without its layer's own scale. `model` is the one after the model passes."""
     graphs = {}
     for layer in layers:
         sum_list, own = layer._plan.sum_list, model.step(layer.name).stage.scale
         scale = sum_list.stage.scale
-        was_searched = blueprint.options.passes is not None or "panels" in layer._plan.passes
-        if (was_searched or layer.name in blueprint.graphs) and (own is None or own.all()):
+        was_searched = spec.options.passes is not None or "panels" in layer._plan.passes
+        if (was_searched or layer.name in spec.graphs) and (own is None or own.all()):
             scale = scale if own is None or scale is None else np.divide(scale, own, dtype=np.float64)
             graphs[layer.name] = sum_list.with_scale(None if scale is None or np.all(scale == 1) else scale)
     return graphs
 
 
-def packed(blueprint: Blueprint) -> bytes:
-    options = blueprint.options
+def packed(spec: NetworkSpec) -> bytes:
+    options = spec.options
     compiled = {
         "target": options.target.name,
         "backend": options.backend,
         "batch": options.batch,
         "seed": options.seed,
-        "threads": blueprint.threads,
-        "graphs": [[name, _parts(sum_list)] for name, sum_list in blueprint.graphs.items()],
+        "threads": spec.threads,
+        "graphs": [[name, _parts(sum_list)] for name, sum_list in spec.graphs.items()],
     }
-    return saving.packed(blueprint.model, compiled)
+    return saving.packed(spec.model, compiled)
 
 
 def _parts(sum_list: SumList) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _parts(sum_list: SumList) -> dict[str, Any]:
     }
 
 
-def unpacked(content: bytes) -> Blueprint:
+def unpacked(content: bytes) -> NetworkSpec:
     model, compiled = saving.unpacked(content, Model)
     if compiled is None:
         raise CompileError("it holds a model that is not compiled; open it with load_model")
@@ -74,4 +74,6 @@ def unpacked(content: bytes) -> Blueprint:
         chosen = {key: compiled[key] for key in ("backend", "batch", "seed")}
         options = Options(target=runnable_target(compiled["target"]), **chosen)
         graphs = {name: checked_sum_list(**parts) for name, parts in compiled["graphs"]}
-        return Blueprint(model, options, whole_number("threads", compiled["threads"], 1, MAX_THREADS), graphs)
+        return NetworkSpec(
+            model, options, whole_number("threads", compiled["threads"], 1, MAX_THREADS), graphs
+        )

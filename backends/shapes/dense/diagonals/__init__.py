@@ -1,1 +1,0 @@
-"""`dense` for a matrix whose non-zeros lie on a few diagonals, as those of a depthwise convolution do."""

@@ -1,1 +1,0 @@
-"""`table` for cores without vectors: big tables in memory that hold every sum of a few columns."""

@@ -1,1 +1,0 @@
-"""Backends that are there to be measured against."""
