@@ -4,11 +4,12 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
 from support import random_matrix
 
 import cse_compiler as cc
-from cse_compiler.passes.search import native
+from cse_compiler.passes.search import caching, greedy, native
 from cse_compiler.passes.search.uncompiled import run_uncompiled
 
 
@@ -40,3 +41,13 @@ def test_the_first_toy_search_compiles_nothing(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
     assert (done.stderr, list(tmp_path.rglob("*.nbc"))) == (b"", [])
+
+
+def test_code_kept_for_other_sources_is_not_read(tmp_path, monkeypatch):
+    """Its index pickles the classes of the arguments, and one of those may have been renamed since."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    caching.FolderCache(run_uncompiled)._cache_file.save((greedy.Lists,), "code")
+    assert caching.FolderCache(run_uncompiled).has_code()
+    monkeypatch.delattr(greedy, "Lists")
+    monkeypatch.setattr(caching, "_digest", lambda folder: "edited")
+    assert not caching.FolderCache(run_uncompiled).has_code()

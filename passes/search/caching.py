@@ -14,13 +14,11 @@ class FolderCache(FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._sources = _digest(Path(function.__code__.co_filename).parent)
+        # numba does not unpickle an index of another version, which may name a class that is gone.
+        self._cache_file._version += _digest(Path(function.__code__.co_filename).parent)
 
     def has_code(self) -> bool:
-        return any(key[-1] == self._sources for key in self._cache_file._load_index())
-
-    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
-        return (*super()._index_key(signature, codegen), self._sources)
+        return bool(self._cache_file._load_index())
 
 
 @cache
