@@ -16,7 +16,7 @@ from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.refine import Refine, adder_cost, standard_steps, within_depth
 from cse_compiler.passes.row_differences import RowDifferences
 from cse_compiler.passes.search.native import Seed
-from cse_compiler.passes.search.pacing import Budget
+from cse_compiler.passes.search.pacing import Duration
 from cse_compiler.passes.search.value_sets import ValueSet, walk
 from cse_compiler.passes.shift_add import signed_digits
 from cse_compiler.passes.top_down import TopDown
@@ -45,15 +45,15 @@ class Explore(Refine):
         self.require("chains", 0, 256)
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        clock = Budget.of(0, self.seconds)
+        clock = Duration.of(0, self.seconds)
         starts = self._starts(sum_list)
         steps = (standard_steps if self.input_bits else _chain_steps)(starts[0].adders)
-        budget = replace(clock, steps=int(self.effort * steps))
+        duration = replace(clock, steps=int(self.effort * steps))
         chains = self.chains or (1 if self.input_bits else 2)
         seeds: list[Seed] = [(seed, chain) if chain else seed for chain in range(chains)]
-        probes = [] if self.input_bits else self._annealed(starts[:1], [seed], budget.part(_PROBE))
+        probes = [] if self.input_bits else self._annealed(starts[:1], [seed], duration.part(_PROBE))
         if not (probes and _is_searched(starts, sum_list) and probes[0].adders > _RIPE * starts[0].adders):
-            starts, budget = self._thinned(starts, seed, budget)
+            starts, duration = self._thinned(starts, seed, duration)
             melts = any(_cost(probe) < _cost(starts[0]) for probe in probes)
             starts, heat = (probes, _COOL) if melts else (starts, 1.0)
         else:
@@ -61,21 +61,23 @@ class Explore(Refine):
         found = starts[:1]
         may_walk = self.cancel and not (self.depth or self.input_bits or count_multiplies(found[0]))
         small = may_walk and ValueSet(_tall(found[0]), seed).usable
-        annealing = budget.part(1 - _WALK) if small else budget
+        annealing = duration.part(1 - _WALK) if small else duration
         found += self._annealed(found * len(seeds), seeds, annealing, heat, select=True)
         if small:
-            found += _walked(sorted(found, key=_cost), seeds, budget.rest(1 - _WALK))
+            found += _walked(sorted(found, key=_cost), seeds, duration.rest(1 - _WALK))
         return min(found, key=self._price)
 
-    def _thinned(self, starts: list[SumList], seed: int, budget: Budget) -> tuple[list[SumList], Budget]:
-        """The starts that do best in short anneals, and what is left of the budget."""
+    def _thinned(
+        self, starts: list[SumList], seed: int, duration: Duration
+    ) -> tuple[list[SumList], Duration]:
+        """The starts that do best in short anneals, and what is left of the duration."""
         shares = _WEIGHED_HEATS if self.input_bits else _HEATS
         for turn, share in enumerate(shares):
             if len(starts) > 1 or not turn or self.input_bits:
-                heat = replace(budget.part(share), steps=int(budget.steps * share / len(starts)))
+                heat = replace(duration.part(share), steps=int(duration.steps * share / len(starts)))
                 starts = sorted(self._annealed(starts, [seed] * len(starts), heat), key=self._price)
                 starts = starts[: (len(starts) + 2) // 3]
-        return starts, budget.rest(sum(shares))
+        return starts, duration.rest(sum(shares))
 
     def _starts(self, sum_list: SumList) -> list[SumList]:
         """Best first. A start may not buy fewer multiplies with more adders."""
@@ -133,10 +135,10 @@ def _tall(sum_list: SumList) -> SumList:
     return _transposed(sum_list) if sum_list.rows < sum_list.columns else sum_list
 
 
-def _walked(graphs: list[SumList], seeds: Sequence[Seed], budget: Budget) -> list[SumList]:
+def _walked(graphs: list[SumList], seeds: Sequence[Seed], duration: Duration) -> list[SumList]:
     """Search over values, from the first graph that allows it."""
     start = next(graph for graph in graphs if ValueSet(_tall(graph), 0).usable)
-    found = walk([ValueSet(_tall(start), seed) for seed in seeds], budget)
+    found = walk([ValueSet(_tall(start), seed) for seed in seeds], duration)
     return [_transposed(found) if start.rows < start.columns else found]
 
 

@@ -17,7 +17,7 @@ from cse_compiler.passes.search import editing
 from cse_compiler.passes.search.chains import Chain, anneal_chains
 from cse_compiler.passes.search.narrowing import adder_bits
 from cse_compiler.passes.search.native import Seed
-from cse_compiler.passes.search.pacing import Budget
+from cse_compiler.passes.search.pacing import Duration
 
 MAX_DEPTH = 60
 
@@ -46,15 +46,15 @@ class Refine(ArrayPass):
             )
 
     def rewrite(self, sum_list: SumList, seed: int) -> SumList:
-        budget = Budget.of(self.effort * standard_steps(sum_list.adders), self.seconds)
+        duration = Duration.of(self.effort * standard_steps(sum_list.adders), self.seconds)
         start = within_depth(sum_list, self.depth) if self.depth else sum_list
-        return self._annealed([start], [seed], budget)[0]
+        return self._annealed([start], [seed], duration)[0]
 
     def _annealed(
         self,
         starts: list[SumList],
         seeds: Sequence[Seed],
-        budget: Budget,
+        duration: Duration,
         heat: float = 1,
         select: bool = False,
     ) -> list[SumList]:
@@ -63,7 +63,7 @@ class Refine(ArrayPass):
             Chain(start, seed, self.cancel, self.depth, self.input_bits)
             for start, seed in zip(starts, seeds, strict=True)
         ]
-        anneal_chains(chains, budget, heat, select)
+        anneal_chains(chains, duration, heat, select)
         return [
             min(start, chain.graph(), key=lambda graph: adder_cost(graph, self.input_bits))
             for start, chain in zip(starts, chains, strict=True)

@@ -29,7 +29,7 @@ def verilog_network(model: Model, options: Options, name: str, pipeline: int) ->
     if options.passes is None and weights > _MOST_WEIGHTS_FOR_BEST:
         options = replace(options, passes="shift-add")
     gains, offsets = (np.full(chain.inputs, one) for one in (chain.input_step, chain.input_offset))
-    builder = _Builder(name, Coded([chain.input_range] * chain.inputs, gains, offsets), options, pipeline)
+    builder = _TopBuilder(name, Coded([chain.input_range] * chain.inputs, gains, offsets), options, pipeline)
     between: list[Link] = []
     for is_layer, links in itertools.groupby(chain.links, lambda link: isinstance(link.step, Layer)):
         if is_layer:
@@ -42,7 +42,7 @@ def verilog_network(model: Model, options: Options, name: str, pipeline: int) ->
     return VerilogNetwork(name, chain, builder.top)
 
 
-class _Builder:
+class _TopBuilder:
     def __init__(self, name: str, x: Coded, options: Options, pipeline: int) -> None:
         self.top = Top(name, x.spans, pipeline > 0)
         self._name, self._x, self._options, self._pipeline = name, x, options, pipeline

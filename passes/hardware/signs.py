@@ -18,14 +18,14 @@ _EXTRA_LEVEL = 1000  # in adder bits
 
 
 def absorb_signs(netlist: Netlist) -> Netlist:
-    search = _Search(netlist)
+    flips = _Flips(netlist)
     outputs = nodes_of(netlist, "output")
-    while any([search.improve(node) for node in outputs]):  # noqa: C419  each round visits them all
+    while any([flips.improve(node) for node in outputs]):  # noqa: C419  each round visits them all
         pass
-    return _rebuilt(netlist, search)
+    return _rebuilt(netlist, flips)
 
 
-class _Search:
+class _Flips:
     def __init__(self, netlist: Netlist) -> None:
         self._netlist, self._nodes, self._levels = netlist, dict(netlist.nodes), levels_of(netlist)
         self.flipped: frozenset[int] = frozenset()
@@ -81,7 +81,7 @@ class _Search:
         return int(read["range"].bits + _EXTRA_LEVEL * (read["level"] == self._levels))
 
 
-def _rebuilt(netlist: Netlist, search: _Search) -> Netlist:
+def _rebuilt(netlist: Netlist, flips: _Flips) -> Netlist:
     result = nx.DiGraph(**netlist.graph)
     negations: dict[int, int] = {}
     unused = max(netlist) + 1
@@ -91,8 +91,8 @@ def _rebuilt(netlist: Netlist, search: _Search) -> Netlist:
         result.add_edges_from((operand.node, node) for operand in result.nodes[node]["operands"])
 
     for node, given in netlist.nodes(data=True):
-        changes = {"operands": (operands := search.operands(node)), "range": given["range"]}
-        if node in search.flipped:
+        changes = {"operands": (operands := flips.operands(node)), "range": given["range"]}
+        if node in flips.flipped:
             changes["range"] = _negated(given["range"])
         if given["op"] == "output" and operands and operands[0].sign < 0:
             read, shift, _ = operands[0]

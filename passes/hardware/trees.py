@@ -18,17 +18,17 @@ from cse_compiler.ir.ranges import Interval, form_range
 from cse_compiler.ir.sum_list import SumList
 
 
-class _Part(NamedTuple):
+class _Tree(NamedTuple):
     """A term, or a planned adder of two parts."""
 
     level: int
     size: float  # its largest magnitude, with the shift
     shift: int
-    content: "Operand | tuple[_Part, _Part]"
+    content: "Operand | tuple[_Tree, _Tree]"
     bits: int = 0  # of all its adders
 
 
-_Order = Callable[[_Part], tuple[float, float]]
+_Order = Callable[[_Tree], tuple[float, float]]
 _ORDERS: tuple[_Order, ...] = (
     lambda part: (part.level, part.size),
     lambda part: (part.size, part.level),
@@ -38,11 +38,11 @@ _ORDERS: tuple[_Order, ...] = (
 
 
 def adder_trees(sum_list: SumList, inputs: Sequence[Interval], fraction_bits: int) -> Netlist:
-    builder = _Builder(inputs)
+    builder = _NetlistBuilder(inputs)
     signals = [builder.unless_zero(Operand(column, 0, 1)) for column in range(sum_list.columns)]
     starts, sources, weights = sum_list.starts.tolist(), sum_list.sources.tolist(), sum_list.weights.tolist()
 
-    def parts_of(index: int) -> list[_Part]:
+    def parts_of(index: int) -> list[_Tree]:
         terms = range(starts[index], starts[index + 1])
         return [builder.part(read, weights[term]) for term in terms if (read := signals[sources[term]])]
 
@@ -62,11 +62,11 @@ def adder_trees(sum_list: SumList, inputs: Sequence[Interval], fraction_bits: in
     return netlist
 
 
-def _earliest(parts: list[_Part]) -> int:
+def _earliest(parts: list[_Tree]) -> int:
     return max(sum(1 << part.level for part in parts) - 1, 0).bit_length()
 
 
-def _plan(parts: list[_Part], deadline: int, order: _Order) -> _Part:
+def _plan(parts: list[_Tree], deadline: int, order: _Order) -> _Tree:
     """Again and again, join the first two in this order that leave the deadline in reach."""
     waiting = sorted(parts, key=order)
     slack = (1 << deadline) - sum(1 << part.level for part in parts)
@@ -79,13 +79,13 @@ def _plan(parts: list[_Part], deadline: int, order: _Order) -> _Part:
         )
         b, a = waiting.pop(second), waiting.pop(first)
         bits = a.bits + b.bits + math.ceil(math.log2(max(a.size, b.size))) + 1 - max(a.shift, b.shift)
-        joined = _Part(max(a.level, b.level) + 1, a.size + b.size, min(a.shift, b.shift), (a, b), bits)
+        joined = _Tree(max(a.level, b.level) + 1, a.size + b.size, min(a.shift, b.shift), (a, b), bits)
         bisect.insort(waiting, joined, key=order)
         slack -= waste
     return waiting[0]
 
 
-class _Builder:
+class _NetlistBuilder:
     def __init__(self, inputs: Sequence[Interval]) -> None:
         self.netlist, self._inputs = nx.DiGraph(), inputs
         self._forms = {column: {column: 1} for column in range(len(inputs))}
@@ -96,15 +96,15 @@ class _Builder:
     def unless_zero(self, operand: Operand) -> Operand | None:
         return operand if self.netlist.nodes[operand.node]["range"].magnitude else None
 
-    def part(self, signal: Operand, weight: float) -> _Part:
+    def part(self, signal: Operand, weight: float) -> _Tree:
         fraction, exponent = math.frexp(weight)
         if abs(fraction) != 0.5:
             raise CompileError(f"the graph has the factor {weight}, which is not fixed-point")
         term = Operand(signal.node, signal.shift + exponent - 1, signal.sign if weight > 0 else -signal.sign)
         read = self.netlist.nodes[term.node]
-        return _Part(read["level"], read["range"].magnitude * 2.0**term.shift, term.shift, term)
+        return _Tree(read["level"], read["range"].magnitude * 2.0**term.shift, term.shift, term)
 
-    def tree(self, parts: list[_Part], deadline: int) -> Operand | None:
+    def tree(self, parts: list[_Tree], deadline: int) -> Operand | None:
         if not parts:
             return None
         plans = (_plan(parts, deadline, order) for order in _ORDERS)
@@ -121,7 +121,7 @@ class _Builder:
             (total,), op="output", index=row, range=Interval(*sorted(total.sign * end for end in ends))
         )
 
-    def _build(self, part: _Part) -> Operand | None:
+    def _build(self, part: _Tree) -> Operand | None:
         if isinstance(part.content, Operand):
             return part.content
         a, b = map(self._build, part.content)

@@ -9,7 +9,7 @@ from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.search import editing
 from cse_compiler.passes.search.narrowing import narrow
 from cse_compiler.passes.search.native import Seed
-from cse_compiler.passes.search.pacing import Budget, Team
+from cse_compiler.passes.search.pacing import Duration, Pacer
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 from cse_compiler.passes.search.sweeping import anneal
 from cse_compiler.passes.search.widths import widths_of
@@ -59,16 +59,16 @@ class Chain:
         return editing.unload(self._sums, self._nodes, self._pool).join()
 
 
-def anneal_chains(chains: list[Chain], budget: Budget, heat: float, select: bool) -> None:
+def anneal_chains(chains: list[Chain], duration: Duration, heat: float, select: bool) -> None:
     """With `select`, the chains that lag behind take over the leader's graph from time to time."""
-    ample = budget.expected_steps / (_AMPLE_STEPS * max(1, chains[0].adders))
+    ample = duration.expected_steps / (_AMPLE_STEPS * max(1, chains[0].adders))
     heat *= min(1.0, max(0.2, ample**0.5))
     selections = 0
-    with Team("refine") as team:
-        for done, steps in team.slices(budget):
-            team.run([partial(chain.advance, steps, done, heat) for chain in chains], steps)
+    with Pacer("refine") as pacer:
+        for done, steps in pacer.slices(duration):
+            pacer.run([partial(chain.advance, steps, done, heat) for chain in chains], steps)
             leader = min(chains, key=lambda chain: chain.cost)
-            team.show(leader.adders)
+            pacer.show(leader.adders)
             if select and done * _SELECTIONS > selections:
                 selections += 1
                 for chain in chains:

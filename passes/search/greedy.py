@@ -26,7 +26,7 @@ class Lists(NamedTuple):
     pool: Array
 
 
-class Search(NamedTuple):
+class Extraction(NamedTuple):
     terms: Lists  # by owner
     users: Lists  # by signal
     bounds: Array  # a tournament tree over (bound << 32) | ~number
@@ -48,7 +48,7 @@ def bottom_up(sums: ShiftedSums) -> ShiftedSums:
 
 
 def _run(
-    label: str, step: Callable[[Search], bool], sums: ShiftedSums, least: int, most: int | None
+    label: str, step: Callable[[Extraction], bool], sums: ShiftedSums, least: int, most: int | None
 ) -> ShiftedSums:
     reach = int(sums.shifts.max(initial=0))
     low = 1 + (2 * reach).bit_length()
@@ -57,7 +57,7 @@ def _run(
     terms = _lists(sums.owners, sums.signals << low | marks, capacity, low)
     users = _lists(sums.signals, sums.owners << low | marks, capacity, low)
     state = np.array([(low, reach, least, sums.count, capacity, 0, 0)], _STATE)
-    search = Search(
+    search = Extraction(
         terms,
         users,
         _tournament((users if step is _top_down_slice else terms).length),
@@ -125,21 +125,21 @@ def _append(lists: Lists, number: int, entry: int) -> None:
 
 
 @inner
-def _link(search: Search, owner: int, signal: int, mark: int) -> None:
+def _link(search: Extraction, owner: int, signal: int, mark: int) -> None:
     low = search.state[0].low
     _append(search.terms, owner, signal << low | mark)
     _append(search.users, signal, owner << low | mark)
 
 
 @inner
-def _unlink(search: Search, owner: int, signal: int, mark: int) -> None:
+def _unlink(search: Extraction, owner: int, signal: int, mark: int) -> None:
     low = search.state[0].low
     _remove(search.terms, owner, signal << low | mark)
     _remove(search.users, signal, owner << low | mark)
 
 
 @inner
-def _new_number(search: Search, terms: int, users: int) -> int:
+def _new_number(search: Extraction, terms: int, users: int) -> int:
     """A number whose two lists have this much room."""
     number: int = search.state[0].next
     search.state[0].next += 1
@@ -149,7 +149,7 @@ def _new_number(search: Search, terms: int, users: int) -> int:
 
 
 @inner
-def _best_overlap(search: Search, near: Lists, far: Lists, number: int) -> tuple[int, int]:
+def _best_overlap(search: Extraction, near: Lists, far: Lists, number: int) -> tuple[int, int]:
     """Count what shares a `far` list with `number`. Returns the top count and its entry, relative to ours."""
     state, counts = search.state[0], search.counts
     low, pool = state.low, far.pool
@@ -171,7 +171,7 @@ def _best_overlap(search: Search, near: Lists, far: Lists, number: int) -> tuple
 
 
 @inner
-def _next_best(search: Search, near: Lists, far: Lists) -> tuple[int, int, int]:
+def _next_best(search: Extraction, near: Lists, far: Lists) -> tuple[int, int, int]:
     """The best (number, partner entry, count); count is 0 when the search is over and -1 after a slice."""
     state = search.state[0]
     while state.work < _SLICE:
@@ -186,13 +186,13 @@ def _next_best(search: Search, near: Lists, far: Lists) -> tuple[int, int, int]:
     return 0, 0, -1
 
 
-def _rough_steps(search: Search) -> int:
+def _rough_steps(search: Extraction) -> int:
     terms = int(search.terms.length.sum())
     return terms * terms + len(search.counts) + 500
 
 
 @native_unless_tiny(_rough_steps)
-def _top_down_slice(search: Search) -> bool:
+def _top_down_slice(search: Extraction) -> bool:
     low, reach = search.state[0].low, search.state[0].reach
     marks = (1 << low) - 1
     while True:
@@ -221,7 +221,7 @@ def _top_down_slice(search: Search) -> bool:
 
 
 @native_unless_tiny(_rough_steps)
-def _bottom_up_slice(search: Search) -> bool:
+def _bottom_up_slice(search: Extraction) -> bool:
     terms, users, held = search.terms, search.users, search.held
     while True:
         first, key, size = _next_best(search, terms, users)

@@ -19,12 +19,12 @@ _SHORTEST_SHARED = 200_000  # a shorter slice is over before a thread has woken
 
 
 @dataclass(frozen=True)
-class Budget:
+class Duration:
     steps: int  # for each search
     deadline: float | None  # on the monotonic clock; if there is one, the steps do not count
 
     @classmethod
-    def of(cls, steps: float, seconds: float) -> "Budget":
+    def of(cls, steps: float, seconds: float) -> "Duration":
         return cls(int(steps), time.monotonic() + seconds if seconds else None)
 
     @property
@@ -33,20 +33,20 @@ class Budget:
             return self.steps
         return max(0.0, self.deadline - time.monotonic()) * _STEPS_PER_SECOND
 
-    def part(self, share: float) -> "Budget":
+    def part(self, share: float) -> "Duration":
         """A share of the steps, or of the time that is left."""
         now = time.monotonic()
-        return Budget(int(self.steps * share), self.deadline and now + (self.deadline - now) * share)
+        return Duration(int(self.steps * share), self.deadline and now + (self.deadline - now) * share)
 
-    def rest(self, spent: float) -> "Budget":
-        return Budget(int(self.steps * (1 - spent)), self.deadline)
+    def rest(self, spent: float) -> "Duration":
+        return Duration(int(self.steps * (1 - spent)), self.deadline)
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Team:
+class Pacer:
     """The threads and the progress bar of one search."""
 
     def __init__(self, label: str) -> None:
@@ -60,9 +60,10 @@ class Team:
         self._threads.shutdown(cancel_futures=True)
         self._bar.close()
 
-    def slices(self, budget: Budget) -> Iterator[tuple[float, int]]:
+    def slices(self, duration: Duration) -> Iterator[tuple[float, int]]:
         """For each slice, how far along the search is, from 0 to 1, and its steps."""
-        for done, steps in _counted(budget.steps) if budget.deadline is None else _timed(budget.deadline):
+        deadline = duration.deadline
+        for done, steps in _counted(duration.steps) if deadline is None else _timed(deadline):
             yield done, steps
             self._bar.update(int(100 * done) - self._bar.n)
 

@@ -11,7 +11,7 @@ from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.search import relations
 from cse_compiler.passes.search.native import Seed, random_state
-from cse_compiler.passes.search.pacing import Budget, Team
+from cse_compiler.passes.search.pacing import Duration, Pacer
 
 _FIRST_CHANCE, _LAST_CHANCE, _CYCLES = 0.9, 0.03, 4  # that a spare value stays
 _MAX_ENTRY = 1 << 10
@@ -94,13 +94,13 @@ class ValueSet:
         return draft.finish()
 
 
-def walk(sets: list[ValueSet], budget: Budget) -> SumList:
+def walk(sets: list[ValueSet], duration: Duration) -> SumList:
     """The smallest graph that the sets reach, side by side. They warm up and cool down several times."""
-    with Team("walk") as team:
-        for done, steps in team.slices(budget):
+    with Pacer("walk") as pacer:
+        for done, steps in pacer.slices(duration):
             chance = _FIRST_CHANCE * (_LAST_CHANCE / _FIRST_CHANCE) ** (done * _CYCLES % 1)
-            team.run([partial(one.advance, steps, chance) for one in sets], steps)
-            team.show(min(one.adders for one in sets))
+            pacer.run([partial(one.advance, steps, chance) for one in sets], steps)
+            pacer.show(min(one.adders for one in sets))
     return min(sets, key=lambda one: one.adders).graph()
 
 
