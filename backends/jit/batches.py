@@ -10,7 +10,7 @@ from cse_compiler.backends.targets import find_target
 
 
 @dataclass(frozen=True)
-class Operand:
+class Strided:
     """x or y. Strides count elements, and one of the two is 1."""
 
     side: dict[Side, Value]
@@ -25,7 +25,7 @@ class Operand:
         return scratch + self.side[Side.PACKED_AT]
 
 
-def run_batch(code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer) -> None:
+def run_batch(code: Function, part: Pointer, x: Strided, y: Strided, batch: Value, scratch: Pointer) -> None:
     lanes = part[PartField.LANES]
     with code.when(lanes.equals(1)):
         _vector_by_vector(code, part, x, y, batch, scratch)
@@ -38,7 +38,7 @@ def _choose(code: Function, condition: Value, first: Pointer, second: Pointer) -
 
 
 def _vector_by_vector(
-    code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+    code: Function, part: Pointer, x: Strided, y: Strided, batch: Value, scratch: Pointer
 ) -> None:
     x_direct, y_direct = x.entry_stride.equals(1), y.entry_stride.equals(1)
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]
@@ -77,7 +77,7 @@ def _vector_by_vector(
 
 
 def _tile_by_tile(
-    code: Function, part: Pointer, x: Operand, y: Operand, batch: Value, scratch: Pointer
+    code: Function, part: Pointer, x: Strided, y: Strided, batch: Value, scratch: Pointer
 ) -> None:
     lanes = part[PartField.LANES]
     columns, rows = x.side[Side.LENGTH], y.side[Side.LENGTH]

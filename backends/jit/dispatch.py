@@ -7,7 +7,7 @@ import numpy as np
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.jit.batches import Operand, run_batch
+from cse_compiler.backends.jit.batches import Strided, run_batch
 from cse_compiler.backends.jit.descriptor import PART_WORDS, Field, PartField, RouteField, Side, side_of
 
 _WORD = np.dtype(np.int64)
@@ -32,8 +32,8 @@ def dispatch(
     code: Function,
     descriptor: Pointer,
     stretch: Pointer,
-    x: Operand,
-    y: Operand,
+    x: Strided,
+    y: Strided,
     batch: Value,
     scratch: Value,
 ) -> None:
@@ -81,7 +81,7 @@ def _task(module: Any) -> Any:
         side = side_of(part + PartField.SIDES, at == Stretch.Y)
         by_entry, by_vector = stretch[at + 1], stretch[at + 2]
         data = code.pointer_at(stretch[at]) + (entry * by_entry + first * by_vector) * side[Side.ITEM_BYTES]
-        operands.append(Operand(side, data, by_entry, by_vector))
+        operands.append(Strided(side, data, by_entry, by_vector))
     scratch = (
         stretch[Stretch.SCRATCH] + part[PartField.SCRATCH_AT] + share.value * part[PartField.SHARE_BYTES]
     )

@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type
-from cse_compiler.backends.jit.batches import Operand
+from cse_compiler.backends.jit.batches import Strided
 from cse_compiler.backends.jit.descriptor import Field, Side, side_of
 from cse_compiler.backends.jit.dispatch import STRETCH_WORDS, dispatch
 from cse_compiler.backends.jit.loader import LoadedCode, process_symbol
@@ -122,7 +122,7 @@ class EntryEmitter:
 
     def _operand(
         self, array: Pointer, side: dict[Side, Value], dimensions: Value, batch: Value, checked: bool
-    ) -> tuple[Operand, Pointer]:
+    ) -> tuple[Strided, Pointer]:
         """The operand and the end of its memory. Its entries or its vectors must be contiguous."""
         strides, size, length = self._follow(array, _STRIDES), side[Side.ITEM_BYTES], side[Side.LENGTH]
         shift = size.intrinsic("llvm.cttz.i64", size, self.code.constant(0, bool)).raw
@@ -135,9 +135,9 @@ class EntryEmitter:
             self._decline_unless(row_major | (by_entry.equals(1) & (by_vector >= length)))
         data = self._follow(array, DATA).view(np.uint8)
         end = data + ((length - 1) * by_entry + (batch - 1) * by_vector + 1) * size
-        return Operand(side, data, by_entry, by_vector), end
+        return Strided(side, data, by_entry, by_vector), end
 
-    def _check_range(self, x: Operand, batch: Value) -> None:
+    def _check_range(self, x: Strided, batch: Value) -> None:
         routine, length = self.descriptor[Field.OUTSIDE], x.side[Side.LENGTH]
         with self.code.when(routine.differs(0)):
             by_vector = x.entry_stride.equals(1) & (batch.equals(1) | x.vector_stride.differs(1))
@@ -155,7 +155,7 @@ class EntryEmitter:
             code.builder.ret(array.raw)
         return code.pointer_at(array, _WORD)
 
-    def _run(self, x: Operand, y: Operand, batch: Value, result: Pointer) -> None:
+    def _run(self, x: Strided, y: Strided, batch: Value, result: Pointer) -> None:
         """A call that finds the kernel's own scratch busy takes fresh memory.
 
         The claim is atomic, because free-threaded CPython has no GIL to guard it.

@@ -6,7 +6,7 @@ import numpy as np
 
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.values import Pointer
-from cse_compiler.backends.jit.batches import Operand
+from cse_compiler.backends.jit.batches import Strided
 from cse_compiler.backends.jit.descriptor import Field, Side, side_of
 from cse_compiler.backends.jit.entry import ALIGNED, DATA, DTYPE, FLAGS, NDIM, SHAPE, TYPE, EntryEmitter
 
@@ -40,13 +40,13 @@ class SampleEntryEmitter(EntryEmitter):
             self._decline_unless(shape[axis].equals(x_axes[axis]))
         batch = shape[0]
         self._decline_unless(batch >= 1)
-        x = Operand(x_side, self._data(array), code.index(1), x_side[Side.LENGTH])
+        x = Strided(x_side, self._data(array), code.index(1), x_side[Side.LENGTH])
         self._check_range(x, batch)
         self.new_shape[0] = batch
         with code.loop(1, y_axes[0]) as axis:
             self.new_shape[axis] = y_axes[axis]
         result = self._new_array(y_side, y_axes[0])
-        self._run(x, Operand(y_side, self._data(result), code.index(1), y_side[Side.LENGTH]), batch, result)
+        self._run(x, Strided(y_side, self._data(result), code.index(1), y_side[Side.LENGTH]), batch, result)
         code.builder.ret(result.address().raw)
 
     def _data(self, array: Pointer) -> Pointer:
