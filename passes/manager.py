@@ -22,12 +22,6 @@ class Watch:
     print_after: bool = False
     after_each: AfterEach | None = None
 
-    def show(self, name: str, graph: Any, seconds: float) -> None:
-        if self.print_after:
-            print(f"# after {name}\n{graph}", file=sys.stderr)
-        if self.after_each is not None:
-            self.after_each(name, graph.copy(), seconds)
-
 
 class _Copyable(Protocol):
     def copy(self) -> Self: ...
@@ -68,7 +62,16 @@ class Manager(Generic[_Form]):
     def _after(self, step: Any, graph: _Form, seconds: float) -> None:
         if self.watch.verify:
             self._verify(step, graph)
-        self.watch.show(str(step), graph, seconds)
+        if self.watch.print_after:
+            print(f"# after {step}\n{self._text(graph)}", file=sys.stderr)
+        if self.watch.after_each is not None:
+            self.watch.after_each(str(step), self._for_callback(graph), seconds)
+
+    def _text(self, graph: _Form) -> str:
+        return str(graph)
+
+    def _for_callback(self, graph: _Form) -> object:
+        return graph.copy()
 
     def _is_unchanged(self, step: Any, result: _Form) -> bool:
         raise NotImplementedError
