@@ -1,9 +1,11 @@
 """Whole networks in Verilog, simulated against the model as it was given."""
 
+import itertools
 import json
 import os
 import re
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,9 +14,12 @@ from support import DATA, needs_data
 from verilog_support import icarus, lint, needs_icarus, simulate
 
 import cse_compiler as cc
+from cse_compiler.backends.verilog.network_top import Top
 from cse_compiler.cli import csec
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.ranges import Interval
 from cse_compiler.model.steps import Layer, Pointwise, Quantize
+from cse_compiler.passes.hardware.activations import Ramp, Staircase
 
 
 def weights(rows, columns, most=3):
@@ -101,6 +106,61 @@ def test_a_sample_each_clock(tmp_path, kind, pipeline):
     assert not re.search(r"[*/]|\breal\b", re.sub("//.*", "", code.text))
     if shutil.which("verilator"):
         lint(path)
+
+
+@needs_icarus
+@pytest.mark.parametrize("dtype", ["uint8", "int8"])
+@pytest.mark.parametrize("kind", ["thresholds", "clamp"])
+def test_every_value_of_a_byte_is_compared_rightly(tmp_path, dtype, kind):
+    """A uint8 of 128 or more must not pass for a negative number."""
+    x = np.arange(256).astype(dtype).astype(int)[:, None]
+    low, high = x.min() + 20, 100
+    if kind == "clamp":
+        stage, wanted = OutputStage(low=low, high=high, dtype=dtype), x.clip(low, high)
+    else:
+        stage, wanted = OutputStage(thresholds=[low, high], dtype=dtype), 1 * (x >= low) + (x >= high)
+    code = cc.emit(then(cc.Model(1, dtype), Pointwise(stage)), tmp_path / "net.v", name="net")
+    assert outputs(tmp_path / "net.v", code, x).tolist() == wanted.tolist()
+    assert code.comparators == 2
+    if shutil.which("verilator"):
+        lint(tmp_path / "net.v")
+
+
+def exactly(activation, wire):
+    if isinstance(activation, Staircase):
+        return activation.levels[sum(wire >= threshold for threshold in activation.thresholds)]
+    factor, addend, shift, (low, high) = activation
+    return min(max((wire * factor + addend) >> shift, low), high)
+
+
+@needs_icarus
+@pytest.mark.parametrize(
+    "ends", [[(0, 15)], [(-8, 7)], [(0, 1)], [(-1, 0)], [(0, 7), (-8, 3), (2, 3)]], ids=str
+)
+def test_every_value_of_a_wire_is_activated_rightly(tmp_path, ends):
+    """Each span fills its bits, so a comparison or a sum that is one bit short goes wrong at an end."""
+    pairs = []
+    for span in itertools.starmap(Interval, ends):
+        steps = list(range(span.low + 1, span.high + 1))
+        pairs += [(span, Staircase(steps, [(-1) ** at * at for at in range(len(steps) + 1)]))]
+        pairs += [(span, Staircase([step], [3, -4])) for step in (steps[0], steps[-1])]
+        for factor, addend, shift in itertools.product([1, 2], [0, 1, -9, 17], [0, 2]):
+            low, high = ((end * factor + addend) >> shift for end in span)
+            clamps = {(low, high), (low, min(low + 1, high)), (max(high - 1, low), high)}
+            pairs += [(span, Ramp(factor, addend, shift, Interval(*clamp))) for clamp in sorted(clamps)]
+    # Elements of one bus share a width, and a wide y would hide a short sum. So each width gets a module.
+    for bits in {one.span.signed_bits for _, one in pairs}:
+        spans, found = zip(*(pair for pair in pairs if pair[1].span.signed_bits == bits), strict=True)
+        top, x = (
+            Top("net", list(spans), False),
+            [[min(span.low + at, span.high) for span in spans] for at in range(16)],
+        )
+        input_bits = top.bits
+        top.add_activations(list(found), "all", is_last=True)
+        (tmp_path / "net.v").write_text(top.text())
+        code = SimpleNamespace(name="net", latency=0, output_bits=top.bits)
+        y = simulate(tmp_path / "net.v", code, x, input_bits, len(found))
+        assert y == [list(map(exactly, found, wires)) for wires in x]
 
 
 def test_the_cheap_forms_are_found(tmp_path):

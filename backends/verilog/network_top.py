@@ -14,7 +14,7 @@ class _Bus(NamedTuple):
     spans: list[Interval]
 
     def element(self, index: int, bits: int) -> str:
-        """Cut or extended to `bits`."""
+        """Cut to `bits`, or extended: with its sign if it can be negative, and else with zeros."""
         low = index * self.bits
         kept = f"{self.name}[{low + min(bits, self.bits) - 1}:{low}]"
         fill = f"{self.name}[{low + self.bits - 1}]" if self.spans[index].low < 0 else "1'b0"
@@ -65,7 +65,7 @@ class Top:
         self.latency += netlist.graph["latency"]
 
     def add_activations(self, activations: list[Activation], title: str, is_last: bool) -> None:
-        """A ramp's factor must be a power of two. Comparisons and the addition lie side by side."""
+        """One for each element. A ramp's factor must be a power of two."""
         part, spans = self._begin(title), [one.span for one in activations]
         y = _Bus(f"{part}_y", hull(spans).signed_bits if is_last else hull(spans).bits, spans)
         self._lines.append(f"{y.declared()};")
@@ -74,6 +74,7 @@ class Top:
             if isinstance(one, Ramp):
                 value = self._ramp(one, index, name, y.bits)
             else:
+                # Comparisons are signed, so an unsigned wire gets a 0 on top. In 8 bits, 200 would be −56.
                 bits = self.bits + (self.spans[index].low >= 0)
                 self._lines.append(f"wire signed [{bits - 1}:0] {name} = {self._bus.element(index, bits)};")
                 self._unused += [name] * (not one.thresholds)
@@ -115,9 +116,14 @@ class Top:
         return name
 
     def _ramp(self, ramp: Ramp, index: int, name: str, y_bits: int) -> str:
+        """The clamp tests the wire and not the sum, so that it need not wait for the adder.
+
+        For (2·v + 5) >> 2 clamped to 0..7, v = −2 is the `least` to give 0, and v = 14 the first `beyond` 7.
+        So y is 0 if v < −2, 7 if v ≥ 14, and else bits 2 and up of the sum.
+        """
         (factor, addend, shift, (low, high)), span = ramp, self.spans[index]
         reach = span.magnitude * factor + abs(addend)
-        bits = max(reach.bit_length() + 1, shift + y_bits, self.bits)
+        bits = max(reach.bit_length() + 1, shift + y_bits, self.bits)  # the 1 is the sign
         product = f"({name} <<< {factor.bit_length() - 1})" if factor > 1 else name
         self._lines += [
             f"wire signed [{bits - 1}:0] {name} = {self._bus.element(index, bits)};",
