@@ -6,10 +6,13 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
+from support import ROOT
 from verilog_support import icarus, lint, needs_icarus, needs_verilator, simulate
 
 import cse_compiler as cc
 from cse_compiler.ir.netlist import flip_flops, nodes_of
+from cse_compiler.ir.ranges import Interval
+from cse_compiler.passes.hardware import pipeline as hardware
 
 RANDOM = np.random.default_rng(0)
 AWKWARD = np.array(
@@ -27,6 +30,21 @@ y0 = %3
 %6 = add %5, -%1
 y1 = %6
 """
+# shift-add folds the first two factors into 2**-40, which is no fixed-point number.
+LONG_SHIFTS = f"""graph v1 2x3 float64
+%0 = mul x0, {2.0**-20}
+%1 = mul %0, {3 * 2.0**-20}
+%2 = mul x1, {2.0**-20}
+%3 = add %1, %2
+%4 = mul %3, {2.0**20}
+%5 = add %4, x2
+y0 = %5
+%6 = add x0, x1, x2
+%7 = add %6, -x1
+y1 = %7
+"""
+ROUNDABOUT = "graph v1 1x2 float64\n%0 = mul x0, 0.1\n%1 = add %0, x1\n%2 = add %1, -%0, x0\ny0 = %2\n"
+HARDWARE_PASSES = ["adder-trees", "absorb-signs", "schedule"]
 CASES = {  # T, the range of x and its bits, passes, pipeline
     "ternary": (RANDOM.integers(-1, 2, (12, 10)), (-128, 127), 8, "fast", 2),
     "8-bit": (RANDOM.integers(-128, 128, (6, 5)), (-128, 127), 8, "shift-add,best{effort=0.01}", 1),
@@ -108,6 +126,94 @@ def test_no_schedule_has_fewer_flip_flops(tmp_path, last_rows):
         if longest_run(code.nx) <= 2:
             costs.add(flip_flops(code.nx))
     assert code.flip_flops == min(costs) < max(costs)
+
+
+@pytest.mark.parametrize(
+    ("source", "passes", "ran"),
+    [
+        ([[3, 5], [7, -3]], None, "shift-add,explore{input-bits=5}"),
+        (CASES["multiplies left"][0], "fast", "top-down,refine{effort=0.001,input-bits=5},shift-add"),
+        (CASES["fixed-point"][0], "factor-scales", "factor-scales,shift-add"),
+        (cc.lower(CASES["fixed-point"][0]), None, "shift-add"),
+        (cc.Graph.from_text(CANCELLING), None, "none"),
+        (cc.Graph.from_text(ROUNDABOUT), None, "flatten"),
+        (cc.Graph.from_text(LONG_SHIFTS), None, "shift-add"),
+    ],
+)
+def test_the_passes_given_back_write_the_same_verilog(tmp_path, source, passes, ran):
+    options = {"input_range": (-3, 12), "pipeline": 2, "seed": 3}
+    code = cc.emit(source, tmp_path / "k.v", passes=passes, **options)
+    again = cc.emit(source, tmp_path / "again.v", passes=code.passes, **options)
+    assert (tmp_path / "again.v").read_bytes() == (tmp_path / "k.v").read_bytes()
+    assert code.passes == again.passes == ran
+
+
+@pytest.mark.parametrize(
+    "source",
+    [AWKWARD, CASES["beyond int64"][0], CASES["zero"][0], cc.lower(AWKWARD / 8), CASES["cancelling"][0]],
+)
+def test_every_pass_is_watched_and_gives_a_graph(tmp_path, capsys, source):
+    seen = []
+    watch = {"verify": True, "print_after": True, "after_each": lambda *step: seen.append(step)}
+    code = cc.emit(source, tmp_path / "k.v", passes="shift-add", pipeline=1, **watch)
+    names = re.findall("^# after (.*)", capsys.readouterr().err, re.MULTILINE)
+    assert names == [name for name, _, _ in seen] == [code.passes, *HARDWARE_PASSES]
+    assert all(cc.Graph.from_text(graph.to_text()).equivalent_to(source) for _, graph, _ in seen)
+    operands = [code.nx.nodes[node]["operands"] for node in nodes_of(code.nx, "add")]
+    assert seen[-1][1].stats().adders == sum(len(pair) == 2 for pair in operands)
+
+
+def test_the_netlist_is_printed_as_the_docs_show_it(tmp_path, capsys):
+    cc.emit([[-1, 2, -8]], tmp_path / "k.v", input_range=(0, 15), passes="none", pipeline=1, print_after=True)
+    printed = capsys.readouterr().err
+    assert "y0 = - t1 " in printed
+    assert printed[printed.index("# after schedule") :].strip() in (ROOT / "docs/hardware.md").read_text()
+
+
+def with_operand(position, **fields):
+    def damage(held):
+        operands = list(held["operands"])
+        operands[position] = operands[position]._replace(**fields)
+        return {"operands": tuple(operands)}
+
+    return damage
+
+
+@pytest.mark.parametrize(
+    ("name", "op", "damage", "flaw"),
+    [
+        ("adder-trees", "add", with_operand(1, sign=1), "y0 is not row 0"),
+        ("adder-trees", "output", with_operand(0, sign=1), "y0 is not row 0"),
+        ("absorb-signs", "add", lambda held: {"range": Interval(-1, 1)}, "wrong range"),
+        ("absorb-signs", "output", with_operand(0, sign=-1), "y0 has a minus"),
+        ("absorb-signs", "add", with_operand(1, sign=-1), "subtracts both"),
+        ("schedule", "add", lambda held: {"stage": 2}, "is in the wrong stage"),
+        ("schedule", "output", lambda held: {"stage": 2}, "y0 is in the wrong stage"),
+        ("schedule", "add", with_operand(0, node=3), "edges"),
+    ],
+)
+def test_a_broken_netlist_is_never_written(tmp_path, monkeypatch, name, op, damage, flaw):
+    """x is symmetric about 0, so most wrong signs leave the ranges right."""
+    rewrite = getattr(hardware, name.replace("-", "_"))
+
+    def broken(*arguments, **keywords):
+        netlist = rewrite(*arguments, **keywords)
+        held = netlist.nodes[nodes_of(netlist, op)[0]]
+        held.update(damage(held))
+        return netlist
+
+    monkeypatch.setattr(hardware, rewrite.__name__, broken)
+    for verify, message in (True, f"pass {name} broke .*{flaw}"), (False, f"{flaw}.*verify=True"):
+        with pytest.raises(cc.CompileError, match=message):
+            cc.emit(
+                [[-1, 1, -1, -1, -1, -1, -1, -1]],
+                tmp_path / "k.v",
+                passes="none",
+                input_range=(-7, 7),
+                pipeline=1,
+                verify=verify,
+            )
+    assert not list(tmp_path.iterdir())
 
 
 def test_minus_signs_cost_no_adder_where_a_row_has_a_plus(tmp_path):

@@ -7,7 +7,7 @@ yosys into compressor trees, which take more LUTs than carry chains do.
 import textwrap
 from typing import NamedTuple
 
-from cse_compiler.ir.netlist import Netlist, Operand, bypassed_bits, delays_of, hull_of, nodes_of
+from cse_compiler.ir.netlist import Netlist, bypassed_bits, delays_of, formula, hull_of, nodes_of, wire_names
 from cse_compiler.ir.ranges import Interval
 
 _ADDER = """\
@@ -42,7 +42,10 @@ class _Wire(NamedTuple):
         return f"{kind} {'signed ' * (self.span.low < 0)}[{self.span.bits - 1}:0] {self.name}"
 
     def field(self, low: int, count: int) -> str:
-        """`count` bits from bit `low` up, with zeros below bit 0 and the sign above the top."""
+        """`count` bits from bit `low` up, with zeros below bit 0 and the sign above the top.
+
+        For a signed t of 4 bits, field(-2, 8) is t << 2 in 8 bits: {{2{t[3]}}, t, 2'b0}.
+        """
         bits, end = self.span.bits, low + count
         pieces = []
         if (above := end - max(bits, low)) > 0:
@@ -77,17 +80,15 @@ def datapath_text(netlist: Netlist, name: str) -> str:
 class _Body:
     def __init__(self, netlist: Netlist, adder: str) -> None:
         self._netlist, self._nodes, self._adder = netlist, netlist.nodes, adder
-        self._adders = sorted(nodes_of(netlist, "add"), key=lambda node: self._nodes[node]["stage"])
-        self._names = {node: f"x{self._nodes[node]['index']}" for node in nodes_of(netlist, "input")}
-        self._names |= {node: f"t{number}" for number, node in enumerate(self._adders)}
+        self._names = wire_names(netlist)
         self._unused = ["clk"] if netlist.graph["latency"] and not netlist.number_of_edges() else []
 
     def lines(self) -> list[str]:
         lines, latency = self._inputs(), self._netlist.graph["latency"]
         for stage in range(max(latency, 1)):
             lines += ["", f"// Stage {stage + 1} of {latency}"] if latency else [""]
-            for node in self._adders:
-                if self._nodes[node]["stage"] == stage:
+            for node in self._names:
+                if self._nodes[node]["op"] == "add" and self._nodes[node]["stage"] == stage:
                     lines += self._sum(node)
             lines += self._registers(stage)
         lines += ["", *self._outputs()]
@@ -97,6 +98,7 @@ class _Body:
         return lines
 
     def _wire(self, node: int, stage: int) -> _Wire:
+        """The node as this stage sees it: t3 where it is made, and t3_d2 two registers later."""
         delay = stage - self._nodes[node]["stage"]
         return _Wire(self._names[node] + f"_d{delay}" * bool(delay), self._nodes[node]["range"])
 
@@ -111,23 +113,22 @@ class _Body:
         return lines
 
     def _sum(self, node: int) -> list[str]:
+        """For t = a + (b << 3), t[2:0] is wired to a[2:0], and the adder makes the rest from a >> 3 and b."""
         operands, stage = self._nodes[node]["operands"], self._nodes[node]["stage"]
         total = self._wire(node, stage)
         low = min(bypassed_bits(operands), total.span.bits - 1)
-        ports, shapes, formula = [], [], ""
-        if len(operands) == 1:
+        ports, shapes = [], []
+        if len(operands) == 1:  # a negation is 0 − a
             ports, shapes = ["1'b0"], ["1, 0"]
         for operand in sorted(operands, key=lambda operand: -operand.sign):
             wire = self._wire(operand.node, stage)
             bits = max(wire.span.bits + operand.shift - low, 1)
             ports.append(wire.field(low - operand.shift, bits))
             shapes.append(f"{bits}, {int(wire.span.low < 0)}")
-            formula += f" {'+' if operand.sign > 0 else '-'} {_shifted(wire.name, operand)}"
         op = "-" if any(operand.sign < 0 for operand in operands) else "+"
-        upper = total.span.bits - low
+        upper, remark = total.span.bits - low, formula(operands, lambda read: self._wire(read, stage).name)
         lines = [
-            f"{total.declared('wire')};  // {formula.removeprefix(' +').strip()}, "
-            f"from {total.span.low} to {total.span.high}",
+            f"{total.declared('wire')};  // {remark}, from {total.span.low} to {total.span.high}",
             f'{self._adder} #({shapes[0]}, "{op}", {shapes[1]}, {upper}) add_{total.name} '
             f"({', '.join(ports)}, {total.field(low, upper)});",
         ]
@@ -158,7 +159,3 @@ class _Body:
                     self._unused.append(wire.field(0, -operand.shift))
             lines.append(f"assign y[{(row + 1) * bits - 1}:{row * bits}] = {value};  // y{row}")
         return lines
-
-
-def _shifted(name: str, operand: Operand) -> str:
-    return f"({name} << {operand.shift})" if operand.shift else name

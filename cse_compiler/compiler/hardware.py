@@ -2,9 +2,11 @@
 
 lower, with T scaled to whole numbers
 the user's passes, whose searches weigh adders by width
+flatten         if they leave a factor that is not fixed-point
 shift-add       if they leave a multiply
 the proof that the graph computes T
-two-input adders, their signs and their stages
+adder-trees, absorb-signs and schedule, which make a netlist
+the proof that the netlist computes T
 """
 
 import numpy as np
@@ -20,7 +22,7 @@ from cse_compiler.ir.graph import Graph, lower, plain_sums_of, sum_list_of
 from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.ir.stats import count_multiplies
-from cse_compiler.passes.hardware.netlist import netlist_of
+from cse_compiler.passes.hardware.pipeline import netlist_of
 from cse_compiler.passes.manager import PassManager, check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
 from cse_compiler.passes.refine import weighing_widths
@@ -35,6 +37,14 @@ def verilog_code(
     """`source` is a matrix or a Graph. `inputs` gives each column a range of its own."""
     check_module_name(name)
     pipeline, x = whole_number(option("pipeline").rstrip("="), pipeline, 0), _input_range(options)
+    graph, ran, codes, fraction_bits = _shifts_and_adds(source, options, x.bits)
+    shift = fraction_bits if isinstance(source, Graph) else 0  # a matrix was scaled before it was lowered
+    netlist = netlist_of(graph, codes, shift, inputs or [x] * codes.csr.shape[1], pipeline, options.watch)
+    return VerilogCode(name, netlist, codes, fraction_bits, ran)
+
+
+def _shifts_and_adds(source: object, options: Options, input_bits: int) -> tuple[Graph, str, Matrix, int]:
+    """A proved graph without multiplies, the passes that made it, and what `_codes` gives for T."""
     passes = options.passes
     if passes is None:
         passes = "none" if isinstance(source, Graph) else DEFAULT_PASSES
@@ -45,8 +55,12 @@ def verilog_code(
     # The searches share most among whole numbers, but a given graph keeps its own factors.
     graph, meant = (source, matrix) if isinstance(source, Graph) else (lower(codes), codes)
 
-    manager = PassManager.start(graph, options.seed, options.watch).run_each(weighing_widths(steps, x.bits))
-    if fixed_point.fraction_bits(plain_sums_of(manager.graph).weights) is None:
+    manager = PassManager.start(graph, options.seed, options.watch)
+    manager = manager.run_each(weighing_widths(steps, input_bits))
+    sums = plain_sums_of(manager.graph)
+    # shift-add may leave a factor such as 2**-40. To flatten that would undo a replay of `code.passes`.
+    is_done = manager.ran[-1:] == ("shift-add",) and not count_multiplies(sums)
+    if fixed_point.fraction_bits(sums.weights) is None and not is_done:
         manager = manager.run("flatten")
     if count_multiplies(plain_sums_of(manager.graph)):
         manager = manager.run("shift-add")
@@ -56,9 +70,7 @@ def verilog_code(
             f"after the passes {ran}, the graph does not compute T; {option('verify', True)} names the pass "
             "that changed it"
         )
-    missing_bits = fraction_bits if meant is matrix else 0
-    netlist = netlist_of(manager.graph, inputs or [x] * codes.csr.shape[1], pipeline, missing_bits)
-    return VerilogCode(name, netlist, codes, fraction_bits, ran)
+    return manager.graph, ran, codes, fraction_bits
 
 
 def _input_range(options: Options) -> Interval:

@@ -1,8 +1,13 @@
-"""Absorbs the minus signs of the outputs.
+"""Gets rid of the minus signs on the outputs, which would each cost an adder.
 
-An adder may hold its value or the negative: a − b becomes b − a, and its readers swap + and −. No adder can
-subtract both operands, so one flip may force others. The cheapest flips are kept, and an output that no
-flip can serve gets a negation of its own.
+To *flip* an adder is to make it hold the negative of its value. Its readers then swap + and −:
+
+    t0 = x0 − x1                  t0 = x1 − x0
+    t1 = t0 + x2      becomes     t1 = x2 − t0
+    y0 = −t0                      y0 = t0
+
+No adder can subtract both operands. Had t1 been t0 − x2, it would have to flip too, so a *move* is a set of
+flips. A move is made if it saves adder bits. An output that no move can help gets an adder that negates it.
 """
 
 from collections.abc import Iterator
@@ -14,12 +19,11 @@ from cse_compiler.ir.ranges import Interval
 
 _MAX_FLIPS = 12  # in one move
 _MAX_TRIES = 200  # for one move
-_EXTRA_LEVEL = 1000  # in adder bits
+_EXTRA_LEVEL = 1000  # what a negation costs, in adder bits, if it makes the netlist deeper
 
 
 def absorb_signs(netlist: Netlist) -> Netlist:
-    flips = _Flips(netlist)
-    outputs = nodes_of(netlist, "output")
+    flips, outputs = _Flips(netlist), nodes_of(netlist, "output")
     while any([flips.improve(node) for node in outputs]):  # noqa: C419  each round visits them all
         pass
     return _rebuilt(netlist, flips)
@@ -31,6 +35,8 @@ class _Flips:
         self.flipped: frozenset[int] = frozenset()
 
     def operands(self, node: int, move: frozenset[int] = frozenset()) -> tuple[Operand, ...]:
+        """With the signs that they have after the flips so far, and after `move`."""
+
         def sign(one: int) -> int:
             return -1 if (one in self.flipped) != (one in move) else 1
 
@@ -49,7 +55,10 @@ class _Flips:
         return True
 
     def _moves(self, start: int) -> Iterator[frozenset[int]]:
-        """Small sets of flips that include `start` and leave every adder a plus."""
+        """Small sets of flips that include `start` and leave every adder a plus.
+
+        An adder that is left with two minus signs is mended by one more flip: of itself, or of an operand.
+        """
         moves = [frozenset([start])] if self._nodes[start]["op"] == "add" else []
         for tried, move in enumerate(moves):
             if tried == _MAX_TRIES:
@@ -58,7 +67,7 @@ class _Flips:
             if stuck is None:
                 yield move
             elif len(move) < _MAX_FLIPS:
-                ways = stuck, *self._netlist.pred[stuck]
+                ways = stuck, *dict.fromkeys(one.node for one in self._nodes[stuck]["operands"])
                 moves += [move | {way} for way in ways if way not in move and self._nodes[way]["op"] == "add"]
 
     def _touched(self, move: frozenset[int]) -> list[int]:
@@ -71,7 +80,10 @@ class _Flips:
         return sum(self._cost(node, move) - self._cost(node, frozenset()) for node in self._touched(move))
 
     def _cost(self, node: int, move: frozenset[int]) -> int:
-        """The adder bits that a minus on the first operand takes."""
+        """The adder bits that a minus on the first operand takes.
+
+        In a − (b << 3), the low 3 bits are just those of a. In (b << 3) − a, they need the adder too.
+        """
         operands = self.operands(node, move)
         if not operands or operands[0].sign > 0:
             return 0
@@ -87,7 +99,7 @@ def _rebuilt(netlist: Netlist, flips: _Flips) -> Netlist:
     unused = max(netlist) + 1
 
     def add(node: int, **attributes: object) -> None:
-        result.add_node(node, **attributes)
+        result.add_node(node, **attributes | {"stage": 0})
         result.add_edges_from((operand.node, node) for operand in result.nodes[node]["operands"])
 
     for node, given in netlist.nodes(data=True):

@@ -1,8 +1,11 @@
 """Turns each sum into a tree of two-input adders.
 
-Operands at levels l fit in a tree that ends at level L if Σ 2**l ≤ 2**L. A shared sum ends as early as it
-can, and a row no later than the deepest row must. Within that bound, the narrowest operands are added first.
-An adder never subtracts its first operand here; its readers take the sign, up to the outputs.
+A value's level is the number of adders on its longest path from x. Operands at levels l fit in a tree that
+ends at level L if Σ 2**l ≤ 2**L (Kraft's inequality). So levels 0, 0, 0 and 2 fit in level 3, as 7 ≤ 8.
+That L is the sum's *deadline*. A shared sum gets the earliest one. Every row gets that of the deepest row,
+since to end sooner gains nothing. Within the deadline, narrow operands go first, which keeps adders narrow.
+
+No adder subtracts its first operand yet: −a + b is built as a − b, and whatever reads it takes the minus.
 """
 
 import bisect
@@ -13,13 +16,14 @@ from typing import NamedTuple
 import networkx as nx
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.netlist import Netlist, Operand, nodes_of
+from cse_compiler.ir.graph import Graph, plain_sums_of
+from cse_compiler.ir.netlist import Netlist, Operand, form_of, nodes_of
 from cse_compiler.ir.ranges import Interval, form_range
-from cse_compiler.ir.sum_list import SumList
+from cse_compiler.passes.shift_add import signed_digits
 
 
 class _Tree(NamedTuple):
-    """A term, or a planned adder of two parts."""
+    """The plan for a part of a sum: one term, or an adder of two smaller parts."""
 
     level: int
     size: float  # its largest magnitude, with the shift
@@ -29,7 +33,7 @@ class _Tree(NamedTuple):
 
 
 _Order = Callable[[_Tree], tuple[float, float]]
-_ORDERS: tuple[_Order, ...] = (
+_ORDERS: tuple[_Order, ...] = (  # each sum is planned in all of them, and the fewest adder bits win
     lambda part: (part.level, part.size),
     lambda part: (part.size, part.level),
     lambda part: (part.level, part.shift),
@@ -37,8 +41,9 @@ _ORDERS: tuple[_Order, ...] = (
 )
 
 
-def adder_trees(sum_list: SumList, inputs: Sequence[Interval], fraction_bits: int) -> Netlist:
-    builder = _NetlistBuilder(inputs)
+def adder_trees(graph: Graph, inputs: Sequence[Interval], shift: int) -> Netlist:
+    """`inputs` has a range for each column, and every output is shifted left by `shift`."""
+    sum_list, builder = signed_digits(plain_sums_of(graph)), _NetlistBuilder(inputs)
     signals = [builder.unless_zero(Operand(column, 0, 1)) for column in range(sum_list.columns)]
     starts, sources, weights = sum_list.starts.tolist(), sum_list.sources.tolist(), sum_list.weights.tolist()
 
@@ -52,13 +57,13 @@ def adder_trees(sum_list: SumList, inputs: Sequence[Interval], fraction_bits: in
     rows = [parts_of(sum_list.shared + row) for row in range(sum_list.rows)]
     deadline = max(map(_earliest, rows))
     for row, parts in enumerate(rows):
-        builder.output(row, builder.tree(parts, deadline), fraction_bits)
+        builder.output(row, builder.tree(parts, deadline), shift)
 
     netlist = builder.netlist
     for node in reversed(nodes_of(netlist, "add")):  # left over where a sum cancels to zero
         if not netlist.succ[node]:
             netlist.remove_node(node)
-    netlist.graph["shape"] = sum_list.rows, sum_list.columns
+    netlist.graph.update(shape=(sum_list.rows, sum_list.columns), latency=0)
     return netlist
 
 
@@ -67,7 +72,11 @@ def _earliest(parts: list[_Tree]) -> int:
 
 
 def _plan(parts: list[_Tree], deadline: int, order: _Order) -> _Tree:
-    """Again and again, join the first two in this order that leave the deadline in reach."""
+    """Again and again, join the first two in this order that leave the deadline in reach.
+
+    `slack` is 2**deadline − Σ 2**level. Joining two parts at one level keeps it. Joining levels 0 and 2
+    turns 1 + 4 into 8, and so wastes 3.
+    """
     waiting = sorted(parts, key=order)
     slack = (1 << deadline) - sum(1 << part.level for part in parts)
     while len(waiting) > 1:
@@ -91,7 +100,7 @@ class _NetlistBuilder:
         self._forms = {column: {column: 1} for column in range(len(inputs))}
         self._adders: dict[tuple[Operand, ...], int] = {}
         for column, span in enumerate(inputs):
-            self.netlist.add_node(column, op="input", index=column, range=span, level=0, operands=())
+            self.netlist.add_node(column, op="input", index=column, range=span, level=0, stage=0, operands=())
 
     def unless_zero(self, operand: Operand) -> Operand | None:
         return operand if self.netlist.nodes[operand.node]["range"].magnitude else None
@@ -110,16 +119,8 @@ class _NetlistBuilder:
         plans = (_plan(parts, deadline, order) for order in _ORDERS)
         return self._build(min(plans, key=lambda plan: (plan.bits, plan.level)))
 
-    def output(self, row: int, total: Operand | None, fraction_bits: int) -> None:
-        if total is None:
-            self._node((), op="output", index=row, range=Interval(0, 0))
-            return
-        total = total._replace(shift=total.shift + fraction_bits)
-        span = self.netlist.nodes[total.node]["range"]
-        ends = (end << max(total.shift, 0) >> max(-total.shift, 0) for end in span)
-        self._node(
-            (total,), op="output", index=row, range=Interval(*sorted(total.sign * end for end in ends))
-        )
+    def output(self, row: int, total: Operand | None, shift: int) -> None:
+        self._node((total._replace(shift=total.shift + shift),) if total else (), op="output", index=row)
 
     def _build(self, part: _Tree) -> Operand | None:
         if isinstance(part.content, Operand):
@@ -127,21 +128,19 @@ class _NetlistBuilder:
         a, b = map(self._build, part.content)
         if a is None or b is None:
             return a or b
+        # The reader takes the first operand's shift and sign: −4a + 8b is −4·(a − 2b).
         a, b = sorted((a, b), key=lambda operand: (operand.shift, operand.node))
         operands = Operand(a.node, 0, 1), Operand(b.node, b.shift - a.shift, a.sign * b.sign)
         if operands not in self._adders:
-            form, factor = dict(self._forms[a.node]), operands[1].sign << operands[1].shift
-            for column, weight in self._forms[b.node].items():
-                form[column] = form.get(column, 0) + factor * weight
-            self._adders[operands] = self._node(operands, op="add", range=form_range(form, self._inputs))
-            self._forms[self._adders[operands]] = form
+            self._adders[operands] = self._node(operands, op="add")
         return self.unless_zero(a._replace(node=self._adders[operands]))
 
     def _node(self, operands: tuple[Operand, ...], **attributes: object) -> int:
         node = len(self.netlist)
         level = max((self.netlist.nodes[operand.node]["level"] for operand in operands), default=0)
-        self.netlist.add_node(
-            node, operands=operands, level=level + (attributes["op"] == "add"), **attributes
-        )
+        level += attributes["op"] == "add"
+        self._forms[node] = form_of(operands, self._forms)
+        span = Interval(*map(int, form_range(self._forms[node], self._inputs)))
+        self.netlist.add_node(node, operands=operands, range=span, level=level, stage=0, **attributes)
         self.netlist.add_edges_from((operand.node, node) for operand in operands)
         return node
