@@ -81,7 +81,7 @@ def _probes(kernel, x, y):
     except peers.Absent:
         return {}
     constants = sum(
-        len(part.data) for part in kernel._repertoire.members[0].runner.parts
+        len(part.data) for part in kernel._programs.members[0].runner.parts
     )  # of the hinted program
     memory = peers.aligned(np.ones(constants + x.nbytes + y.nbytes, np.uint8))
     arguments = (
@@ -103,7 +103,7 @@ def _share_of_limit(kernel, batch, seconds):
     lanes = find_target("host").vector_bytes / kernel.out_dtype.itemsize
     narrow = 2 if kernel.dtype.itemsize == 1 else 1
     if kernel.backend == "table":  # a shift, a permute and an addition for each fetch
-        operations = 3 * (int(kernel._shown.tables.max()) + 1) * rows / (lanes * narrow) * batch
+        operations = 3 * (int(kernel._plan.sum_list.tables.max()) + 1) * rows / (lanes * narrow) * batch
     elif kernel.backend == "dense":
         operations = rows * columns / (lanes * narrow**2) * batch
     else:

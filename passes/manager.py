@@ -62,10 +62,13 @@ class Manager(Generic[_Form]):
     def _after(self, step: Any, graph: _Form, seconds: float) -> None:
         if self.watch.verify:
             self._verify(step, graph)
+        self.show(str(step), graph, seconds)
+
+    def show(self, name: str, graph: _Form, seconds: float) -> None:
         if self.watch.print_after:
-            print(f"# after {step}\n{self._text(graph)}", file=sys.stderr)
+            print(f"# after {name}\n{self._text(graph)}", file=sys.stderr)
         if self.watch.after_each is not None:
-            self.watch.after_each(str(step), self._for_callback(graph), seconds)
+            self.watch.after_each(name, self._for_callback(graph), seconds)
 
     def _text(self, graph: _Form) -> str:
         return str(graph)
@@ -82,6 +85,11 @@ class Manager(Generic[_Form]):
 
 class PassManager(Manager[Graph]):
     """For adder graphs."""
+
+    @property
+    def passes(self) -> str:
+        """Those that ran, as a pipeline."""
+        return ",".join(self.ran) or "none"
 
     def run(self, pipeline: str, omit_idle: bool = False) -> "PassManager":
         return self.run_each(parse_pipeline(pipeline), omit_idle)

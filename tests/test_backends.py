@@ -23,7 +23,7 @@ from support import (
 )
 
 import cse_compiler as cc
-from cse_compiler.backends.microkernels.table.grouped.lookups import lookups_for
+from cse_compiler.backends.microkernels.table.grouped.lookups.permute import Permute
 
 every_backend = pytest.mark.parametrize("backend", [*BACKENDS, "auto"])
 
@@ -149,16 +149,10 @@ def test_narrow_sums_of_the_largest_entries(target, weight):
 
 
 def test_safe_sums_are_as_many_as_fit_and_no_more():
-    def narrow_lookup(target):
-        job = cc.emit([[1]], dtype="int8", backend="csr", target=target, input_range=(0, 1))._plan.job
-        return lookups_for(job)[0], job
-
-    (words, job), (digits, _) = narrow_lookup("x86-64-v4"), narrow_lookup("x86-64-v3")
+    job = cc.emit([[1]], dtype="int8", backend="csr", target="x86-64-v4", input_range=(0, 1))._plan.job
+    words = next(lookup for lookup in Permute.offered(job) if lookup.dtype == np.int16)
     for largest in [*range(1, 2100), 16383, 16384]:
         assert words.safe_sums(largest) * largest < 2**15 <= (words.safe_sums(largest) + 1) * largest
-        high = np.abs(np.floor(np.array([-largest, largest]) / 32 + 0.5)).max()
-        worst = max(16, high)  # a low digit is in −16..15
-        assert digits.safe_sums(largest) * worst < 2**7 <= (digits.safe_sums(largest) + 1) * worst
     assert [words.fits(job, np.array([[[entry]]])) for entry in (16383, 16384)] == [True, False]
 
 

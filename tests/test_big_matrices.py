@@ -1,4 +1,4 @@
-"""Matrices that are compiled without a graph. The tests lower the size from which that happens."""
+"""Matrices whose graph stays in a compact form. The tests lower the size from which that happens."""
 
 import pickle
 
@@ -11,11 +11,13 @@ from support import TARGETS, assert_product, random_input, random_matrix
 from test_saved_files import ODD_FIELDS, changed_member, pack, to_bytes, unpack
 
 import cse_compiler as cc
-from cse_compiler.compiler import big_matrices
+from cse_compiler.compiler import lowering
 from cse_compiler.compiler.kernel import from_bytes
 from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.factoring import factored
 from cse_compiler.ir.packed_matrix import PackedMatrix
+from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.table_matrix import TableMatrix
 
 TERNARY = random_matrix(130, 407, 0.6, (-1, 1))
 SCALES = np.random.default_rng(0).uniform(0.1, 1, (130, 1)).astype(np.float32)
@@ -24,12 +26,12 @@ SCALES = np.random.default_rng(0).uniform(0.1, 1, (130, 1)).astype(np.float32)
 @pytest.fixture(autouse=True, scope="module")
 def _all_are_big():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(big_matrices, "LEAST_ENTRIES", 1)
+        patch.setattr(lowering, "BIG_ENTRIES", 1)
         yield
 
 
-def has_no_graph(kernel):
-    return isinstance(kernel._plan.source, PackedMatrix)
+def is_compact(kernel):
+    return not isinstance(kernel._plan.source, SumList)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +48,7 @@ def test_it_computes_t_shows_its_graph_and_is_saved(matrix, dtype):
     kernel = cc.compile(matrix, dtype, backend="table")
     dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
     again = pickle.loads(pickle.dumps(kernel))
-    assert has_no_graph(kernel) and has_no_graph(again)
+    assert is_compact(kernel) and is_compact(again)
     assert (again.llvm_ir, again.explain(), again.nbytes) == (kernel.llvm_ir, kernel.explain(), kernel.nbytes)
     for shape in (407,), (407, 70):
         assert_product(again(x := random_input(shape, dtype)), dense, x)
@@ -57,20 +59,21 @@ def test_it_computes_t_shows_its_graph_and_is_saved(matrix, dtype):
 def test_dense_takes_every_code(dtype):
     matrix = np.random.default_rng(0).integers(-128, 128, (70, 401)) * np.arange(1, 71)[:, None]
     kernel = cc.compile(matrix, dtype, backend="dense", threads=2)
-    assert has_no_graph(kernel)
+    assert is_compact(kernel)
     assert_product(kernel(x := random_input((401, 5), dtype)), matrix, x)
     assert np.array_equal(kernel.graph.to_matrix(), matrix)
 
 
 @pytest.mark.parametrize("target", TARGETS)
-def test_it_runs_what_its_graph_would(target):
-    matrix = TERNARY[:, :200]
-    kernel, by_graph = (
-        cc.compile(matrix, backend="table", target=target, verify=one) for one in (False, True)
+def test_it_runs_what_a_small_matrix_would(target, monkeypatch):
+    matrix, seen = TERNARY[:, :200] * SCALES, []
+    big = cc.compile(
+        matrix, "float64", backend="table", target=target, after_each=lambda *one: seen.append(one)
     )
-    assert not has_no_graph(by_graph)
-    assert (kernel.passes, str(kernel.graph)) == (by_graph.passes, str(by_graph.graph))
-    assert np.array_equal(kernel(x := random_input(200, "float32")), by_graph(x))
+    monkeypatch.setattr(lowering, "BIG_ENTRIES", 2**22)
+    small = cc.compile(matrix, "float64", backend="table", target=target)
+    assert (big.passes, str(big.graph), big.llvm_ir) == (small.passes, str(small.graph), small.llvm_ir)
+    assert ",".join(name for name, *_ in seen) == big.passes and str(seen[-1][1]) == str(big.graph)
 
 
 def test_the_usual_rules_hold():
@@ -84,21 +87,21 @@ def test_the_usual_rules_hold():
 def test_a_scale_that_only_rounds_to_t_is_not_taken_for_wider_sums():
     matrix = np.float32([[1, 3, 7, -5]]) * SCALES
     assert factored(matrix, rounded=False) is None
-    assert np.array_equal(factored(matrix, rounded=True).entries().astype(np.float32), matrix)
+    assert np.array_equal(cc.Graph(factored(matrix, rounded=True)).to_matrix(), matrix)
 
 
-def test_a_wrong_program_is_caught(monkeypatch):
-    right = big_matrices._emitter
+@pytest.mark.parametrize("dtype", ["int8", "float32"])
+def test_one_wrong_index_fails_the_proof(monkeypatch, dtype):
+    right = TableMatrix.of
 
-    def wrong(matrix, *rest):
-        codes = matrix.codes.copy()
-        codes[77, :9] = 1
-        return right(CodeMatrix(codes, matrix.dtype), *rest)
+    def wrong(*arguments):
+        tables = right(*arguments)
+        tables.indices[0, 77, -1] = tables.indices[0, 77, -1] == 0
+        return tables
 
-    monkeypatch.setattr(big_matrices, "_emitter", wrong)
-    for dtype in "int8", "float32":
-        with pytest.raises(cc.CompileError, match="disagrees"):
-            cc.compile(TERNARY, dtype, backend="table")
+    monkeypatch.setattr(TableMatrix, "of", wrong)
+    with pytest.raises(cc.CompileError, match="does not compute T"):
+        cc.compile(TERNARY, dtype, backend="table")
 
 
 @pytest.mark.parametrize("span", [(0, 0), (0, 1), (-1, 1), (-8, 7), (3, 9), (-128, 127)])
@@ -109,7 +112,8 @@ def test_packing_keeps_every_code(span):
 
 def test_csec_checks_it_without_its_graph(csec, tmp_path, monkeypatch):
     monkeypatch.setattr("cse_compiler.compiler.kernel._MOST_COUNTED", 0)
-    monkeypatch.setattr(big_matrices, "_graph", lambda *_: pytest.fail("the graph was built"))
+    for form in CodeMatrix, TableMatrix:
+        monkeypatch.setattr(form, "sum_list", lambda self: pytest.fail("the graph was written out"))
     np.save(tmp_path / "t.npy", TERNARY.astype(np.float32) * SCALES)
     assert csec("run", "t.npy", "--backend", "table", "--save", "k.csek")[0] == 0
     assert '"checked": true' in csec("run", "k.csek", "--json")[1]
@@ -118,7 +122,7 @@ def test_csec_checks_it_without_its_graph(csec, tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def saved():
     kernel = cc.compile(TERNARY[:5, :6] * [[2], [3], [5], [7], [9]], "int8", backend="table")
-    assert has_no_graph(kernel)
+    assert is_compact(kernel)
     return lambda: unpack(to_bytes(kernel))
 
 

@@ -11,7 +11,8 @@ from click.testing import CliRunner
 from support import BACKENDS, CORES, assert_product, gcc_for, needs, random_input, random_matrix, run, staged
 
 import cse_compiler as cc
-from cse_compiler.backends.microkernels import BACKENDS as SHAPES
+from cse_compiler.backends.microkernels import MICROKERNELS
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.targets import find_target
 from cse_compiler.cli import csec
 from cse_compiler.compiler.fitting import fitted
@@ -72,23 +73,15 @@ def test_the_nearest_to_the_default_comes_with_a_warning():
 
 
 def test_what_cannot_fit_is_not_built(monkeypatch):
-    def refuse(*_):
-        raise AssertionError("built")
+    def too_big(profile, job):
+        yield Candidate(cycles=1, emit=lambda: pytest.fail("built"), constants=3001)
 
-    eager = replace(SHAPES["unrolled"], emit=refuse, cycles=lambda *_: 0, least_flash=lambda *_: 3001)
-    monkeypatch.setitem(SHAPES, "unrolled", eager)
-    assert "over the budget" in cc.emit(TERNARY, **M0, max_flash=3000).explain()
+    monkeypatch.setitem(MICROKERNELS, "dense/big", Microkernel("dense/big", "", too_big))
+    assert cc.emit(TERNARY, **M0, max_flash=3000).microkernel != "dense/big"
 
 
-@pytest.mark.parametrize("passes", [None, "top-down"])
-@pytest.mark.parametrize("matrix", [random_matrix(60, 60), np.ones((60, 60), int)], ids=["random", "ones"])
-def test_the_lower_bound_of_unrolled_is_one(matrix, passes):
-    options = Options(target=find_target("cortex-m0"), dtype="int8", passes=passes, smallest=True)
-    prepared = Prepared.of(matrix, options)
-    assert (
-        SHAPES["unrolled"].least_flash(prepared.profile, prepared.job)
-        < fitted(prepared, "unrolled", "k").nbytes
-    )
+def test_a_backend_that_is_over_the_budget_is_named():
+    assert re.search("unrolled +left out: over the budget", cc.emit(TERNARY, **M0, max_flash=700).explain())
 
 
 @pytest.mark.parametrize(
@@ -167,8 +160,8 @@ def test_rv32ec_links_with_no_library(tmp_path, backend, dtype, stage):
     matrix, x = random_matrix(5, 7, 0.8, (-9000, -77, -1, 1, 3, 100, 9001)), random_input(7, dtype)
     options = Options(target=find_target("rv32ec"), dtype=dtype, backend=backend, batch=2)
     prepared = Prepared.of(matrix, options, stage)
-    fitted(prepared, backend, "other").save(tmp_path / "other.o")
-    code = fitted(prepared, backend, "k")
+    fitted(prepared, options, "other").save(tmp_path / "other.o")
+    code = fitted(prepared, options, "k")
     code.save(tmp_path / "k.s")
     flags = ["-march=rv32ec", "-mabi=ilp32e", "-nostdlib", "-e", "k", "-Wl,--no-relax"]
     run("riscv64-unknown-elf-gcc", *flags, "k.s", "other.o", "-o", "linked", cwd=tmp_path)

@@ -1,4 +1,4 @@
-"""The kernels that add in bytes: `table`'s slabs, and `loop` across a batch."""
+"""The kernels that add in bytes: `table/bytes` and `loop/bytes`."""
 
 import subprocess
 
@@ -7,8 +7,6 @@ import pytest
 from support import assert_product, needs, random_matrix, run, runnable
 
 import cse_compiler as cc
-from cse_compiler.backends.microkernels.loop import cost as loop_cost
-from cse_compiler.backends.microkernels.table import cost as table_cost
 
 X86 = [runnable(name) for name in ("host", "x86-64-v4", "x86-64-v3")]
 TERNARY, BINARY = (-1, 0, 1), (-1, 1)
@@ -28,13 +26,6 @@ TABLES = [  # shape, weights, x's type and range
 ]
 
 
-@pytest.fixture(autouse=True)
-def only_bytes(monkeypatch):
-    """These shapes are too small for the cost models to prefer bytes every time."""
-    monkeypatch.setattr(table_cost, "_grouped_cycles", lambda profile, job: np.inf)
-    monkeypatch.setattr(loop_cost, "_full_width_cycles", lambda profile, job: np.inf)
-
-
 def extreme_case(shape, values, dtype, ends, batch):
     """The first rows have one weight throughout, and the first vectors one end of the range."""
     random = np.random.default_rng(1)
@@ -51,8 +42,7 @@ def extreme_case(shape, values, dtype, ends, batch):
 @pytest.mark.parametrize(("shape", "values", "dtype", "ends"), TABLES)
 def test_byte_tables_at_the_ends_of_the_range(target, shape, values, dtype, ends):
     matrix, x = extreme_case(shape, values, dtype, ends, batch=19)
-    kernel = cc.compile(matrix, dtype=dtype, input_range=ends, backend="table", target=target, batch=19)
-    assert kernel._plan.sum_list.tables is None
+    kernel = cc.compile(matrix, dtype=dtype, input_range=ends, backend="table/bytes", target=target, batch=19)
     for given in x, np.asfortranarray(x), x[:, 1].copy():
         assert_product(kernel(given), matrix, given)
 
@@ -70,7 +60,9 @@ def test_byte_tables_at_the_ends_of_the_range(target, shape, values, dtype, ends
 )
 def test_loop_in_bytes_at_the_ends_of_the_range(target, shape, values, dtype, ends, batch):
     matrix, x = extreme_case(shape, values, dtype, ends, batch)
-    kernel = cc.compile(matrix, dtype=dtype, input_range=ends, backend="loop", target=target, batch=batch)
+    kernel = cc.compile(
+        matrix, dtype=dtype, input_range=ends, backend="loop/bytes", target=target, batch=batch
+    )
     for given in x, np.asfortranarray(x), x[:, 1].copy():
         assert_product(kernel(given), matrix, given)
 
@@ -81,7 +73,7 @@ def test_every_average_rounds_up(sign):
     matrix = random_matrix(30, 400, 0.1)
     matrix[0] = sign
     x = np.tile(np.array([0, 1, 1, 2, 1, 2, 2, 3], np.uint8)[:, None], (50, 64))
-    kernel = cc.compile(matrix, dtype="uint8", backend="loop", batch=64)
+    kernel = cc.compile(matrix, dtype="uint8", backend="loop/bytes", batch=64)
     assert_product(kernel(x), matrix, x)
 
 

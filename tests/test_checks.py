@@ -95,7 +95,7 @@ def test_a_pass_that_negates_t_is_refused(backend):
 def test_the_verbs_compare_with_the_users_matrix(csec, monkeypatch, verb, dtype):
     command = verb, SAMPLES / "matrix.csv", "--dtype", dtype, "--passes", "opposite"
     assert "does not compute T" in csec(*command)[2]
-    monkeypatch.setattr(pipeline, "computes", lambda *arguments: True)
+    monkeypatch.setattr(pipeline, "form_computes", lambda *arguments: True)
     status, out, err = csec(*command)
     assert (status != 0, out) == (True, "")
     assert "disagrees with SciPy" in err

@@ -112,7 +112,7 @@ def test_assembly_links_with_the_same_code(target, tools, flags, tmp_path):
 
 
 def test_floats_go_through_llvm_in_short_functions(monkeypatch):
-    monkeypatch.setattr("cse_compiler.backends.microkernels.unrolled.emitter._MOST_IN_A_ROW", 3)
+    monkeypatch.setattr("cse_compiler.backends.microkernels.unrolled.general.emitter._MOST_IN_A_ROW", 3)
     matrix = random_matrix((30, 40), (-1, 1, 2), 0.6)
     matrix[::3] = 0
     x = np.arange(40, dtype=np.float32) - 9

@@ -1,4 +1,4 @@
-"""The integer slabs of `dense`, with every instruction and width of code, against exact arithmetic."""
+"""`dense/dot`, with every instruction and width of code, against exact arithmetic."""
 
 import subprocess
 from dataclasses import replace
@@ -8,11 +8,11 @@ import pytest
 from support import assert_product, exact_product, needs, run, runnable, staged
 
 import cse_compiler as cc
-from cse_compiler.backends.microkernels.dense.dot import choice
+from cse_compiler.backends.microkernels.dense import dot
 from cse_compiler.backends.microkernels.dense.dot.layout import layouts
 from cse_compiler.backends.objects.header import c_type
 from cse_compiler.backends.targets import NAMED, find_target
-from cse_compiler.compiler.kernel import Kernel
+from cse_compiler.compiler.driver import kernel_of
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.ir.output_stage import OutputStage
@@ -46,15 +46,14 @@ def problem(shape, span, dtype, ends, batch=15):
 
 @pytest.fixture
 def force(monkeypatch):
-    """Makes `dense` take the narrowest layout from some width on, however small the matrix."""
+    """Makes it take the narrowest layout from some width on."""
 
     def with_bits(bits):
         def narrowest(*arguments):
             usable = [one for one in layouts(*arguments) if one.run and one.bits >= bits]
-            return min(usable, key=lambda one: one.bits)
+            return [min(usable, key=lambda one: one.bits)]
 
-        monkeypatch.setattr(choice, "_THIN", 0)
-        monkeypatch.setattr(choice, "slab_layout", narrowest)
+        monkeypatch.setattr(dot, "layouts", narrowest)
 
     return with_bits
 
@@ -63,7 +62,7 @@ def check_all_cases(force, target):
     for shape, span, bits, dtype, ends in CASES:
         force(bits)
         matrix, x = problem(shape, span, dtype, ends)
-        kernel = cc.compile(matrix, dtype, "none", "dense", target, input_range=ends)
+        kernel = cc.compile(matrix, dtype, "none", "dense/dot", target, input_range=ends)
         for given in x, np.asfortranarray(x[:, :11]), x[:, :2], x[:, 0].copy():
             assert_product(kernel(given), matrix, given)
 
@@ -79,7 +78,10 @@ def test_the_code_for_avx_vnni_in_its_evex_form(force, monkeypatch, needed):
     assert (
         "{vex}"
         in cc.emit(
-            problem((40, 40), BYTES, "int8", BYTES)[0], dtype="int8", backend="dense", target="x86-64-v3-vnni"
+            problem((40, 40), BYTES, "int8", BYTES)[0],
+            dtype="int8",
+            backend="dense/dot",
+            target="x86-64-v3-vnni",
         ).assembly
     )
     plain = NAMED["x86-64-v3"]
@@ -95,7 +97,7 @@ def test_fields_are_shifted_down_where_their_sums_would_wrap(force, target):
     force(4)
     matrix, x = problem((17, 70_001), (-8, 7), "int8", BYTES, batch=3)
     matrix[16, 1:] = 7
-    assert_product(cc.compile(matrix, "int8", "none", "dense", target)(x), matrix, x)
+    assert_product(cc.compile(matrix, "int8", "none", "dense/dot", target)(x), matrix, x)
 
 
 def layer(rows, rounds_twice):
@@ -115,8 +117,8 @@ def layer(rows, rounds_twice):
 @pytest.mark.parametrize("target", X86)
 def test_requantization(target, rounds_twice):
     (matrix, x), stage = problem((39, 33), (-8, 7), "int8", BYTES, batch=70), layer(39, rounds_twice)
-    options = Options(target=find_target(target), dtype="int8", backend="dense", batch=64)
-    kernel = Kernel(Prepared.of(matrix, options, stage).chosen_plan("dense"), 1)
+    options = Options(target=find_target(target), dtype="int8", backend="dense/dot", batch=64)
+    kernel = kernel_of(Prepared.of(matrix, options, stage), "dense/dot")
     assert kernel(x).tolist() == staged(stage, exact_product(matrix, x)).tolist()
 
 
@@ -131,7 +133,7 @@ def test_neon_under_qemu(tmp_path, force, monkeypatch, target):
         if stage:
             monkeypatch.setattr(Prepared, "of", lambda T, options, stage=stage: prepare(T, options, stage))
         matrix, x = problem(shape, span, dtype, ends)
-        options = {"dtype": dtype, "input_range": ends, "backend": "dense", "target": target, "batch": 15}
+        options = {"dtype": dtype, "input_range": ends, "backend": "dense/dot", "target": target, "batch": 15}
         code = cc.emit(matrix, tmp_path / f"k{n}.o", name=f"k{n}", **options)
         assert ("sdot" in code.assembly) == (target != "aarch64" and ends != WORDS)
         y = staged(stage or OutputStage(), exact_product(matrix, x)).astype(code.out_dtype)
@@ -166,7 +168,7 @@ def test_a_triple_gets_its_dot_products(target, found):
 @needs("aarch64-linux-gnu-as")
 def test_gnu_as_takes_sdot(tmp_path):
     matrix = problem((40, 40), BYTES, "int8", BYTES)[0]
-    code = cc.emit(matrix, tmp_path / "k.s", dtype="int8", backend="dense", target="aarch64-dotprod")
+    code = cc.emit(matrix, tmp_path / "k.s", dtype="int8", backend="dense/dot", target="aarch64-dotprod")
     assert "sdot" in code.assembly
     run("aarch64-linux-gnu-as", tmp_path / "k.s", "-o", tmp_path / "k.o")
 
@@ -174,5 +176,5 @@ def test_gnu_as_takes_sdot(tmp_path):
 @pytest.mark.parametrize("bits", [1, 2, 4])
 def test_narrow_weights_are_packed(bits):
     matrix = problem((256, 1024), (0, 2**bits - 1), "int8", BYTES)[0]
-    code = cc.emit(matrix, dtype="int8", backend="dense", target="x86-64-v4-vnni")
+    code = cc.emit(matrix, dtype="int8", backend="dense/dot", target="x86-64-v4-vnni")
     assert len(code.object) < matrix.size * bits / 8 + 16_000

@@ -16,7 +16,7 @@ import cse_compiler as cc
 from cse_compiler.backends.jit.copies import copy_routines
 from cse_compiler.backends.jit.routes import Pace, Routes
 from cse_compiler.backends.targets import Target
-from cse_compiler.compiler import repertoire
+from cse_compiler.compiler import programs as programs_module
 from cse_compiler.compiler.kernel import from_bytes
 from cse_compiler.ir.output_stage import OutputStage
 
@@ -24,7 +24,7 @@ SPARSE = random_matrix(150, 170, 0.05, (-3, 1, 2))
 
 
 def programs(kernel):
-    return [(offer, [part.llvm_ir for part in runner.parts]) for offer, runner in kernel._repertoire.members]
+    return [(one.record, [part.llvm_ir for part in one.runner.parts]) for one in kernel._programs.members]
 
 
 @pytest.mark.parametrize(("backend", "hint"), [("auto", 1), ("auto", 64), ("csr", 1), ("loop", 300)])
@@ -32,7 +32,7 @@ def test_every_batch_is_right_and_compiles_nothing(backend, hint, monkeypatch):
     kernel = cc.compile(SPARSE, "int16", backend=backend, batch=hint)
     again = pickle.loads(pickle.dumps(kernel))
     assert len(programs(kernel)) > 1 and programs(again) == programs(kernel)
-    assert backend == "auto" or {offer.backend for offer, _ in programs(kernel)} == {backend}
+    assert backend == "auto" or all(one.microkernel.startswith(backend) for one, _ in programs(kernel))
     assert "further program" in again.explain()
     monkeypatch.delattr(Target, "generate")
     for batch in *range(1, 70), 129, 130, 131, 257, 300:
@@ -51,7 +51,7 @@ def test_a_remainder_goes_to_the_program_that_suits_it():
 
 @pytest.mark.parametrize(("backend", "dtype"), [("table", "float32"), ("dense", "uint8"), ("loop", "int16")])
 def test_threads_share_rows_and_change_no_bit(backend, dtype, monkeypatch):
-    monkeypatch.setattr(repertoire, "CYCLES_PER_THREAD", 10)
+    monkeypatch.setattr(programs_module, "CYCLES_PER_THREAD", 10)
     matrix = random_matrix(200, 90, 0.6, (-1, 1)) * np.arange(1, 201)[:, None]
     alone, shared = (cc.compile(matrix, dtype, backend=backend, threads=threads) for threads in (1, 5))
     assert "share the rows" in shared.explain()
@@ -101,7 +101,14 @@ def test_a_damaged_stage_is_refused(staged, arrays):
 
 @pytest.mark.parametrize(
     "change",
-    [{"batch": 0}, {"backend": "x"}, {"cycles": float("nan")}, {"cycles": "1"}, {"same_graph": 2}, {"x": 1}],
+    [
+        {"batch": 0},
+        {"microkernel": "x"},
+        {"cycles": float("nan")},
+        {"cycles": "1"},
+        {"same_graph": 2},
+        {"x": 1},
+    ],
 )
 def test_a_damaged_program_is_refused(staged, change):
     manifest, members = unpack(to_bytes(staged))

@@ -25,7 +25,7 @@ def test_before_and_after(name):
 
 
 def test_every_pass_has_a_pair():
-    assert set(_BUILT_IN) <= set(NAMES)
+    assert set(_BUILT_IN) - {"default-budget"} <= set(NAMES)  # that one changes no graph
 
 
 @pytest.mark.parametrize(

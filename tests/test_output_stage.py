@@ -8,7 +8,7 @@ import pytest
 from support import BACKENDS, TARGETS, exact_product, random_input, random_matrix, requantized, staged
 
 from cse_compiler.backends.targets import find_target
-from cse_compiler.compiler.kernel import Kernel
+from cse_compiler.compiler import driver
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.ir import stage_values
@@ -30,7 +30,7 @@ LEVELS = OutputStage(thresholds=np.array([-200, 0, 300]) + EACH[:, None], step=E
 
 def kernel_of(matrix, stage, backend, dtype="int8", target="host", **options):
     options = Options(target=find_target(target), dtype=dtype, backend=backend, **options)
-    return Kernel(Prepared.of(matrix, options, stage).chosen_plan(backend), 1)
+    return driver.kernel_of(Prepared.of(matrix, options, stage), backend)
 
 
 def check(kernel, matrix, stage, x):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import exact_product, random_matrix, staged
 
 from cse_compiler.backends.targets import find_target
-from cse_compiler.compiler.driver import object_code
+from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.ir.output_stage import OutputStage
@@ -25,7 +25,7 @@ INPUTS = [("int8", None), ("uint8", None), ("int16", None), ("int16", (1000, 130
 
 def build(matrix, target, backend, stage=None, dtype="int8", **options):
     options = Options(target=find_target(target), dtype=dtype, backend=backend, **options)
-    return object_code(Prepared.of(matrix, options, stage or OutputStage()).chosen_plan(backend), "layer")
+    return fitted(Prepared.of(matrix, options, stage or OutputStage()), options, "layer")
 
 
 def check(code, matrix, stage=None):

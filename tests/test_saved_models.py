@@ -93,6 +93,6 @@ def test_a_changed_network_is_refused_or_computes_its_model(seed):
         holder[key] = odd[random.integers(len(odd))]
     with contextlib.suppress(cc.CompileError):
         net = network.from_bytes(pack(manifest, members))
-        model = net._blueprint.model
+        model = net._spec.model
         x = random_inputs(model, 3, seed)
         assert np.allclose(net(x), model.evaluate(x), rtol=1e-4, atol=1e-4)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import cse_compiler as cc
 from cse_compiler.backends.targets import find_target
-from cse_compiler.compiler.driver import object_code
+from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 
@@ -37,7 +37,7 @@ def checked(matrix, dtype="int8", input_range=None, *, target, backend, **rest):
     options = Options(
         target=find_target(target), dtype=dtype, input_range=input_range, backend=backend, **rest
     )
-    code = object_code(Prepared.of(matrix, options).chosen_plan(backend), "layer")
+    code = fitted(Prepared.of(matrix, options), options, "layer")
     for x in inputs(matrix, dtype, input_range):
         run = emulate(code, x)
         assert run.y.tolist() == (matrix @ x.astype(np.int64)).tolist()

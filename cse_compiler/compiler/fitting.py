@@ -54,7 +54,7 @@ def fitted(prepared: Prepared, options: Options, name: str) -> ObjectCode:
         final = final.marked(DefaultBudget.name)
     final.show_passes()
     code: ObjectCode = chosen.built
-    code._plan = replace(chosen.plan(explanation), passes=final.passes)
+    code._plan = replace(chosen.plan(explanation), passes=final.manager.passes)
     return code
 
 

@@ -1,4 +1,4 @@
-"""The pipeline from a matrix to Verilog.
+"""Takes a matrix through the pipeline, with the passes that Verilog needs in place of a microkernel's.
 
 lower, with T scaled to whole numbers
 the user's passes, whose searches weigh adders by width
@@ -14,12 +14,13 @@ import numpy as np
 from cse_compiler.backends.verilog.code import VerilogCode
 from cse_compiler.backends.verilog.names import check_module_name
 from cse_compiler.base.errors import CompileError, advice, option, whole_number
+from cse_compiler.compiler.lowering import term_by_term
 from cse_compiler.compiler.number_rules import checked_input_range, named_type
 from cse_compiler.compiler.options import Options
+from cse_compiler.compiler.pipeline import prove
 from cse_compiler.ir import fixed_point
-from cse_compiler.ir.evaluate import computes, matrix_of
-from cse_compiler.ir.graph import Graph, lower, plain_sums_of, sum_list_of
-from cse_compiler.ir.matrix import Matrix, as_matrix
+from cse_compiler.ir.graph import Graph, lower, plain_sums_of
+from cse_compiler.ir.matrix import Matrix
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.ir.stats import count_multiplies
 from cse_compiler.passes.hardware.pipeline import netlist_of
@@ -50,7 +51,7 @@ def _shifts_and_adds(source: object, options: Options, input_bits: int) -> tuple
         passes = "none" if isinstance(source, Graph) else DEFAULT_PASSES
     steps = parse_pipeline(passes)
     check_extent(steps, source)
-    matrix = matrix_of(sum_list_of(source)) if isinstance(source, Graph) else as_matrix(source)
+    matrix = term_by_term(source)[0]
     codes, fraction_bits = _codes(matrix)
     # The searches share most among whole numbers, but a given graph keeps its own factors.
     graph, meant = (source, matrix) if isinstance(source, Graph) else (lower(codes), codes)
@@ -64,13 +65,8 @@ def _shifts_and_adds(source: object, options: Options, input_bits: int) -> tuple
         manager = manager.run("flatten")
     if count_multiplies(plain_sums_of(manager.graph)):
         manager = manager.run("shift-add")
-    ran = ",".join(manager.ran) or "none"
-    if not computes(sum_list_of(manager.graph), meant, rounded=False):
-        raise CompileError(
-            f"after the passes {ran}, the graph does not compute T; {option('verify', True)} names the pass "
-            "that changed it"
-        )
-    return manager.graph, ran, codes, fraction_bits
+    prove(manager, meant, rounded=False)
+    return manager.graph, manager.passes, codes, fraction_bits
 
 
 def _input_range(options: Options) -> Interval:

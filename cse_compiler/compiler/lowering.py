@@ -16,7 +16,7 @@ from cse_compiler.compiler.options import Options
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 from cse_compiler.ir.evaluate import flat_sum_list, matrix_of
 from cse_compiler.ir.factoring import factored, row_sizes, sliceable
-from cse_compiler.ir.forms import Form, as_sparse, written_out
+from cse_compiler.ir.forms import Form, written_out
 from cse_compiler.ir.graph import Graph, form_of
 from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.output_stage import OutputStage
@@ -31,12 +31,15 @@ def lowered(source: object, stage: OutputStage, options: Options) -> tuple[Matri
     form = form_of(source) if isinstance(source, Graph) else _as_codes(source, options)
     if isinstance(form, CodeMatrix) and (job := _job_for_codes(form, stage, options)):
         return form, form, job
-    if isinstance(source, Graph):
-        assert form is not None
-        matrix = as_sparse(form) if isinstance(form, CodeMatrix) else matrix_of(written_out(form))
-    else:
-        form = flat_sum_list(matrix := as_matrix(source))
+    matrix, form = term_by_term(source)
     return matrix, form, _job_for(matrix, stage, options)
+
+
+def term_by_term(source: object) -> tuple[Matrix, Form]:
+    """T as a sparse matrix, and its graph."""
+    if isinstance(source, Graph):
+        return matrix_of(written_out(form := form_of(source))), form
+    return (matrix := as_matrix(source)), flat_sum_list(matrix)
 
 
 def _job_for(matrix: Matrix, stage: OutputStage, options: Options) -> Job:

@@ -7,6 +7,8 @@ lift-scales
 --- here the selector lists the candidates, and the pipeline may branch ---
 the passes that a candidate asks for
 the proof that the graph computes T
+
+Verilog has passes of its own in the middle, and goes on from the proved graph; see hardware.py.
 """
 
 from dataclasses import dataclass, replace
@@ -68,10 +70,6 @@ class Prepared:
         job = replace(job, may_regroup=is_free, may_search=is_free)
         return cls(matrix, job, manager, Profile(form_of(manager.graph), stage))
 
-    @property
-    def passes(self) -> str:
-        return ",".join(self.manager.ran) or "none"
-
     def with_job(self, **changes: Any) -> "Prepared":
         return replace(self, job=replace(self.job, **changes))
 
@@ -94,19 +92,13 @@ class Prepared:
     def show_passes(self) -> None:
         """Whoever watches the passes sees those of the chosen branch alone."""
         for shown in self.unshown:
-            self.manager.watch.show(*shown)
+            self.manager.show(*shown)
 
     def plan(self, microkernel: str, explanation: str = "", cycles: float = 0) -> Plan:
         """No code is built but from a plan, and no plan is made before its graph is proved."""
         rounded = hides_rounding(self.matrix.dtype, self.job.sum_dtype)
-        if not self.profile.remembered(
-            "proof", partial(form_computes, self.profile.graph, self.matrix, rounded)
-        ):
-            raise CompileError(
-                f"after the passes {self.passes}, the graph does not compute T; {option('verify', True)} names "
-                "the pass that changed it"
-            )
-        plan = Plan(self.profile.form, self.job, microkernel, self.passes, explanation, cycles)
+        self.profile.remembered(prove, partial(prove, self.manager, self.matrix, rounded))
+        plan = Plan(self.profile.form, self.job, microkernel, self.manager.passes, explanation, cycles)
         if refusal := BACKENDS[plan.backend].refusal(self.profile.extent, True):
             raise CompileError(refusal)
         return plan
@@ -116,3 +108,11 @@ class Prepared:
         watch = self.manager.watch
         quiet = replace(self.manager, watch=Watch(watch.verify, after_each=lambda *one: shown.append(one)))
         return replace(quiet.run(passes, omit_idle), watch=watch), tuple(shown)
+
+
+def prove(manager: PassManager, matrix: Matrix | CodeMatrix, rounded: bool) -> None:
+    if not form_computes(form_of(manager.graph), matrix, rounded):
+        raise CompileError(
+            f"after the passes {manager.passes}, the graph does not compute T; {option('verify', True)} "
+            "names the pass that changed it"
+        )

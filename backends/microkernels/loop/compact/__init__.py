@@ -8,6 +8,7 @@ import numpy as np
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.indexing import Indexing, indexing_of
+from cse_compiler.backends.microkernels.least_code import least_code_after_search
 from cse_compiler.backends.microkernels.loop.compact.emitter import emit
 from cse_compiler.backends.microkernels.loop.compact.layout import CompactLayout
 from cse_compiler.backends.microkernels.loop.schedule import schedule_of
@@ -20,14 +21,19 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
         return
     plain = frontier(_variants(profile, job, core), job)
     yield from plain
-    products = f"share-products{{uses={8 if job.target.has_multiplier else 2}}}"
+    # What passes gain is known only afterwards, so these estimates are on the hopeful side.
+    hopeful = partial(Candidate, code=0.8 * min(one.flash for one in plain))
     if profile.weighted:
-        yield Candidate(cycles=plain[0].cycles * 0.99, passes=products, constants=0, code=profile.terms)
+        gain = 0.9 if job.target.has_multiplier else 0.2
+        uses = 8 if job.target.has_multiplier else 2
+        yield hopeful(cycles=gain * plain[0].cycles, passes=f"share-products{{uses={uses}}}")
     if job.may_search and profile.pair_repeats >= 0.2:
+        gain = 0.95 * profile.terms_after_search(job.costs.reach_of_narrow_panels) / profile.terms
         for slots in 127, 255, 4095:
             columns = min(256, slots // 2)
             passes = f"panels{{columns={columns},sums={slots - columns},uses=4}}"
-            yield Candidate(cycles=plain[0].cycles * 0.5, passes=passes, least_code=0)
+            least = least_code_after_search(profile, job)
+            yield hopeful(cycles=gain * plain[0].cycles, passes=passes, least_code=least)
 
 
 def _variants(profile: Profile, job: Job, core: Indexing) -> Iterator[Candidate]:
@@ -35,7 +41,9 @@ def _variants(profile: Profile, job: Job, core: Indexing) -> Iterator[Candidate]
     signals = Ranges(*(ends[: sum_list.signals] for ends in signal_ranges(sum_list, job.x_range)))
     slot_dtype = np.dtype(np.int16) if signals.hull().fits(np.int16) else job.sum_dtype
     by_byte = 256 if core.scales_index else 256 // slot_dtype.itemsize
-    for slots in sorted({min(one - 1, sum_list.signals) for one in (16, by_byte, 1024, 8192)}):
+    for slots in sorted(
+        {min(one - 1, sum_list.signals) for one in ([16, 32, 64] * job.counts_bytes + [by_byte, 1024, 8192])}
+    ):
         for block in sorted({min(core.totals, most, sum_list.rows) for most in (4, 8)}):
             layout = CompactLayout(
                 sum_list, job, core, slot_dtype, schedule_of(sum_list, block, slots, carry=False)

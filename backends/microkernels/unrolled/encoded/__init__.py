@@ -7,10 +7,10 @@ from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
+from cse_compiler.backends.microkernels.least_code import least_code_after_search
 from cse_compiler.backends.microkernels.unrolled import MAX_TERMS
 from cse_compiler.backends.microkernels.unrolled.encoded.estimate import Written, estimates
 from cse_compiler.backends.microkernels.unrolled.encoded.writer import Writer
-from cse_compiler.backends.microkernels.unrolled.least_code import least_code_after_search
 from cse_compiler.backends.profile import Profile
 
 CALLING_BYTES = 120  # of the code around the encoded function

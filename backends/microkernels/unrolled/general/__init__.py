@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
+from cse_compiler.backends.microkernels.least_code import least_code_after_search
 from cse_compiler.backends.microkernels.unrolled.general.emitter import emit
 from cse_compiler.backends.microkernels.unrolled.general.tuning import block_rows, streams, tile_lanes
-from cse_compiler.backends.microkernels.unrolled.least_code import least_code_after_search
 from cse_compiler.backends.profile import Profile
 
 _MOST_SEARCHED_AT_ONCE = 50_000  # non-zeros; beyond that, panels keep the search linear

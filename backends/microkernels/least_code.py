@@ -1,4 +1,4 @@
-"""A lower bound on the bytes of straight-line code, which spares a search where no result could fit."""
+"""A lower bound on the bytes of a graph that is yet to be searched, which spares a search where no result could fit."""
 
 import zlib
 
@@ -14,4 +14,4 @@ def least_code_after_search(profile: Profile, job: Job) -> int:
     if not job.counts_bytes:
         return 0
     parts = np.diff(profile.sum_list.sources), np.sign(profile.sum_list.weights).astype(np.int8)
-    return sum(len(zlib.compress(narrowest(part).tobytes(), 1)) for part in parts) // 2
+    return sum(len(zlib.compress(narrowest(part).tobytes(), 1)) for part in parts) // 4
