@@ -4,9 +4,11 @@ The loop, which is another microkernel, takes the first columns and leaves each 
 encoded code resumes from there. If the loop fetches from tables, the graph has those for just its columns.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program
@@ -27,7 +29,7 @@ from cse_compiler.ir.table_matrix import TableMatrix
 
 _LOOPS = (*PACKED, GAPS, SCALAR_TABLES)
 _CYCLES_A_BYTE = 0.3  # about what unrolling gains, so a loop must not spend bytes on less
-_MOST_SPLITS = 80
+_MOST_SPLITS = 64
 
 
 def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
@@ -38,7 +40,9 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
         for loop in frontier(SCALAR_TABLES.candidates(head, _head_job(job)), job, _CYCLES_A_BYTE):
             assert loop.emit is not None
             for tail in profile.remembered("rest", partial(estimates, rest, job, resumes=True))[::3]:
-                yield _joined(profile, job, loop, tail, partial(_emit, profile, job, loop.emit, rest, tail))
+                yield _joined(
+                    profile, job, loop, tail, emit=partial(_emit, profile, job, loop.emit, rest, tail)
+                )
     elif profile.is_flat and profile.terms:
         yield from _splits(profile, job)
 
@@ -48,47 +52,60 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
     flat, tails = profile.sum_list, written(profile, job)
     whole = Profile(flat.of_columns(0, flat.columns))
     owners = {loop: one for one in _LOOPS for loop in one.candidates(whole, _head_job(job))}
-    terms_before = starts_of(flat.uses) / profile.terms
-    for loop in frontier(owners, job, _CYCLES_A_BYTE):
+    terms_before = (starts_of(flat.uses) / profile.terms).tolist()
+    for loop in _useful(owners, tails[0]):
         tables = loop.layout if isinstance(loop.layout, ScalarTableLayout) else None
-        unit = tables.width if tables else 4
-        step = unit * -(-flat.columns // (unit * _MOST_SPLITS))
-        for columns in range(step, flat.columns - step + 1, step) if loop.flash < tails[0].nbytes else ():
+        unit, splits = (
+            tables.width if tables else 4,
+            min(_MOST_SPLITS, (tails[0].nbytes - loop.constants) // 200 + 1),
+        )
+        step = unit * math.ceil(flat.columns / (unit * splits))
+        for columns in range(step, flat.columns - unit + 1, step):
             left = 1 - terms_before[columns]
             share = 1 - left if owners[loop] is GAPS else columns / flat.columns
             cycles = share * loop.cycles + (1 - share) * job.costs.mixed_loop_row * flat.rows
-            head = replace(loop, cycles=cycles, constants=share * loop.constants)
-            # Only where the loop needs no RAM is it worth giving up slots.
+            head, passes = (
+                replace(loop, cycles=cycles, constants=share * loop.constants),
+                tables and tables.passes(columns),
+            )
+            # Only where the loop needs little RAM is it worth giving up slots.
             for tail in tails[::3] if loop.scratch < tails[0].stack else tails[:1]:
                 stack = tail.stack - 4 * max(0, min(tail.most_slots, flat.columns) - (flat.columns - columns))
                 part = tail._replace(cycles=left * tail.cycles, nbytes=left * tail.nbytes, stack=stack)
-                if tables:
-                    yield replace(_joined(profile, job, head, part, None), passes=tables.passes(columns))
-                else:
-                    emit = partial(_emit_split, profile, job, owners[loop], head, columns, part)
-                    # A loop that is faster than straight-line code gets no more columns than it must.
-                    handicap = (
-                        max(1, (1 + share) * tail.cycles / (cycles + part.cycles))
-                        if loop.cycles < tail.cycles
-                        else 1
-                    )
-                    yield replace(_joined(profile, job, head, part, emit), handicap=handicap)
+                if passes:
+                    yield _joined(profile, job, head, part, passes=passes)
+                    continue
+                # A loop that is faster than straight-line code gets no more columns than it must.
+                handicap = (
+                    (1 + share) * tail.cycles / (cycles + part.cycles) if loop.cycles < tail.cycles else 1
+                )
+                emit = partial(_emit_split, profile, job, owners[loop], head, columns, part)
+                yield _joined(profile, job, head, part, emit=emit, handicap=handicap)
+
+
+def _useful(loops: Iterable[Candidate], whole: Written) -> list[Candidate]:
+    """Those that lose the fewest cycles for each byte that they save, among those of about their size."""
+    smaller = [one for one in loops if one.flash < whole.nbytes]
+    kept: list[Candidate] = []
+    for one in sorted(smaller, key=lambda one: (one.cycles - whole.cycles) / (whole.nbytes - one.flash)):
+        flash, scratch = one.flash + 0.1 * (whole.nbytes - one.flash), 1.2 * one.scratch
+        if not any(other.flash <= flash and other.scratch <= scratch for other in kept):
+            kept.append(one)
+    return kept
 
 
 def _head_job(job: Job) -> Job:
     return replace(job, y_dtype=job.sum_dtype, batch=1)
 
 
-def _joined(
-    profile: Profile, job: Job, head: Candidate, tail: Written, emit: Callable[[], Program] | None
-) -> Candidate:
+def _joined(profile: Profile, job: Job, head: Candidate, tail: Written, **others: Any) -> Candidate:
     return Candidate(
         cycles=job.batch * (head.cycles + tail.cycles + 2 * job.costs.encoded_row * profile.rows),
-        emit=emit,
         constants=head.constants + 0.95 * tail.nbytes,
         code=head.code + 0.05 * tail.nbytes + CALLING_BYTES,
         scratch=head.scratch + tail.scratch,
         stack=tail.stack,
+        **others,
     )
 
 

@@ -25,8 +25,8 @@ def allot(
 
     It chooses by what is expected, builds what it chose, and chooses again with those true sizes.
     """
+    points = {name: _points(selectors[name], vectors[name], fits[name]) for name in selectors}
     for builds in itertools.count():
-        points = {name: _points(selectors[name], vectors[name], fits[name]) for name in selectors}
         hoped = _best(points, flash)
         if not (unbuilt := {name: one.choice for name, one in hoped.items() if one.choice.size is None}):
             break
@@ -40,6 +40,7 @@ def allot(
             return {name: one.choice for name, one in known.items()}
         for name, choice in unbuilt.items():
             selectors[name].refine(choice)
+            points[name] = _points(selectors[name], vectors[name], fits[name])
     return {name: one.choice for name, one in hoped.items()}
 
 
