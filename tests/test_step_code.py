@@ -14,8 +14,7 @@ from support import RUNNABLE, needs, random_input, run
 from cse_compiler import CompileError, emit
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.machine import target_machine
-from cse_compiler.backends.network.routine import Routine
-from cse_compiler.backends.network.steps import emit_step
+from cse_compiler.backends.network.step_routine import StepRoutine
 from cse_compiler.backends.targets import find_target
 from cse_compiler.ir.output_stage import ROUNDINGS, OutputStage
 from cse_compiler.model import steps
@@ -29,8 +28,8 @@ CORES = ["cortex-m4", "cortex-m0"]
 def module_of(step, inputs, target):
     """run(x, y), where x has the inputs one after the other."""
     model = Model(inputs.shape[1:], inputs.dtype)
-    routine = Routine(model, model.add(step, *[model.input] * step.arity), target)
-    emit_step(routine)
+    routine = StepRoutine(model, model.add(step, *[model.input] * step.arity), target)
+    routine.step.emit(routine)
     data = ir.GlobalVariable(routine.module, ir.ArrayType(ir.IntType(8), len(routine.memory.data)), "data")
     data.initializer, data.global_constant = ir.Constant(data.value_type, routine.memory.data), True
     data.linkage, data.align = "internal", 64

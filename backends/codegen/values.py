@@ -99,6 +99,10 @@ class Value:
         """Of floats."""
         return self._binary("div", other)
 
+    def __floordiv__(self, other: "Operand") -> "Value":
+        """Of integers that are not negative."""
+        return self._binary("udiv", other)
+
     def __and__(self, other: "Operand") -> "Value":
         return self._binary("and_", other)
 
@@ -158,11 +162,13 @@ class Value:
         return self.like(call_named(self.builder, name, self.raw.type, operands))
 
     def to(self, dtype: DTypeLike) -> "Value":
-        """The same number in another type."""
+        """The same number in another type. A float that becomes an integer is rounded toward zero."""
         old, new, builder = self.dtype, np.dtype(dtype), self.builder
         if old == new or (old.itemsize == new.itemsize and {old.kind, new.kind} == {"i", "u"}):
             return replace(self, dtype=new)
-        if old.kind == "f":
+        if old.kind == "f" and new.kind != "f":
+            cast = builder.fptosi if new.kind == "i" else builder.fptoui
+        elif old.kind == "f":
             cast = builder.fpext if new.itemsize > old.itemsize else builder.fptrunc
         elif new.kind == "f":
             cast = builder.sitofp if old.kind == "i" else builder.uitofp

@@ -1,11 +1,9 @@
 """Joins the parts of a model into one module, with one block of constants and one arena."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 
 from cse_compiler.backends.codegen.function import Function
@@ -16,7 +14,7 @@ from cse_compiler.backends.network.routine import ROUTINE
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import round_up
 from cse_compiler.model.arena import plan_arena
-from cse_compiler.model.steps import Constant, Reshape
+from cse_compiler.model.steps import Constant
 from cse_compiler.model.tensors import TensorGraph
 
 
@@ -28,13 +26,13 @@ class Way(NamedTuple):
 
 
 def steps_that_run(model: TensorGraph) -> list[str]:
-    """Those that need code. A reshape does only where it has to copy x or a constant to y."""
+    """Those that need code. A view does only where it has to copy x or a constant to y."""
     homes = plan_arena(model, {}).homes
     return [
         name
         for name in model.order()
         if model.inputs(name)
-        and not (isinstance(model.step(name), Reshape) and homes[name] == homes[model.inputs(name)[0]])
+        and not (model.step(name).is_view and homes[name] == homes[model.inputs(name)[0]])
     ]
 
 
@@ -92,14 +90,14 @@ class Linked(Memory):
         code.call(self._callee(part, 3 + len(inputs)), y, data, scratch, *inputs, *count)
 
     def _place(self, name: str, sample: Value | int) -> Pointer:
-        code, home, (shape, dtype) = self.main, self._arena.homes[name], self.model.type(name)
+        code, home, kind = self.main, self._arena.homes[name], self.model.type(name)
         if home in self._constants:
             return code.pointer_argument(2) + self._constants[home]
         if home in self._arena.tensors:
             start = code.pointer_argument(3) + self._arena.tensors[home]
         else:
             start = code.pointer_argument(int(home != self.model.input))
-        return start + sample * (math.prod(shape) * np.dtype(dtype).itemsize)
+        return start + sample * (kind.size * kind.dtype.itemsize)
 
     def _callee(self, part: Part, pointers: int) -> Any:
         """Parts that differ only in their constants share their code."""

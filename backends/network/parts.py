@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.network.layer import emit_layer, gathers
-from cse_compiler.backends.network.moves import copy
 from cse_compiler.backends.network.routine import Routine
-from cse_compiler.backends.network.steps import emit_step
+from cse_compiler.backends.network.step_routine import StepRoutine
 from cse_compiler.backends.targets import Target
-from cse_compiler.model.steps import Reshape
 from cse_compiler.model.tensors import TensorGraph
 
 
@@ -40,11 +38,8 @@ class Part:
 
 
 def step_part(model: TensorGraph, name: str, target: Target) -> Part:
-    code = Routine(model, name, target)
-    if isinstance(code.step, Reshape):
-        copy(code, code.y, code.inputs[0], math.prod(code.y_type.shape))
-    else:
-        emit_step(code)
+    code = StepRoutine(model, name, target)
+    code.step.emit(code)
     return Part.of(code)
 
 

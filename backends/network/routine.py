@@ -6,20 +6,16 @@ It handles one sample. y overlaps no input, and nothing may be read or written o
 aligned only to their type. Scratch holds anything on entry.
 """
 
-from functools import partial
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from cse_compiler.backends.codegen.function import Function
-from cse_compiler.backends.codegen.program import Memory, Program, short_requantizer
-from cse_compiler.backends.codegen.stage import apply_stage
-from cse_compiler.backends.codegen.values import Pointer, Value
+from cse_compiler.backends.codegen.program import Memory, Program
+from cse_compiler.backends.codegen.values import Pointer
 from cse_compiler.backends.targets import Target
-from cse_compiler.base.arrays import Array, DType, narrowest
-from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.base.arrays import Array
 from cse_compiler.model.tensors import TensorGraph
 
 ROUTINE = "csec.routine"
@@ -61,16 +57,3 @@ class Routine(Function):
 
     def scratch(self, dtype: DTypeLike, count: int) -> Pointer:
         return (self.scratch_base + self.memory.add_scratch(dtype, count)).view(dtype)
-
-    def staged(self, stage: OutputStage, channel: Value | int, total: Value, magnitude: int = 2**31) -> Value:
-        """Lanes are further channels. `magnitude` bounds an integer total after the scale and the bias."""
-        short = short_requantizer(self.target, stage, lambda: magnitude)
-        parameter = partial(self._parameter, channel, total.lanes)
-        return apply_stage(stage, total, parameter, partial(short.emit, self) if short else None)
-
-    def _parameter(self, channel: Value | int, lanes: int, name: str, values: Array, dtype: DType) -> Value:
-        if np.all(values == values[0]):
-            return self.constant(values[0], dtype)
-        typed = values.astype(dtype)
-        is_narrowed = dtype.kind != "f" and not self.target.vector_bytes
-        return self.constants(narrowest(typed) if is_narrowed else typed).load(channel, lanes).to(dtype)

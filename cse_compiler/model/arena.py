@@ -1,11 +1,10 @@
 """Places every tensor, and each step's own scratch, in one block of memory."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cse_compiler.base.arrays import round_up
-from cse_compiler.model.steps import Constant, Reshape
+from cse_compiler.model.steps import Constant
 from cse_compiler.model.tensors import TensorGraph
 
 
@@ -13,7 +12,7 @@ from cse_compiler.model.tensors import TensorGraph
 class Arena:
     """Offsets are in bytes. The caller owns x and y, and constants lie elsewhere, so these have none."""
 
-    homes: dict[str, str]  # whose bytes each tensor uses: its own, or across reshapes another's
+    homes: dict[str, str]  # whose bytes each tensor uses: its own, or across views another's
     tensors: dict[str, int]  # for each home in the arena
     scratch: dict[str, int]  # for each step that asked for some
     size: int
@@ -33,14 +32,14 @@ def plan_arena(
 ) -> Arena:
     """For steps that run in `model.order()`. `slack` bytes follow each tensor, for stores that overshoot.
 
-    A reshape moves nothing, unless it is the output and its home is the input or a constant.
+    A view moves nothing, unless it is the output and its home is the input or a constant.
     """
     order, homes = model.order(), _homes(model)
     tensors: dict[str, _Block] = {}
     for time, name in enumerate(order):
-        home, (shape, dtype) = homes[name], model.type(name)
+        home, kind = homes[name], model.type(name)
         if home == name and name not in (model.input, model.output) and not _is_constant(model, name):
-            size = round_up(samples * math.prod(shape) * dtype.itemsize + slack, alignment)
+            size = round_up(samples * kind.size * kind.dtype.itemsize + slack, alignment)
             tensors[name] = _Block(name, size, time, time)
         for source in model.inputs(name):
             if homes[source] in tensors:
@@ -64,7 +63,7 @@ def _is_constant(model: TensorGraph, name: str) -> bool:
 def _homes(model: TensorGraph) -> dict[str, str]:
     homes: dict[str, str] = {}
     for name in model.order():
-        homes[name] = homes[model.inputs(name)[0]] if isinstance(model.step(name), Reshape) else name
+        homes[name] = homes[model.inputs(name)[0]] if model.step(name).is_view else name
     last = homes[model.output]
     if last == model.input or _is_constant(model, last):
         return {**homes, model.output: model.output}

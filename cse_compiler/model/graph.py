@@ -4,7 +4,6 @@ An importer makes `Model(shape, dtype, name, scale=, zero_point=)`, calls `add(s
 tensor, and returns `finish(output)`.
 """
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -82,12 +81,12 @@ class Model(TensorGraph):
         return self._then(Pool(kind, window), **self._quantization)
 
     def flatten(self) -> Self:
-        shape = self.type(self.output).shape
+        kind = self.type(self.output)
         known = {
-            key: np.broadcast_to(value, shape).ravel() if np.ndim(value) else value
+            key: np.broadcast_to(value, kind.shape).ravel() if np.ndim(value) else value
             for key, value in self._quantization.items()
         }
-        return self._then(Reshape((math.prod(shape),)), **known)
+        return self._then(Reshape((kind.size,)), **known)
 
     def softmax(self) -> Self:
         return self._as_floats()._then(Softmax())
@@ -145,7 +144,7 @@ class Model(TensorGraph):
             gains = abs(step.matrix.astype(np.float64)).sum(axis=1)
             return float(np.max(gains * self._magnitude(self.inputs(name)[0]) + bias))
         is_relu = isinstance(step, Clip) and np.all(step.low <= 0) and np.all(step.high >= 0)
-        if is_relu or isinstance(step, Reshape) or (isinstance(step, Pool) and step.kind != "sum"):
+        if is_relu or step.only_moves or (isinstance(step, Pool) and step.kind != "sum"):
             return self._magnitude(self.inputs(name)[0])
         return self.range(name).magnitude
 

@@ -15,15 +15,14 @@ from cse_compiler.base.errors import CompileError, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.markup import printable
 from cse_compiler.ir.output_stage import OutputStage
-from cse_compiler.model import steps
+from cse_compiler.model.step import STEP_CLASSES
+from cse_compiler.model.steps import Window
 from cse_compiler.model.tensors import TensorGraph
 
 VERSION = 1
 _FORMAT = "cse-compiler model"
 _MARK = "model"  # an empty member, which tells these files from other zips
-_RECORDS: dict[str, Any] = {name: getattr(steps, name) for name in steps.__all__} | {
-    "OutputStage": OutputStage
-}
+_PARAMETERS: dict[str, Any] = {"OutputStage": OutputStage, "Window": Window}
 _KNOWN = ("scale", "zero_point")
 _Model = TypeVar("_Model", bound=TensorGraph)
 
@@ -117,7 +116,7 @@ def _decoded(value: Any, members: dict[str, bytes]) -> Any:
         case "matrix":
             return _matrix(**parts)
         case name:
-            return _RECORDS[name](**parts)
+            return (_PARAMETERS | STEP_CLASSES)[name](**parts)
 
 
 def _number_type(name: str) -> np.dtype[Any]:

@@ -1,6 +1,5 @@
 """A model's graph: a node for each tensor, with the step that makes it."""
 
-import math
 import operator
 from collections.abc import Sequence
 from typing import Any, Self
@@ -12,9 +11,9 @@ from numpy.typing import DTypeLike
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.ranges import Interval
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds, limits
 from cse_compiler.model.step import FLOAT32, TENSOR_TYPES
-from cse_compiler.model.steps import Input, Layer, Pointwise, QuantizedAdd, Step, TensorType
+from cse_compiler.model.steps import Input, Step, TensorType
 
 _MOST_ELEMENTS = 2**28
 
@@ -76,13 +75,18 @@ class TensorGraph:
         known = self.nx.nodes[name].get("range")
         return Interval.of_type(self.type(name).dtype) if known is None else Interval(*map(int, known))
 
+    def bounds(self, name: str) -> Array:
+        """The range in the form that `Step.bounds` takes. That of a float tensor is infinite."""
+        dtype = self.type(name).dtype
+        return np.array(limits(dtype) if dtype == FLOAT32 else self.range(name), np.float64)[:, None]
+
     def input_range(self, name: str) -> Interval | None:
         """Of all that a layer multiplies, its pads included. None for floats."""
         (x,), layer = self.inputs(name), self.step(name)
         if self.type(x).dtype == FLOAT32:
             return None
         low, high = self.range(x)
-        if isinstance(layer, Layer) and layer.window and layer.window.is_padded:
+        if layer.window and layer.window.is_padded:
             low, high = min(low, int(layer.pad_value)), max(high, int(layer.pad_value))
         return Interval(low, high)
 
@@ -102,8 +106,7 @@ class TensorGraph:
             step.require(len(inputs) == step.arity, f"takes {step.arity} tensors, not {len(inputs)}")
             step.require(all(source in self.nx for source in inputs), "reads a tensor that nothing makes")
             kinds = [self.type(source) for source in inputs]
-            if isinstance(step, Pointwise | QuantizedAdd):
-                step = step.for_channels(math.prod(kinds[0].shape[-1:]))
+            step = step.for_channels(kinds[0].channels) if kinds else step
             kind = step.result(*kinds)
         except CompileError as error:
             raise CompileError(f"tensor {name!r}: {error}") from None
@@ -171,6 +174,6 @@ def _checked(name: str, kind: TensorType) -> TensorType:
     if kind.dtype not in TENSOR_TYPES:
         known = ", ".join(map(str, TENSOR_TYPES))
         raise CompileError(f"tensor {name!r} is {kind.dtype}; a model's tensors are {known}")
-    if min(kind.shape, default=1) < 1 or math.prod(kind.shape) > _MOST_ELEMENTS:
+    if min(kind.shape, default=1) < 1 or kind.size > _MOST_ELEMENTS:
         raise CompileError(f"tensor {name!r} is {kind}; a sample must have 1 to {_MOST_ELEMENTS} elements")
     return kind

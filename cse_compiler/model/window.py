@@ -1,7 +1,8 @@
 """The window of a convolution or a pool, over a sample of (height, width, channels)."""
 
 import operator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Window:
     @property
     def is_padded(self) -> bool:
         return any(map(any, self.pads))
+
+    def with_pads(self, pads: Sequence[tuple[int, int]]) -> "Window | None":
+        """With further pads, given for all three axes. None if the channels have any."""
+        return None if any(pads[2]) else replace(self, pads=np.add(self.pads, pads[:2]).tolist())
 
     def positions(self, shape: tuple[int, ...]) -> tuple[int, int]:
         """The height and width of the result."""

@@ -57,8 +57,8 @@ def chain_to(model: Model, name: str, belongs: Callable[[str], object]) -> tuple
     return name, steps
 
 
-def put_chain(model: Model, name: str, steps: list[Step], source: str) -> None:
-    """Make `name` from `source` by these steps."""
+def put_chain(model: Model, name: str, steps: list[Step], *sources: str) -> None:
+    """Make `name` by these steps, of which the first reads `sources`."""
     for step in steps[:-1]:
-        source = model.add(step, source, name=f"{name}.{step.op}")
-    model.put(name, steps[-1], source)
+        sources = (model.add(step, *sources, name=f"{name}.{step.op}"),)
+    model.put(name, steps[-1], *sources)

@@ -10,12 +10,11 @@ import scipy.sparse
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.model.graph import Model
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds
 from cse_compiler.model.step import FLOAT32, INT32
-from cse_compiler.model.steps import Add, Layer, Pad, Pool, QuantizedAdd, Reshape
+from cse_compiler.model.steps import Layer
 from cse_compiler.passes.model.base import source_of
-from cse_compiler.passes.model.carry_ranges import channel_bounds, read_bounds
-from cse_compiler.passes.model.channels import is_elementwise, rearranged
+from cse_compiler.passes.model.carry_ranges import channel_bounds
 
 
 def drop_dead_channels(model: Model) -> None:
@@ -37,7 +36,7 @@ def drop_dead_channels(model: Model) -> None:
 def _fold_constant_columns(model: Model, name: str, x: Array) -> None:
     """A constant that differs from the pads stays, since the borders see less of it."""
     layer = model.step(name)
-    low, high = read_bounds(layer, x)
+    low, high = layer.column_bounds(x)
     is_constant, stage = low == high, layer.stage
     if not is_constant[layer.matrix.indices].any():
         return
@@ -50,32 +49,25 @@ def _fold_constant_columns(model: Model, name: str, x: Array) -> None:
         model.put(name, replace(layer, matrix=matrix, stage=stage), *model.inputs(name))
 
 
-def _channels(model: Model, name: str) -> int:
-    return math.prod(model.type(name).shape[-1:])
-
-
 def _keeps_channels(model: Model, name: str) -> bool:
-    """Whether each channel depends on the same one of the inputs alone. A flat tensor repeats them."""
-    step = model.step(name)
-    if not model.inputs(name) or not model.type(name).shape:
-        return False
-    channels, before = _channels(model, name), _channels(model, source_of(model, name))
-    if isinstance(step, Layer):  # a depthwise one should stay so
-        entries = step.matrix.tocoo()
-        return bool(step.window and channels == before and np.all(entries.col % before == entries.row))
-    if isinstance(step, Pad | Reshape):
-        return channels % before == 0 if isinstance(step, Reshape) else channels == before
-    return is_elementwise(step) or isinstance(step, Pool | Add | QuantizedAdd)
+    y, sources = model.type(name), model.inputs(name)
+    return bool(sources and y.shape and model.step(name).keeps_channels(model.type(sources[0]), y))
 
 
 def _live_channels(model: Model) -> dict[str, Array]:
-    """Tensors that such steps join form a group, which keeps or drops a channel as one."""
+    """For each tensor, which of its channels something reads.
+
+    Tensors that are joined by steps that keep channels form a group, which shares one mask. Any other step
+    needs all channels, unless it is a layer: that needs only the columns which its live rows use.
+    """
     keeping = {name for name in model.nx if _keeps_channels(model, name)}
     joins = nx.Graph((name, source) for name in keeping for source in model.inputs(name))
     joins.add_nodes_from(model.nx)
     shared: dict[str, Array] = {}
     for group in nx.connected_components(joins):
-        shared |= dict.fromkeys(group, np.zeros(math.gcd(*(_channels(model, name) for name in group)), bool))
+        shared |= dict.fromkeys(
+            group, np.zeros(math.gcd(*(model.type(name).channels for name in group)), bool)
+        )
     layers = [name for name in model.order() if name not in keeping and isinstance(model.step(name), Layer)]
     for name in set(model.nx) - keeping - set(layers):
         for whole in name, *model.inputs(name):
@@ -86,7 +78,7 @@ def _live_channels(model: Model) -> dict[str, Array]:
         grew = False
         for name in reversed(layers):
             read = shared[source_of(model, name)]
-            rows = np.flatnonzero(np.resize(shared[name], _channels(model, name)))
+            rows = np.flatnonzero(np.resize(shared[name], model.type(name).channels))
             columns = model.step(name).matrix[rows].indices % len(read)
             grew |= not read[columns].all()
             read[columns] = True
@@ -97,16 +89,12 @@ def _live_channels(model: Model) -> dict[str, Array]:
             shared[name][0] = True  # no tensor may be empty
             while spread():
                 pass
-    return {name: np.resize(mask, _channels(model, name)) for name, mask in shared.items()}
+    return {name: np.resize(mask, model.type(name).channels) for name, mask in shared.items()}
 
 
 def _narrowed(model: Model, name: str, live: dict[str, Array]) -> Any:
-    step, shape, kept = model.step(name), model.type(name).shape, np.flatnonzero(live[name])
+    step, kept = model.step(name), np.flatnonzero(live[name])
     if isinstance(step, Layer):
         columns = np.flatnonzero(np.resize(live[source_of(model, name)], step.matrix.shape[1]))
         return replace(step, matrix=step.matrix[kept][:, columns], stage=step.stage.of_rows(kept))
-    if isinstance(step, QuantizedAdd):
-        return QuantizedAdd(*(stage.of_rows(kept) for stage in (step.first, step.second, step.stage)))
-    if isinstance(step, Reshape):
-        return Reshape((*shape[:-1], len(kept)))
-    return rearranged(step, shape, lambda values: values[..., kept]) if is_elementwise(step) else step
+    return step.with_channels(kept, model.type(name))

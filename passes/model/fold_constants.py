@@ -2,18 +2,19 @@
 
 import numpy as np
 
+from cse_compiler.model.chains import through
 from cse_compiler.model.graph import Model
-from cse_compiler.model.steps import Add, Affine, Clip, Constant, Dequantize, Pad, Quantize, Reshape
+from cse_compiler.model.numbers import shrunk
+from cse_compiler.model.steps import Constant, Dequantize, Quantize, Reshape
 from cse_compiler.passes.model.base import apply_rules, source_of
-from cse_compiler.passes.model.channels import parameters, rearranged, shrunk, through
 
 
 def fold_constants(model: Model) -> None:
     for name in model.order():
         step = model.step(name)
-        if any(shrunk(values).shape != values.shape for values in parameters(step).values()):
-            model.put(name, rearranged(step, model.type(name).shape, np.asarray), *model.inputs(name))
-    apply_rules(model, _compute, _add_constant, _drop_idle, _cancel_quantizers)
+        if any(shrunk(values).shape != values.shape for values in step.parameters.values()):
+            model.put(name, step.rearranged(model.type(name).shape, np.asarray), *model.inputs(name))
+    apply_rules(model, _compute, _absorb_constant, _drop_idle, _cancel_quantizers)
 
 
 @np.errstate(all="ignore")
@@ -26,23 +27,18 @@ def _compute(model: Model, name: str) -> bool:
     return True
 
 
-def _add_constant(model: Model, name: str) -> bool:
-    if isinstance(model.step(name), Add):
-        for one, other in model.inputs(name), model.inputs(name)[::-1]:
-            if isinstance(step := model.step(one), Constant) and np.isfinite(step.value).all():
-                model.put(name, Affine(bias=shrunk(step.value)), other)
-                return True
+def _absorb_constant(model: Model, name: str) -> bool:
+    step, sources = model.step(name), model.inputs(name)
+    for place, source in enumerate(map(model.step, sources)):
+        if isinstance(source, Constant) and (simpler := step.with_constant(place, source.value)):
+            model.put(name, simpler, *sources[:place], *sources[place + 1 :])
+            return True
     return False
 
 
 def _drop_idle(model: Model, name: str) -> bool:
-    step, source = model.step(name), source_of(model, name)
-    is_idle = (
-        (isinstance(step, Affine) and np.all(step.scale == 1) and not step.bias.any())
-        or (isinstance(step, Clip) and np.all(step.low == -np.inf) and np.all(step.high == np.inf))
-        or (isinstance(step, Pad | Reshape) and model.type(name) == model.type(source))
-    )
-    return is_idle and bypass(model, name, source)
+    source = source_of(model, name)
+    return model.step(name).is_identity(model.type(source), model.type(name)) and bypass(model, name, source)
 
 
 def _cancel_quantizers(model: Model, name: str) -> bool:

@@ -6,43 +6,49 @@ from dataclasses import replace
 import numpy as np
 
 from cse_compiler.base.arrays import Array
+from cse_compiler.model.chains import through
 from cse_compiler.model.graph import Model
-from cse_compiler.model.steps import Add, Layer, Pad, Reshape, Step, Transpose
+from cse_compiler.model.steps import Layer, Pad, Reshape, Step, Transpose
 from cse_compiler.passes.model.base import apply_rules, chain_to, has_one_reader, put_chain, source_of
-from cse_compiler.passes.model.channels import is_elementwise, rearranged, through
 from cse_compiler.passes.model.fold_constants import bypass
 
 
 def fold_layouts(model: Model) -> None:
-    apply_rules(model, _shorten, _pass_elementwise, _pass_pad, _pass_add, _into_columns, _into_rows)
+    apply_rules(model, _shorten, _pass_elementwise, _pass_pad, _into_columns, _into_rows)
 
 
 def _moves(model: Model, name: str) -> tuple[str, list[Step], Array]:
     """The moves that end in `name`: their source, their steps, and each element's place in that source."""
-    source, steps = chain_to(model, name, lambda one: isinstance(model.step(one), Reshape | Transpose))
+    source, steps = chain_to(model, name, lambda one: model.step(one).only_moves)
     shape = model.type(source).shape
     return source, steps, through(steps, np.arange(math.prod(shape)).reshape(1, *shape)).ravel()
 
 
-def _transposes(steps: list[Step]) -> int:
-    return sum(isinstance(step, Transpose) for step in steps)
+def _copies(steps: list[Step]) -> int:
+    return sum(not step.is_view for step in steps)
 
 
 def _shorten(model: Model, name: str) -> bool:
-    if not isinstance(model.step(name), Reshape | Transpose):
+    if not model.step(name).only_moves:
         return False
     source, steps, places = _moves(model, name)
     shorter = _as_one_move(places, model.type(source).shape, model.type(name).shape)
     if shorter == []:
         return bypass(model, name, source)
-    if shorter is None or (_transposes(shorter), len(shorter)) >= (_transposes(steps), len(steps)):
+    if shorter is None or (_copies(shorter), len(shorter)) >= (_copies(steps), len(steps)):
         return False
     put_chain(model, name, shorter, source)
     return True
 
 
 def _as_one_move(places: Array, before: tuple[int, ...], after: tuple[int, ...]) -> list[Step] | None:
-    """A reshape, a transpose and a reshape that take elements from these places, less the needless ones."""
+    """A reshape, a transpose and a reshape that take elements from these places, less the needless ones.
+
+    The places 0 3 1 4 2 5 begin with a run of 2 at a stride of 3, which is the last axis. The first of each
+    run leaves 0 1 2: an axis of 3 at a stride of 1. Sorted by stride, the source is (2, 3), transposed.
+    """
+    if places[0]:  # no transpose moves the first element
+        return None
     runs: list[tuple[int, int]] = []  # the length and the stride of each axis of the result
     rest = places
     while len(rest) > 1:
@@ -64,17 +70,22 @@ def _as_one_move(places: Array, before: tuple[int, ...], after: tuple[int, ...])
 
 
 def _pass_elementwise(model: Model, name: str) -> bool:
-    step, moved = model.step(name), source_of(model, name)
-    if not is_elementwise(step) or not isinstance(model.step(moved), Reshape | Transpose):
+    """If all its inputs were moved alike, the step runs first, and its result is moved."""
+    step = model.step(name)
+    if not step.is_elementwise or not all(model.step(one).only_moves for one in model.inputs(name)):
         return False
-    source, moves, places = _moves(model, moved)
-
-    def back(values: Array) -> Array:
-        return values.ravel()[np.argsort(places)].reshape(model.type(source).shape)
-
-    if (earlier := rearranged(step, model.type(name).shape, back)) is None:
+    sources, (moves, *_), (places, *others) = zip(
+        *(_moves(model, one) for one in model.inputs(name)), strict=True
+    )
+    shape, *shapes = {model.type(source).shape for source in sources}
+    if shapes or not all(np.array_equal(places, other) for other in others):
         return False
-    put_chain(model, name, [earlier, *moves], source)
+    earlier = step.rearranged(
+        model.type(name).shape, lambda values: values.ravel()[np.argsort(places)].reshape(shape)
+    )
+    if earlier is None:
+        return False
+    put_chain(model, name, [earlier, *moves], *sources)
     return True
 
 
@@ -98,16 +109,6 @@ def _pass_pad(model: Model, name: str) -> bool:
     return True
 
 
-def _pass_add(model: Model, name: str) -> bool:
-    if not isinstance(model.step(name), Add):
-        return False
-    (a, moves, places), (b, others, other_places) = (_moves(model, one) for one in model.inputs(name))
-    if not (moves and others and model.type(a) == model.type(b) and np.array_equal(places, other_places)):
-        return False
-    put_chain(model, name, moves, model.add(Add(), a, b, name=f"{name}.add"))
-    return True
-
-
 def _is_one_product(model: Model, name: str) -> bool:
     return isinstance(model.step(name), Layer) and math.prod(model.type(name).shape[:-1]) == 1
 
@@ -116,7 +117,7 @@ def _into_columns(model: Model, name: str) -> bool:
     if not _is_one_product(model, name) or (layer := model.step(name)).window:
         return False
     source, moves, places = _moves(model, source_of(model, name))
-    if not _transposes(moves):
+    if not _copies(moves):
         return False
     flat = Reshape(model.type(source_of(model, name)).shape)
     put_chain(model, name, [flat, replace(layer, matrix=layer.matrix[:, np.argsort(places)])], source)
@@ -124,7 +125,7 @@ def _into_columns(model: Model, name: str) -> bool:
 
 
 def _into_rows(model: Model, name: str) -> bool:
-    if not isinstance(model.step(name), Transpose):
+    if not model.step(name).only_moves or model.step(name).is_view:
         return False
     source, _, places = _moves(model, name)
     if not (_is_one_product(model, source) and has_one_reader(model, source)):

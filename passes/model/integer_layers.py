@@ -7,11 +7,12 @@ import scipy.sparse
 
 from cse_compiler.base.arrays import Array, narrowest, owners_of
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.chains import as_line, code_of
 from cse_compiler.model.graph import Model
+from cse_compiler.model.numbers import shrunk
 from cse_compiler.model.steps import Affine, Clip, Dequantize, Layer, Pointwise, Step
 from cse_compiler.passes.model.base import apply_rules, put_chain, source_of
-from cse_compiler.passes.model.channels import as_line, is_per_channel, shrunk
-from cse_compiler.passes.model.keep_integers import code_of, dequantized
+from cse_compiler.passes.model.keep_integers import dequantized
 
 _LARGEST_CODE = 255
 _TOLERANCE = 2.0**-21  # a few float32 roundings
@@ -31,7 +32,7 @@ def _to_integers(model: Model, name: str) -> bool:
     if (
         pad_value is None
         or dtype.name not in ("int8", "uint8", "int16")
-        or not all(map(is_per_channel, line))
+        or not all(step.is_per_channel for step in line)
     ):
         return False
 

@@ -9,11 +9,11 @@ import numpy as np
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import Interval
+from cse_compiler.model.chains import as_line, through
 from cse_compiler.model.graph import Model
 from cse_compiler.model.step import FLOAT32, INT32
-from cse_compiler.model.steps import Affine, Clip, Dequantize, Layer, Pointwise, Quantize, Sigmoid
+from cse_compiler.model.steps import Clip, Layer, Pointwise, Quantize
 from cse_compiler.passes.model.base import chain_to, has_one_reader, source_of
-from cse_compiler.passes.model.channels import as_line, is_per_channel, through
 
 _CHEAP_THRESHOLDS = 3  # no dearer than a multiplication and a rounding
 _MOST_THRESHOLDS = 15  # where a stage runs just once a sample
@@ -22,41 +22,34 @@ _FLOATS = Interval(-0x71800000, 0x71800000)  # ±2**100, as `_float_at` numbers 
 
 def integer_stages(model: Model) -> None:
     for name in model.order():
-        if _is_quantizer(model, name):
+        is_integer = model.type(name).dtype != FLOAT32
+        if is_integer and _is_monotonic(model, name) and model.type(source_of(model, name)).dtype == FLOAT32:
             _rewrite(model, name)
 
 
-def _is_quantizer(model: Model, name: str) -> bool:
-    step = model.step(name)
-    if isinstance(step, Pointwise):
-        is_counting = step.stage.thresholds is not None and set(step.stage.steps) <= {
-            "thresholds",
-            "step",
-            "offset",
-        }
-        return is_counting and model.type(source_of(model, name)).dtype == FLOAT32 != model.type(name).dtype
-    return isinstance(step, Quantize) and is_per_channel(step)
+def _is_monotonic(model: Model, name: str) -> bool:
+    return bool(model.step(name).is_monotonic and model.step(name).is_per_channel)
 
 
 def _rewrite(model: Model, name: str) -> None:
+    """`name` is a quantizer: a monotonic step from floats to integers."""
+
     def belongs(one: str) -> bool:
-        step = model.step(one)
-        is_monotonic = isinstance(step, Affine | Clip | Dequantize | Sigmoid) and is_per_channel(step)
-        return is_monotonic and model.type(one).dtype == FLOAT32
+        return _is_monotonic(model, one) and model.type(one).dtype == FLOAT32
 
     source, steps = chain_to(model, source_of(model, name), belongs)
     steps.append(model.step(name))
-    (shape, x_dtype), dtype = model.type(source), model.type(name).dtype
-    span = _FLOATS if x_dtype == FLOAT32 else model.range(source)
-    channels, levels = math.prod(shape[-1:]), model.range(name)
+    x, dtype = model.type(source), model.type(name).dtype
+    span = _FLOATS if x.dtype == FLOAT32 else model.range(source)
+    channels, levels = x.channels, model.range(name)
     count, stage = levels.high - levels.low, None
-    if x_dtype != FLOAT32 and span.magnitude >= 2**30:
+    if x.dtype != FLOAT32 and span.magnitude >= 2**30:
         return
-    if count > _CHEAP_THRESHOLDS and x_dtype == INT32:
+    if count > _CHEAP_THRESHOLDS and x.dtype == INT32:
         stage = _fixed_point(steps, span, channels)
-    runs_once = x_dtype == INT32 and math.prod(shape) == channels
+    runs_once = x.dtype == INT32 and x.size == channels
     if stage is None and count <= (_MOST_THRESHOLDS if runs_once else _CHEAP_THRESHOLDS):
-        stage = _thresholds(steps, span, levels, channels, x_dtype)
+        stage = _thresholds(steps, span, levels, channels, x.dtype)
     if stage is not None:
         model.put(name, Pointwise(replace(stage, dtype=dtype)), source)
         model.finish(model.output)
@@ -74,7 +67,9 @@ def _thresholds(
     """Bisects on the steps themselves, so that every input gets the very level that float32 gives it."""
 
     def level_at(numbers: Array) -> Array:
-        return through(steps, _float_at(numbers) if x_dtype == FLOAT32 else numbers).astype(np.int64)
+        return through(steps, _float_at(numbers) if x_dtype == FLOAT32 else numbers.astype(x_dtype)).astype(
+            np.int64
+        )
 
     count = max(levels.high - levels.low, 1)
     below, reached = (np.full((count, channels), end) for end in (span.low - 1, span.high + 1))
@@ -106,9 +101,9 @@ def _fixed_point(steps: list[Any], span: Interval, channels: int) -> OutputStage
     quantizer, line = steps[-1], [step for step in steps[:-1] if not isinstance(step, Clip)]
     if not isinstance(quantizer, Quantize) or quantizer.rounding != "half-away":
         return None
-    slope, intercept = (
-        as_line(line) if not any(isinstance(step, Sigmoid) for step in line) else (np.zeros(()),) * 2
-    )
+    if any(step.line is None for step in line):
+        return None
+    slope, intercept = as_line(line)
     if not slope.all():
         return None
     bias, factor = (

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cse_compiler.model.graph import Model
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds
 from cse_compiler.model.step import FLOAT32
-from cse_compiler.model.steps import Dequantize, Layer, Pointwise
+from cse_compiler.model.steps import Layer
 
 
 def narrow_types(model: Model) -> None:
@@ -18,9 +18,13 @@ def narrow_types(model: Model) -> None:
 def _narrow(model: Model, name: str) -> None:
     step, dtype = model.step(name), model.type(name).dtype
     readers = [model.step(reader) for reader in model.nx.successors(name)]
-    takes_any = all(isinstance(reader, Layer | Pointwise | Dequantize) for reader in readers)
-    if name == model.output or dtype == FLOAT32 or not takes_any or not isinstance(step, Layer | Pointwise):
+    if (
+        name == model.output
+        or dtype == FLOAT32
+        or not (step.has_stage and all(one.widens for one in readers))
+    ):
         return
+    # A layer writes its pads into patches of x's type, so that must hold them too.
     values = [*model.range(name), *(reader.pad_value for reader in readers if isinstance(reader, Layer))]
     for narrow in map(np.dtype, ("int8", "uint8", "int16")):
         if narrow.itemsize < dtype.itemsize and holds(narrow, values):

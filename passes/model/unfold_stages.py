@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.graph import Model
+from cse_compiler.model.numbers import shrunk
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.model.steps import Dequantize, Layer
 from cse_compiler.passes.model.base import put_chain, source_of
-from cse_compiler.passes.model.channels import shrunk
 from cse_compiler.passes.model.integer_layers import as_steps
 
 

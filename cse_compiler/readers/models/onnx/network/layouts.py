@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cse_compiler.model import steps
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.onnx.values import NotRead

@@ -9,7 +9,7 @@ import scipy.sparse
 from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.elementwise import activated, added, affine
 from cse_compiler.readers.models.onnx.network.quantizers import dequantized

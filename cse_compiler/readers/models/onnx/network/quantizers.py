@@ -9,7 +9,7 @@ import onnx
 from cse_compiler.base.arrays import DType, is_whole
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.elements import integer_range, type_of
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.elementwise import activated, added, affine, softmax

@@ -13,6 +13,7 @@ import numpy as np
 from cse_compiler.base.arrays import Array, DType, is_whole
 from cse_compiler.model import steps
 from cse_compiler.model.graph import Model
+from cse_compiler.model.numbers import shrunk
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.readers.models.onnx.values import NotRead
 
@@ -78,13 +79,7 @@ class View:
             values = values[0]
         if np.all(values == values.flat[0]):
             return np.asarray(values.flat[0])
-        values = np.broadcast_to(values, self.shape).transpose(self.order).reshape(self.stored.shape)
-        for axis in range(values.ndim):
-            if np.all(values == (first := values.take([0], axis))):
-                values = first
-        while values.shape[0] == 1:
-            values = values[0]
-        return values
+        return shrunk(np.broadcast_to(values, self.shape).transpose(self.order).reshape(self.stored.shape))
 
     def arranged(self, order: Sequence[int], shape: Sequence[int] | None = None) -> "View":
         """The same value, in a tensor that has the axes in this order, or regrouped from that as `shape`."""

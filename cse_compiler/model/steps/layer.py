@@ -1,0 +1,88 @@
+"""The product with a constant matrix. It has no `emit`, since a microkernel is chosen for each layer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from cse_compiler.base.arrays import Array, is_whole
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.ir.stage_values import staged
+from cse_compiler.model.numbers import holds, including, sum_type
+from cse_compiler.model.stages import for_rows, stage_bounds, stage_type
+from cse_compiler.model.step import FLOAT32, Step, TensorType
+from cse_compiler.model.window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Layer(Step):
+    """y = stage(T·x) on the last axis, or on each patch of a window, ordered (row, column, channel).
+
+    `matrix` may be given dense, and is kept as a scipy csr_array. Sums are float32 for a float x, else int32.
+    """
+
+    has_stage = widens = True
+    matrix: Any
+    stage: OutputStage = field(default_factory=OutputStage)
+    window: Window | None = None
+    pad_value: float = 0
+
+    def __post_init__(self) -> None:
+        self.require(self.matrix.ndim == 2 and min(self.matrix.shape), "needs a matrix with rows and columns")
+        matrix = scipy.sparse.csr_array(self.matrix, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        stage = for_rows(self.stage, matrix.shape[0])
+        self._set(matrix=matrix, stage=stage, pad_value=np.asarray(self.pad_value).item())
+
+    def result(self, *inputs: TensorType) -> TensorType:
+        (x,), (rows, columns) = inputs, self.matrix.shape
+        self.require(x.shape, "needs an axis to sum over")
+        outer, taps = (self.window.positions(x.shape), self.window.taps) if self.window else (x.shape[:-1], 1)
+        self.require(columns == taps * x.shape[-1], f"has {columns} columns for {taps * x.shape[-1]} inputs")
+        self.require(np.isfinite(self.matrix.data).all(), "has a weight that is not finite")
+        if x.dtype != FLOAT32:
+            self.require(is_whole(self.matrix.data), f"needs whole weights for {x.dtype} input")
+            self.require(holds(x.dtype, self.pad_value), f"pads {x.dtype} with {self.pad_value}")
+        return TensorType((*outer, rows), stage_type(self.stage, sum_type(x.dtype)))
+
+    def evaluate(self, *inputs: Array) -> Array:
+        (x,) = inputs
+        if self.window:
+            patches = self.window.patches(x, self.pad_value)
+            x = patches.reshape(*patches.shape[:3], self.matrix.shape[1])
+        wide = np.float64 if x.dtype == FLOAT32 else np.int64
+        sums = (self.matrix.astype(wide) @ x.reshape(-1, x.shape[-1]).T.astype(wide)).T
+        return staged(self.stage, sums.reshape(*x.shape[:-1], sums.shape[1]).astype(sum_type(x.dtype)))
+
+    def details(self) -> str:
+        window = f"; window {self.window}" if self.window else ""
+        stage = f"; {self.stage}" if self.stage.steps else ""
+        return "{}×{}, {} weights".format(*self.matrix.shape, self.matrix.nnz) + window + stage
+
+    def column_bounds(self, x: Array) -> Array:
+        """Of what each column of the matrix multiplies, given the bounds of x's channels."""
+        if self.window is None:
+            return x
+        return np.tile(including(x, self.pad_value) if self.window.is_padded else x, self.window.taps)
+
+    def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
+        (low, high), weights = self.column_bounds(inputs[0]), self.matrix.astype(np.float64)
+        positive, negative = weights.maximum(0), weights.minimum(0)
+        sums = np.stack([positive @ low + negative @ high, positive @ high + negative @ low])
+        return stage_bounds(self.stage, sums, x.dtype, y.dtype)
+
+    def with_pads(self, pads: Sequence[tuple[int, int]], value: float) -> Step | None:
+        if not self.window or (self.window.is_padded and self.pad_value != value):
+            return None
+        window = self.window.with_pads(pads)
+        return replace(self, window=window, pad_value=value) if window else None
+
+    def keeps_channels(self, x: TensorType, y: TensorType) -> bool:
+        """A depthwise convolution does."""
+        entries = self.matrix.tocoo()
+        return bool(
+            self.window and x.channels == y.channels and np.all(entries.col % x.channels == entries.row)
+        )

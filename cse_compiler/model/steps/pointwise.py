@@ -1,0 +1,146 @@
+"""The steps that are output stages without a matrix. The rows of their stages are the channels of y."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from cse_compiler.base.arrays import Array, DType
+from cse_compiler.ir.output_stage import STEPS, OutputStage
+from cse_compiler.ir.stage_values import staged
+from cse_compiler.model.numbers import shrunk, sum_type
+from cse_compiler.model.stages import for_rows, stage_bounds, stage_type
+from cse_compiler.model.step import FLOAT32, INT32, Code, Step, TensorType
+
+
+class _Stages(Step):
+    """A step whose fields are all output stages."""
+
+    is_elementwise = True
+    stage: OutputStage
+
+    def details(self) -> str:
+        return str(self.stage)
+
+    def for_channels(self, channels: int) -> Self:
+        return self._with_each(lambda stage: for_rows(stage, channels))
+
+    def rearranged(self, shape: tuple[int, ...], move: Callable[[Array], Array]) -> Step | None:
+        """None if the channels differ, and would leave the last axis."""
+        rows = (
+            np.zeros(1, int)
+            if self._is_uniform
+            else shrunk(move(np.broadcast_to(np.arange(shape[-1]), shape)))
+        )
+        return self._with_each(lambda stage: stage.of_rows(rows.ravel())) if rows.ndim <= 1 else None
+
+    @property
+    def _is_uniform(self) -> bool:
+        return all(np.all(one == one[0]) for stage in vars(self).values() for one in stage.arrays.values())
+
+    def _with_each(self, change: Callable[[OutputStage], Any]) -> Self:
+        return replace(self, **{name: change(stage) for name, stage in vars(self).items()})
+
+    @contextmanager
+    def _runs(self, code: Code) -> Iterator[tuple[Any, Any, int, Self]]:
+        """Loops over y. Gives the place, its row of the stages, the lanes, and a step that has such rows.
+
+        Where pixels have too few channels to fill vectors, several count as one, so the rows repeat.
+        """
+        count, channels = code.y_type.size, code.y_type.channels
+        times = 1 if self._is_uniform else code.repeats_for(count // channels, channels)
+        width = count if self._is_uniform else channels * times
+        step = self._with_each(lambda stage: stage.of_rows(np.tile(np.arange(channels), times)))
+        with code.nest([count // width], [width]) as (first,), code.runs(width) as (row, lanes):
+            yield first + row, row, lanes, step
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise(_Stages):
+    """An output stage on the last axis. An integer x counts as an int32 sum."""
+
+    has_stage = widens = True
+    stage: OutputStage
+
+    def result(self, *inputs: TensorType) -> TensorType:
+        return TensorType(inputs[0].shape, stage_type(self.stage, sum_type(inputs[0].dtype)))
+
+    def evaluate(self, *inputs: Array) -> Array:
+        return _on_last_axis(self.stage, inputs[0])
+
+    def emit(self, code: Code) -> None:
+        (x,), (bounds,) = code.inputs, code.x_bounds
+        with self._runs(code) as (at, row, lanes, step):
+            code.y[at] = code.staged(step.stage, row, x.load(at, lanes).to(sum_type(x.dtype)), bounds)
+
+    @property
+    def is_monotonic(self) -> bool:
+        """Counting thresholds is. Other stages may wrap."""
+        return self.stage.thresholds is not None and set(self.stage.steps) <= {"thresholds", "step", "offset"}
+
+    @property
+    def rises(self) -> bool:
+        return self.is_monotonic and (self.stage.step is None or self.stage.step.min() > 0)
+
+    def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
+        return stage_bounds(self.stage, inputs[0], x.dtype, y.dtype)
+
+    def folded_into(self, stage: OutputStage, dtype: DType, float_sums: bool) -> OutputStage | None:
+        """A stage runs its steps in a fixed order, so all of this one's must come after those of `stage`."""
+        first, second = stage.steps, self.stage.steps
+        if dtype != (FLOAT32 if float_sums else INT32) or not set(first) <= {
+            "scale",
+            "bias",
+            "factor",
+            "addend",
+        }:
+            return None
+        if not second or (first and STEPS.index(first[-1]) >= STEPS.index(second[0])):
+            return None
+        return replace(self.stage, **{name: getattr(stage, name) for name in first})
+
+
+@dataclass(frozen=True, eq=False)
+class QuantizedAdd(_Stages):
+    """y = stage(first(a) + second(b)), in int32.
+
+    For TFLite, `first` has scale 2**20, bias −zero point × 2**20, a multiplier and a shift.
+    """
+
+    arity = 2
+    first: OutputStage
+    second: OutputStage
+    stage: OutputStage
+
+    def result(self, *inputs: TensorType) -> TensorType:
+        a, b = inputs
+        self.require(a.shape == b.shape and FLOAT32 not in (a.dtype, b.dtype), f"cannot add {a} and {b}")
+        self.require(stage_type(self.first, INT32) == stage_type(self.second, INT32) == INT32, "adds int32")
+        return TensorType(a.shape, stage_type(self.stage, INT32))
+
+    def evaluate(self, *inputs: Array) -> Array:
+        total = _on_last_axis(self.first, inputs[0]) + _on_last_axis(self.second, inputs[1])
+        return _on_last_axis(self.stage, total)
+
+    def emit(self, code: Code) -> None:
+        with self._runs(code) as (at, row, lanes, step):
+            a, b = (
+                code.staged(stage, row, x.load(at, lanes).to(INT32), bounds)
+                for stage, x, bounds in zip(
+                    (step.first, step.second), code.inputs, code.x_bounds, strict=True
+                )
+            )
+            code.y[at] = code.staged(step.stage, row, a + b, step._sum_bounds(*code.x_bounds))
+
+    def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
+        return stage_bounds(self.stage, self._sum_bounds(*inputs), INT32, y.dtype)
+
+    def _sum_bounds(self, a: Array, b: Array) -> Array:
+        return np.asarray(stage_bounds(self.first, a) + stage_bounds(self.second, b))
+
+
+def _on_last_axis(stage: OutputStage, x: Array) -> Array:
+    totals = x.astype(sum_type(x.dtype))
+    return staged(stage, totals if x.ndim > 1 else totals[:, None]).reshape(x.shape)
