@@ -121,6 +121,28 @@ def test_ranges_narrow_the_types():
     assert (result.type("layer").dtype, result.input_range("layer.2")) == (np.int8, (-9, 27))
 
 
+@pytest.mark.parametrize(("pad", "dtype"), [(-1, "int8"), (200, "uint8"), (-200, "int16"), (40_000, "int32")])
+def test_a_narrow_type_holds_the_pads_too(pad, dtype):
+    first = s.Layer(np.array([[3]]), OutputStage(low=0, high=99))
+    model = chain((2, 3, 1), "int8", first, s.Layer(numbers(2, 9), window=PADDED, pad_value=pad))
+    assert optimized(model, numbers(4, 2, 3, 1, most=50), "layer layer").type("layer").dtype == dtype
+
+
+def test_no_type_is_narrowed_that_a_reader_or_the_caller_depends_on():
+    model = chain((2, 3, 1), "int8", s.Layer(np.array([[3]]), OutputStage(low=0, high=99)))
+    x = numbers(4, 2, 3, 1, most=50)
+    assert optimized(model, x, "layer").type("layer").dtype == np.int32
+    sums = model.add(s.Layer(np.array([[2]])), "layer")
+    model.finish(model.add(s.QuantizedAdd(*[OutputStage()] * 3), "layer", sums))
+    assert optimized(model, x, "layer layer quantized-add").type("layer").dtype == np.int32
+
+
+def test_narrowing_keeps_a_type_that_is_as_short():
+    first = s.Layer(np.array([[3]]), OutputStage(low=0, high=99, dtype="uint8"))
+    model = chain(1, "int8", first, s.Layer(np.array([[2]])))
+    assert optimized(model, BYTES[:, None], "layer layer").type("layer").dtype == np.uint8
+
+
 @given(st.integers(0, 2**32))
 def test_what_lives_at_one_time_never_overlaps(seed):
     model = random_model(seed)
