@@ -11,7 +11,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models import elements
-from cse_compiler.readers.models.gguf_header import Entry, read_header
+from cse_compiler.readers.models.gguf_header import TensorInfo, read_header
 from cse_compiler.readers.models.pieces import Pieces, plain_tensor
 from cse_compiler.readers.tensor import LazyTensor, Tensor, compact
 
@@ -44,7 +44,7 @@ def read(file: File) -> list[Tensor]:
     return [_tensor(pieces, entry, by_name) for entry in entries]
 
 
-def _tensor(pieces: Pieces, entry: Entry, by_name: dict[str, Entry]) -> Tensor:
+def _tensor(pieces: Pieces, entry: TensorInfo, by_name: dict[str, TensorInfo]) -> Tensor:
     name, shape = entry.name, entry.shape
     if problem := _unread(entry):
         return Tensor(name, problem=problem)
@@ -72,7 +72,7 @@ def _tensor(pieces: Pieces, entry: Entry, by_name: dict[str, Entry]) -> Tensor:
     return LazyTensor.of(name, (shape[0], width), scaled)
 
 
-def _unread(entry: Entry) -> str:
+def _unread(entry: TensorInfo) -> str:
     if entry.kind not in gguf.GGML_QUANT_SIZES:
         return f"its type, {_FORKS.get(entry.kind, f'number {entry.kind}')}, is not read"
     kind = gguf.GGMLQuantizationType(entry.kind)
@@ -90,14 +90,14 @@ def _unread(entry: Entry) -> str:
     return ""
 
 
-def _bytes(pieces: Pieces, entry: Entry, rows: int | None) -> Array:
+def _bytes(pieces: Pieces, entry: TensorInfo, rows: int | None) -> Array:
     if rows is None:
         name = gguf.GGMLQuantizationType(entry.kind).name
         check_claim(entry.shape, 1 if name in _PLAIN and name != "BF16" else 4)
     return pieces.rows(entry.start, entry.size, entry.shape[0] if len(entry.shape) > 1 else 1, rows)
 
 
-def _values(pieces: Pieces, entry: Entry, rows: int | None) -> Array:
+def _values(pieces: Pieces, entry: TensorInfo, rows: int | None) -> Array:
     kind, data = gguf.GGMLQuantizationType(entry.kind), _bytes(pieces, entry, rows)
     size = gguf.GGML_QUANT_SIZES[kind][1]
     if not data.size:

@@ -21,7 +21,7 @@ _MAX_AXES = 32
 
 
 @dataclass(frozen=True)
-class Entry:
+class TensorInfo:
     name: str
     shape: tuple[int, ...]  # in numpy's order
     kind: int
@@ -64,7 +64,7 @@ class _Cursor:
             raise ValueError(f"its metadata has a value of type {kind}")
 
 
-def read_header(pieces: Pieces) -> list[Entry]:
+def read_header(pieces: Pieces) -> list[TensorInfo]:
     with pieces.open() as stream:
         cursor, start = _Cursor(stream, pieces.size), stream.read(8)
         if start[:4] != b"GGUF":
@@ -83,13 +83,15 @@ def read_header(pieces: Pieces) -> list[Entry]:
                 alignment = cursor.number("I")
             else:
                 cursor.skip(kind)
-        entries: dict[str, Entry] = {}
+        entries: dict[str, TensorInfo] = {}
         for _ in range(tensors):
             name = cursor.name()
             if name in entries:
                 raise ValueError(f"two tensors are named {name!r}")
             shape = tuple(cursor.number("Q") for _ in range(cursor.number("I", _MAX_AXES)))[::-1]
-            entries[name] = Entry(name, shape, cursor.number("I"), cursor.number("Q"), cursor.order == ">")
+            entries[name] = TensorInfo(
+                name, shape, cursor.number("I"), cursor.number("Q"), cursor.order == ">"
+            )
         data = stream.tell() + -stream.tell() % alignment
     for entry in entries.values():
         if data + entry.start + entry.size > pieces.size:

@@ -22,7 +22,7 @@ _NAME = re.compile(r"(\S+)\s*=")
 
 
 @dataclass
-class _Block:
+class _ColumnBlock:
     columns: range | None = None
     rows: list[Line] = field(default_factory=list)
 
@@ -32,7 +32,7 @@ class _Variable:
     name: str
     factor: str | None = None
     size: tuple[int, int] | None = None
-    blocks: list[_Block] = field(default_factory=list)
+    blocks: list[_ColumnBlock] = field(default_factory=list)
 
 
 def read(file: File) -> list[Tensor]:
@@ -48,11 +48,11 @@ def read(file: File) -> list[Tensor]:
                 raise CompileError(f"line {number}: a common factor must stand once, above all columns")
             last.factor = factor[1]
         elif columns := _COLUMNS.fullmatch(line):
-            last.blocks.append(_Block(range(int(columns[1]) - 1, int(columns[2] or columns[1]))))
+            last.blocks.append(_ColumnBlock(range(int(columns[1]) - 1, int(columns[2] or columns[1]))))
         elif not last.blocks and (size := stated_size(line)):
             last.size = size
         elif last.blocks or NUMBER.match(line) or NOT_FINITE.fullmatch(cells[0]):
-            last.blocks = last.blocks or [_Block()]
+            last.blocks = last.blocks or [_ColumnBlock()]
             last.blocks[-1].rows.append(Line(number, cells))
         else:
             check_title(number, line)

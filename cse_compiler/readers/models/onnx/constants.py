@@ -7,7 +7,7 @@ from typing import Any
 from cse_compiler.readers.models.onnx.elements import decoded
 from cse_compiler.readers.models.onnx.folding import FOLDED, fold
 from cse_compiler.readers.models.onnx.nodes import body_of, domain_of, kind_of, subgraphs_of, title_of
-from cse_compiler.readers.models.onnx.values import Constant, NotRead, as_not_read
+from cse_compiler.readers.models.values import CodedArray, NotRead, as_not_read
 
 _LONGEST_CHAIN = 200
 _DEEPEST_CALL = 32
@@ -15,29 +15,29 @@ _MOST_CALLED_NODES = 1_000_000  # functions that each call the next twice would 
 
 
 @dataclass
-class _Model:
+class _ModelFile:
     folder: str
     functions: dict[tuple[str, str, str], Any]
     called_nodes: int = 0
 
 
 @dataclass
-class Constants:
+class ConstantScope:
     """The constants of one graph, or of one call of a function. Each is computed when first asked for."""
 
     graph: Any
     opset: int
-    _model: _Model
-    _outer: "Constants | None" = None
+    _model: _ModelFile
+    _outer: "ConstantScope | None" = None
     _arguments: dict[str, str] | None = None  # a function sees only these values of `_outer`
     _calls: int = 0
-    _known: dict[str, Constant] = field(default_factory=dict)
+    _known: dict[str, CodedArray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: Any, folder: str) -> "Constants":
+    def of(cls, model: Any, folder: str) -> "ConstantScope":
         """Those of the main graph. External data is looked for in `folder`."""
         functions = {(one.domain, one.name, one.overload): one for one in model.functions}
-        return cls(model.graph, _opset_of(model, 1), _Model(folder, functions))
+        return cls(model.graph, _opset_of(model, 1), _ModelFile(folder, functions))
 
     def __post_init__(self) -> None:
         graph = self.graph
@@ -57,21 +57,23 @@ class Constants:
                 self._varying.add(name)
                 waiting += [output for node in self.users[name] for output in node.output if output]
 
-    def inside(self, subgraph: Any) -> "Constants":
-        return Constants(subgraph, self.opset, self._model, self, _calls=self._calls)
+    def inside(self, subgraph: Any) -> "ConstantScope":
+        return ConstantScope(subgraph, self.opset, self._model, self, _calls=self._calls)
 
     def function_of(self, node: Any) -> Any:
         """The local function that the node calls, or None."""
         return self._model.functions.get((node.domain, node.op_type, node.overload))
 
-    def called_by(self, node: Any) -> "Constants":
+    def called_by(self, node: Any) -> "ConstantScope":
         function = self.function_of(node)
         self._model.called_nodes += len(function.node)
         if self._calls >= _DEEPEST_CALL or self._model.called_nodes > _MOST_CALLED_NODES:
             raise NotRead(f"the calls of the function {title_of(node)} are nested too deeply")
         body, arguments = body_of(function, node), dict(zip(function.input, node.input, strict=False))
         _leave_out(body, {name for name in function.input if not arguments.get(name)})
-        return Constants(body, _opset_of(function, self.opset), self._model, self, arguments, self._calls + 1)
+        return ConstantScope(
+            body, _opset_of(function, self.opset), self._model, self, arguments, self._calls + 1
+        )
 
     def is_constant(self, name: str) -> bool:
         """Whether the value is the same for every input. `get` may still be unable to compute it."""
@@ -91,7 +93,7 @@ class Constants:
             trail += reversed(self._outer.names(outer_name))
         return tuple(dict.fromkeys(reversed(trail)))
 
-    def get(self, name: str, depth: int = 0) -> Constant:
+    def get(self, name: str, depth: int = 0) -> CodedArray:
         if not self.is_constant(name):
             raise NotRead("its weights are computed at run time")
         if name not in self._known:
@@ -103,7 +105,7 @@ class Constants:
             return ""
         return name if self._arguments is None else self._arguments.get(name, "")
 
-    def _compute(self, name: str, depth: int) -> Constant:
+    def _compute(self, name: str, depth: int) -> CodedArray:
         if name in self._stored:
             with as_not_read(f"the tensor {name!r}"):
                 return decoded(self._stored[name], self._model.folder)

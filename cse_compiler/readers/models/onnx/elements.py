@@ -11,7 +11,7 @@ from onnx.external_data_helper import load_external_data_for_tensor
 
 from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.readers.limits import check_claim
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 _INTEGER_LIMITS: Any = ml_dtypes.iinfo  # these two have no annotations
 _FLOAT_LIMITS: Any = ml_dtypes.finfo
@@ -43,7 +43,7 @@ def dtype_of(element_type: int) -> np.dtype[Any]:
     return dtype
 
 
-def type_of(constant: Constant) -> int:
+def type_of(constant: CodedArray) -> int:
     return constant.narrow_type or int(onnx.helper.np_dtype_to_tensor_dtype(constant.real().dtype))
 
 
@@ -55,10 +55,10 @@ def integer_range(element_type: int) -> tuple[int, int] | None:
     return int(limits.min), int(limits.max)
 
 
-def cast(values: Array, element_type: int, saturate: bool = True) -> Constant:
+def cast(values: Array, element_type: int, saturate: bool = True) -> CodedArray:
     dtype, bounds = dtype_of(element_type), integer_range(element_type)
     if element_type in _NATIVE:
-        return Constant(values.astype(dtype))
+        return CodedArray(values.astype(dtype))
     if element_type == _E8M0 or (
         bounds and not (is_whole(values) and np.all(values.clip(*bounds) == values))
     ):
@@ -75,7 +75,7 @@ def unpacked(packed: Array, bits: int) -> Array:
     return np.asarray(fields.reshape(*packed.shape[:-1], -1))
 
 
-def decoded(tensor: Any, folder: str) -> Constant:
+def decoded(tensor: Any, folder: str) -> CodedArray:
     """A TensorProto or SparseTensorProto. External data is looked for in `folder`."""
     if isinstance(tensor, onnx.SparseTensorProto):
         return _densified(tensor, folder)
@@ -86,7 +86,7 @@ def decoded(tensor: Any, folder: str) -> Constant:
     if tensor.data_location == onnx.TensorProto.EXTERNAL:
         tensor = _fetched(tensor, folder, size)
     if tensor.data_type in _NATIVE:
-        return Constant(onnx.numpy_helper.to_array(tensor))
+        return CodedArray(onnx.numpy_helper.to_array(tensor))
     unit = np.dtype(f"<u{dtype.itemsize}")
     words = (
         np.frombuffer(tensor.raw_data, unit) if tensor.raw_data else np.array(tensor.int32_data).astype(unit)
@@ -98,9 +98,9 @@ def decoded(tensor: Any, folder: str) -> Constant:
     return _widened(words.view(dtype).reshape(tuple(tensor.dims)), tensor.data_type)
 
 
-def _widened(values: Array, element_type: int) -> Constant:
+def _widened(values: Array, element_type: int) -> CodedArray:
     wide = np.int8 if integer_range(element_type) else np.float32
-    return Constant(values.astype(wide), narrow_type=element_type)
+    return CodedArray(values.astype(wide), narrow_type=element_type)
 
 
 def _fetched(tensor: Any, folder: str, size: int) -> Any:
@@ -118,7 +118,7 @@ def _fetched(tensor: Any, folder: str, size: int) -> Any:
     return copy
 
 
-def _densified(sparse: Any, folder: str) -> Constant:
+def _densified(sparse: Any, folder: str) -> CodedArray:
     values, indices = decoded(sparse.values, folder), decoded(sparse.indices, folder).codes
     shape = tuple(sparse.dims)
     check_claim(shape, values.codes.itemsize)
@@ -126,4 +126,4 @@ def _densified(sparse: Any, folder: str) -> Constant:
     # Either one row of coordinates for each value, or its place in row order. Both calls check the bounds.
     places = np.ravel_multi_index(tuple(indices.T), shape) if indices.ndim == 2 else indices
     dense[np.unravel_index(places, shape)] = values.codes.reshape(places.shape)
-    return Constant(dense, narrow_type=values.narrow_type)
+    return CodedArray(dense, narrow_type=values.narrow_type)

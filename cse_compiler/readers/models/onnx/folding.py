@@ -12,7 +12,7 @@ from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models.onnx.elements import cast, decoded, type_of
 from cse_compiler.readers.models.onnx.nodes import attributes_of, kind_of, title_of
 from cse_compiler.readers.models.onnx.quantizers import QUANTIZERS
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 # These move the entries of their first input, so codes, scales and zero points can be moved alike.
 _REARRANGING = ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Slice", "Split")
@@ -26,14 +26,14 @@ FOLDED = {
 }
 
 
-def fold(node: Any, output: str, inputs: dict[str, Constant], opset: int, folder: str) -> Constant:
+def fold(node: Any, output: str, inputs: dict[str, CodedArray], opset: int, folder: str) -> CodedArray:
     """One output of a node whose kind is in FOLDED."""
     kind, attributes = node.op_type, attributes_of(node)
     if kind == "Constant":
         ((form, value),) = attributes.items()
         if form in ("value", "sparse_value"):
             return decoded(value, folder)
-        return Constant(np.array(value, np.float32 if "float" in form else np.int64))
+        return CodedArray(np.array(value, np.float32 if "float" in form else np.int64))
     if kind_of(node) in QUANTIZERS:
         return QUANTIZERS[kind_of(node)](attributes, *map(inputs.get, node.input))
     first = inputs[node.input[0]]
@@ -48,7 +48,7 @@ def fold(node: Any, output: str, inputs: dict[str, Constant], opset: int, folder
     if moves:
         return first.rearranged(lambda part: _run(node, output, values | {node.input[0]: part}, opset))
     result = _run(node, output, values, opset)
-    return cast(result, first.narrow_type) if first.narrow_type and kind != "Shape" else Constant(result)
+    return cast(result, first.narrow_type) if first.narrow_type and kind != "Shape" else CodedArray(result)
 
 
 def _result_claim(kind: str, attributes: dict[str, Any], inputs: list[Array]) -> tuple[int, ...]:

@@ -8,12 +8,12 @@ import onnx
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.file import File
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.folding import FOLDED
 from cse_compiler.readers.models.onnx.nodes import input_of, kind_of, subgraphs_of, title_of
 from cse_compiler.readers.models.onnx.products import PRODUCTS, weights_of
 from cse_compiler.readers.models.onnx.unread import unread_weights
-from cse_compiler.readers.models.onnx.values import NotRead, as_not_read
+from cse_compiler.readers.models.values import NotRead, as_not_read
 from cse_compiler.readers.tensor import Tensor, compact
 
 _FIRST_IR_WITH_OPSETS = 3
@@ -23,16 +23,16 @@ def read(file: File) -> list[Tensor]:
     return list(_layers(constants_of(file)))
 
 
-def constants_of(file: File) -> Constants:
+def constants_of(file: File) -> ConstantScope:
     model = onnx.load_model_from_string(file.content)
     if not model.HasField("graph") or not (
         model.opset_import or 0 < model.ir_version < _FIRST_IR_WITH_OPSETS
     ):
         raise CompileError("this is no complete ONNX model; it may be truncated")
-    return Constants.of(model, str(file.path.parent))
+    return ConstantScope.of(model, str(file.path.parent))
 
 
-def _layers(constants: Constants) -> Iterator[Tensor]:
+def _layers(constants: ConstantScope) -> Iterator[Tensor]:
     for node in constants.graph.node:
         if kind_of(node) in PRODUCTS:
             yield _product(node, constants)
@@ -48,7 +48,7 @@ def _layers(constants: Constants) -> Iterator[Tensor]:
             yield from _layers(constants.inside(subgraph))
 
 
-def _product(node: Any, constants: Constants) -> Tensor:
+def _product(node: Any, constants: ConstantScope) -> Tensor:
     factors = PRODUCTS[kind_of(node)]
     factor = next((one for one in factors if constants.is_constant(input_of(node, one.weights))), factors[0])
     name = input_of(node, factor.weights)
@@ -64,7 +64,7 @@ def _product(node: Any, constants: Constants) -> Tensor:
     return _tensor(node, name, constants, codes=codes, scale=scale, zero_point=zero_point)
 
 
-def _tensor(node: Any, value: str, constants: Constants, **parts: Any) -> Tensor:
+def _tensor(node: Any, value: str, constants: ConstantScope, **parts: Any) -> Tensor:
     name, *later_names = constants.names(value)
     aliases = tuple(filter(None, (*later_names, node.name)))
     return Tensor(name or node.name or node.op_type, operator=node.op_type, aliases=aliases, **parts)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.elements import unpacked
 from cse_compiler.readers.models.onnx.nodes import attributes_of, input_of
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 
-def nbits_weights(node: Any, constants: Constants) -> Constant:
+def nbits_weights(node: Any, constants: ConstantScope) -> CodedArray:
     attributes = attributes_of(node)
     rows, columns, block = (attributes[name] for name in ("N", "K", "block_size"))
     if (bits := attributes.get("bits", 4)) not in (2, 4, 8):
@@ -36,4 +36,4 @@ def nbits_weights(node: Any, constants: Constants) -> Constant:
             )
     else:
         zeros = zeros.reshape(rows, blocks)[:, block_of]
-    return Constant(codes).quantized(scales.reshape(rows, blocks)[:, block_of], zeros)
+    return CodedArray(codes).quantized(scales.reshape(rows, blocks)[:, block_of], zeros)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cse_compiler.base.arrays import Array
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.nbits import nbits_weights
 from cse_compiler.readers.models.onnx.nodes import FINN, MICROSOFT, attributes_of, input_of, kind_of
 from cse_compiler.readers.models.onnx.rescaling import scale_after
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 from cse_compiler.readers.tensor import as_rows
 
 
@@ -60,7 +60,7 @@ _NOT_READ_IF_SET = {
 }
 
 
-def weights_of(node: Any, factor: Factor, constants: Constants, rescaled: bool = True) -> Constant:
+def weights_of(node: Any, factor: Factor, constants: ConstantScope, rescaled: bool = True) -> CodedArray:
     """With `rescaled`, an integer product takes its scale from the nodes that follow it."""
     attributes = attributes_of(node)
     for name, problem in _NOT_READ_IF_SET.items():
@@ -85,11 +85,11 @@ def weights_of(node: Any, factor: Factor, constants: Constants, rescaled: bool =
     if (alpha := attributes.get("alpha", 1.0)) == 1:
         return weights
     if weights.scale is None:
-        return Constant(weights.codes * np.float32(alpha))
+        return CodedArray(weights.codes * np.float32(alpha))
     return replace(weights, scale=weights.scale * np.float32(alpha))
 
 
-def _oriented(weights: Constant, node: Any, factor: Factor) -> Constant:
+def _oriented(weights: CodedArray, node: Any, factor: Factor) -> CodedArray:
     attributes, shape = attributes_of(node), weights.codes.shape
     if not shape or not weights.codes.size:
         raise NotRead(f"its weights have shape {shape}, which is no matrix")

@@ -9,7 +9,7 @@ import onnx
 from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.readers.models.onnx.elements import cast, integer_range, type_of
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, QONNX
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 Attributes = dict[str, Any]
 
@@ -26,7 +26,7 @@ _ROUNDINGS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def spread_parameter(parameter: Constant | None, shape: tuple[int, ...], attributes: Attributes) -> Array:
+def spread_parameter(parameter: CodedArray | None, shape: tuple[int, ...], attributes: Attributes) -> Array:
     """A scale or zero point for the tensor, an axis or blocks, so that it broadcasts against `shape`."""
     values = np.zeros((), np.int64) if parameter is None else parameter.real()
     if values.size == 1:
@@ -38,18 +38,18 @@ def spread_parameter(parameter: Constant | None, shape: tuple[int, ...], attribu
 
 
 def _dequantize_linear(
-    attributes: Attributes, source: Constant, scale: Constant, zero_point: Constant | None = None
-) -> Constant:
+    attributes: Attributes, source: CodedArray, scale: CodedArray, zero_point: CodedArray | None = None
+) -> CodedArray:
     codes = source.real()
     step, zero = (spread_parameter(part, codes.shape, attributes) for part in (scale, zero_point))
     if codes.itemsize > 1:  # float16 does not hold such codes
         step = step.astype(np.result_type(step, np.float32))
-    return Constant(codes).quantized(step, zero)
+    return CodedArray(codes).quantized(step, zero)
 
 
 def _quantize_linear(
-    attributes: Attributes, source: Constant, scale: Constant, zero_point: Constant | None = None
-) -> Constant:
+    attributes: Attributes, source: CodedArray, scale: CodedArray, zero_point: CodedArray | None = None
+) -> CodedArray:
     if attributes.get("precision", 0) not in (0, onnx.TensorProto.FLOAT):
         raise NotRead("a QuantizeLinear that sets the precision of its division is not read")
     values = source.real().astype(np.float32)
@@ -73,12 +73,12 @@ def _clipped(levels: Array, attributes: Attributes, bits: Array) -> Array:
     return np.asarray(np.clip(levels, low, high), levels.dtype)  # ties are judged in the weights' own type
 
 
-def _coded(codes: Array, scale: Array, zero_point: Any) -> Constant:
+def _coded(codes: Array, scale: Array, zero_point: Any) -> CodedArray:
     codes = narrowest(np.append(codes, -1))[:-1].reshape(codes.shape)  # always a signed type
-    return Constant(codes).quantized(scale, narrowest(np.asarray(zero_point)))
+    return CodedArray(codes).quantized(scale, narrowest(np.asarray(zero_point)))
 
 
-def _quant(attributes: Attributes, *inputs: Constant) -> Constant:
+def _quant(attributes: Attributes, *inputs: CodedArray) -> CodedArray:
     values, scale, zero_point, bits = (one.real() for one in inputs)
     levels = values / scale + zero_point
     codes = _rounded(_clipped(levels, attributes, bits), attributes, b"ROUND")
@@ -87,11 +87,11 @@ def _quant(attributes: Attributes, *inputs: Constant) -> Constant:
     return _coded(codes, scale, zero_point)
 
 
-def _bipolar_quant(attributes: Attributes, source: Constant, scale: Constant) -> Constant:
+def _bipolar_quant(attributes: Attributes, source: CodedArray, scale: CodedArray) -> CodedArray:
     return _coded(np.where(source.real() >= 0, 1, -1), scale.real(), 0)
 
 
-def _trunc(attributes: Attributes, *inputs: Constant) -> Constant:
+def _trunc(attributes: Attributes, *inputs: CodedArray) -> CodedArray:
     values, scale, zero_point, bits_in, *rest = (one.real() for one in inputs)
     levels = np.rint(values / scale + zero_point)
     if len(rest) == 1:  # version 1 drops bits, and keeps the scale
@@ -102,11 +102,11 @@ def _trunc(attributes: Attributes, *inputs: Constant) -> Constant:
     return _coded(codes, scale_out, zero_point / step)
 
 
-_LINEAR: dict[str, Callable[..., Constant]] = {
+_LINEAR: dict[str, Callable[..., CodedArray]] = {
     "QuantizeLinear": _quantize_linear,
     "DequantizeLinear": _dequantize_linear,
 }
-_QONNX: dict[str, Callable[..., Constant]] = {
+_QONNX: dict[str, Callable[..., CodedArray]] = {
     "Quant": _quant,
     "IntQuant": _quant,
     "BipolarQuant": _bipolar_quant,

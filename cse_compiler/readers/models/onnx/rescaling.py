@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from cse_compiler.base.arrays import Array
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.nodes import input_of, kind_of
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 
-def scale_after(node: Any, x: str, axes_after_rows: int, constants: Constants) -> Array | None:
+def scale_after(node: Any, x: str, axes_after_rows: int, constants: ConstantScope) -> Array | None:
     """The weights' scale, or None if the graph does not tell it apart from that of x."""
     value = node.output[0]
     if bias := _sole_user(value, "Add", constants):
@@ -33,12 +33,12 @@ def scale_after(node: Any, x: str, axes_after_rows: int, constants: Constants) -
     return scale
 
 
-def _sole_user(value: str, operator: str, constants: Constants) -> Any:
+def _sole_user(value: str, operator: str, constants: ConstantScope) -> Any:
     users = constants.users[value]
     return users[0] if len(users) == 1 and kind_of(users[0]) == ("", operator) else None
 
 
-def _is_scale_of(x: str, name: str, constants: Constants) -> bool:
+def _is_scale_of(x: str, name: str, constants: ConstantScope) -> bool:
     if (quantizer := constants.makers.get(x)) and quantizer.op_type == "QuantizeLinear":
         return name == input_of(quantizer, 1)
     if maker := constants.makers.get(name):

@@ -6,10 +6,10 @@ from typing import Any
 
 import onnx
 
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.folding import FOLDED
 from cse_compiler.readers.models.onnx.nodes import FINN, MICROSOFT, QONNX, input_of, kind_of, title_of
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 _RECURRENT, _DEPTHWISE = "it is a recurrent layer", "it is a depthwise convolution"
 # With the inputs that hold their weights.
@@ -36,7 +36,7 @@ _SOUNDS_LIKE_A_PRODUCT = re.compile(r"Conv(?!e)|MatMul|Gemm|Einsum|^(Linear|SVM)
 _LONG_VECTOR = 64  # from here on, a vector may be a packed or flattened matrix
 
 
-def unread_weights(node: Any, constants: Constants) -> Iterator[tuple[str, str]]:
+def unread_weights(node: Any, constants: ConstantScope) -> Iterator[tuple[str, str]]:
     """For a node that is no known product: the name of each value that may be weights, and the problem."""
     kind = kind_of(node)
     if kind in _KNOWN:
@@ -59,7 +59,7 @@ def unread_weights(node: Any, constants: Constants) -> Iterator[tuple[str, str]]
     yield from ((name, problem) for name in names)
 
 
-def _may_be_weights(name: str, constants: Constants, vectors_too: bool) -> bool:
+def _may_be_weights(name: str, constants: ConstantScope, vectors_too: bool) -> bool:
     if not constants.is_constant(name):
         return False
     try:

@@ -1,8 +1,6 @@
 """Decodes the constant tensors of a subgraph, whatever operator uses them."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,9 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models import elements
 from cse_compiler.readers.models.tflite import schema
-from cse_compiler.readers.models.tflite.schema import Model, NotRead, vector
+from cse_compiler.readers.models.tflite.schema import Flatbuffer, vector
 from cse_compiler.readers.models.tflite.sparse import densify
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 FOLLOWED = ("DEQUANTIZE", "DENSIFY", "RESHAPE", "SQUEEZE", "EXPAND_DIMS", "TRANSPOSE")
 _BLOCKWISE = 2
@@ -20,24 +19,10 @@ _SCHEMES = {1: "custom", 3: "multi-axis"}
 _EXTERNAL_BUFFER_SLOT = 10
 
 
-@dataclass(frozen=True)
-class Constant:
-    """scale × (codes − zero_point). All three have the tensor's shape, the last two as broadcast views."""
-
-    codes: Array
-    scale: Array | None = None
-    zero_point: Array | None = None
-
-    def rearranged(self, move: Callable[[Array], Array]) -> "Constant":
-        if self.scale is None or self.zero_point is None:
-            return Constant(move(self.codes))
-        return Constant(move(self.codes), move(self.scale), move(self.zero_point))
-
-
-class Constants:
+class SubgraphConstants:
     """Tensors go by their index in the subgraph. What cannot be decoded raises NotRead."""
 
-    def __init__(self, model: Model, graph: Any) -> None:
+    def __init__(self, model: Flatbuffer, graph: Any) -> None:
         self._model, self._graph = model, graph
         self.operators = [graph.Operators(index) for index in range(graph.OperatorsLength())]
         self._steps: dict[int, tuple[str, list[int]]] = {}  # for results of operators on constants alone
@@ -72,7 +57,7 @@ class Constants:
             index = inputs[0] if kind in FOLLOWED else -1
         return names[::-1]
 
-    def value(self, index: int) -> Constant:
+    def value(self, index: int) -> CodedArray:
         if index not in self._steps:
             return self._quantized(self.tensor(index), self._codes(index))
         kind, inputs = self._steps[index]
@@ -112,10 +97,10 @@ class Constants:
             raise NotRead(f"its {len(data):,} bytes do not fit {element} of shape {shape}")
         return elements.decode(data[:size], element)[:count].reshape(shape)
 
-    def _quantized(self, tensor: Any, codes: Array) -> Constant:
+    def _quantized(self, tensor: Any, codes: Array) -> CodedArray:
         quantization = tensor.Quantization()
         if quantization is None:
-            return Constant(codes)
+            return CodedArray(codes)
         if (scheme := quantization.DetailsType()) == _BLOCKWISE and quantization.Details() is not None:
             scale, zero_point = self._by_blocks(quantization.Details(), codes.shape)
         elif scheme:
@@ -123,12 +108,12 @@ class Constants:
         elif not quantization.ScaleLength() or codes.dtype.kind == "f":
             if quantization.ScaleLength() and schema.element_of(tensor).startswith("float8"):
                 raise NotRead("float8 with a scale is not read")
-            return Constant(codes)
+            return CodedArray(codes)
         else:
             axis = quantization.QuantizedDimension()
             scale = _along(axis, quantization.ScaleAsNumpy().copy(), codes.shape)
             zero_point = _along(axis, np.array(vector(quantization, "ZeroPoint") or [0]), codes.shape)
-        return Constant(codes, np.broadcast_to(scale, codes.shape), np.broadcast_to(zero_point, codes.shape))
+        return CodedArray(codes).quantized(scale, zero_point)
 
     def _by_blocks(self, details: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Blocks run along the last axis. Their scales and zero points are tensors of their own."""

@@ -10,8 +10,9 @@ import tflite
 
 from cse_compiler.readers.file import File
 from cse_compiler.readers.models.tflite import schema
-from cse_compiler.readers.models.tflite.constants import Constant, Constants
-from cse_compiler.readers.models.tflite.schema import Model, NotRead, vector
+from cse_compiler.readers.models.tflite.constants import SubgraphConstants
+from cse_compiler.readers.models.tflite.schema import Flatbuffer, vector
+from cse_compiler.readers.models.values import CodedArray, NotRead
 from cse_compiler.readers.tensor import Tensor, as_rows, compact
 
 _PRODUCTS = ("FULLY_CONNECTED", "CONV_2D", "BATCH_MATMUL")
@@ -43,16 +44,16 @@ _QUANT_SPEC_SLOT = 5
 
 
 def read(file: File) -> list[Tensor]:
-    model = Model(file.content)
+    model = Flatbuffer(file.content)
     tensors: list[Tensor] = []
     for graph in model.subgraphs():
-        constants = Constants(model, graph)
+        constants = SubgraphConstants(model, graph)
         for operator in constants.operators:
             tensors += _layers(model.kind_of(operator), operator, constants)
     return tensors
 
 
-def _layers(kind: str, operator: Any, constants: Constants) -> Iterator[Tensor]:
+def _layers(kind: str, operator: Any, constants: SubgraphConstants) -> Iterator[Tensor]:
     inputs = vector(operator, "Inputs")
     second = inputs[1] if len(inputs) > 1 else -1
 
@@ -86,7 +87,7 @@ def _layers(kind: str, operator: Any, constants: Constants) -> Iterator[Tensor]:
         )
 
 
-def matrix_of(kind: str, operator: Any, constants: Constants, index: int) -> Constant:
+def matrix_of(kind: str, operator: Any, constants: SubgraphConstants, index: int) -> CodedArray:
     weights, inputs = constants.value(index), vector(operator, "Inputs")
     shape, table = weights.codes.shape, operator.BuiltinOptions()
     if len(shape) < 2 or 0 in shape or (kind == "CONV_2D" and len(shape) != 4):
@@ -119,14 +120,14 @@ def matrix_of(kind: str, operator: Any, constants: Constants, index: int) -> Con
     return weights.rearranged(as_rows)
 
 
-def for_float_inputs(weights: Constant) -> Constant:
+def for_float_inputs(weights: CodedArray) -> CodedArray:
     """The runtime's hybrid kernels take bytes as signed, whatever their type, and as symmetric."""
     if weights.zero_point is not None and weights.zero_point.any():
         raise NotRead("it has float inputs and a zero point, which the runtime's kernels do not all apply")
     return replace(weights, codes=weights.codes.view(np.int8))
 
 
-def _unshuffled(weights: Constant, layout: int) -> Constant:
+def _unshuffled(weights: CodedArray, layout: int) -> CodedArray:
     """SHUFFLED4x16INT8 stores tiles of 4 rows and 16 columns, with the top bit of each byte flipped."""
     codes = as_rows(weights.codes)
     height, width = codes.shape

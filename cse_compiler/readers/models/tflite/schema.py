@@ -18,11 +18,7 @@ _TYPES = {code: name.lower() for name, code in vars(tflite.TensorType).items() i
 }
 
 
-class NotRead(CompileError):
-    """One tensor or operator is beyond this reader; the rest of the file is not affected."""
-
-
-class Model:
+class Flatbuffer:
     def __init__(self, content: bytes) -> None:
         if content[4:8] != b"TFL3":
             raise CompileError("this is no TFLite file: it lacks the TFL3 mark")

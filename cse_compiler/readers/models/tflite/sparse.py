@@ -7,7 +7,8 @@ import numpy as np
 import tflite
 
 from cse_compiler.base.arrays import Array
-from cse_compiler.readers.models.tflite.schema import NotRead, vector, vector_field
+from cse_compiler.readers.models.tflite.schema import vector, vector_field
+from cse_compiler.readers.models.values import NotRead
 
 _INDEX_TYPES = {1: "<i4", 2: "<u2", 3: "u1"}
 _INCONSISTENT = "its sparse indices do not fit its shape or its values"

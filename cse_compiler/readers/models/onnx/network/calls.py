@@ -6,20 +6,20 @@ from functools import cached_property
 from typing import Any
 
 from cse_compiler.base.arrays import Array
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.onnx.nodes import attributes_of, input_of
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 # What is computed from shapes alone is known for each of `Call.batches`.
-Value = View | tuple[Constant, ...]
+NodeOutput = View | tuple[CodedArray, ...]
 
 
 @dataclass
 class Call:
     node: Any
-    constants: Constants
-    values: dict[str, Value]
+    constants: ConstantScope
+    values: dict[str, NodeOutput]
     batches: tuple[int, ...]  # the file's own, or two that stand for any
 
     @cached_property
@@ -38,12 +38,12 @@ class Call:
             raise NotRead(f"its input {index} is a constant, and another one is not")
         return value
 
-    def for_batches(self, name: str) -> tuple[Constant, ...]:
+    def for_batches(self, name: str) -> tuple[CodedArray, ...]:
         if isinstance(value := self.values.get(name), View):
             raise NotRead(f"its input {name!r} must be a constant, and is computed at run time")
         return value or (self.constants.get(name),) * len(self.batches)
 
-    def constant(self, index: int) -> Constant:
+    def constant(self, index: int) -> CodedArray:
         first, *others = self.for_batches(name := input_of(self.node, index))
         if any(other is not first and other.codes.tolist() != first.codes.tolist() for other in others):
             raise NotRead(f"its input {name!r} depends on the number of samples")

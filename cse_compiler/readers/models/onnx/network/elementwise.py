@@ -14,7 +14,7 @@ from cse_compiler.model import steps
 from cse_compiler.model.step import FLOAT32, INT32
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.views import View
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 
 def affine(x: View, scale: Any = 1.0, bias: Any = 0.0) -> View:

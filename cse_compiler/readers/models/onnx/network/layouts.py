@@ -9,7 +9,7 @@ from cse_compiler.model import steps
 from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 
 def _reshaped(x: View, shapes: dict[int, list[int]]) -> View:

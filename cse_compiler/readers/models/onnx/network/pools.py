@@ -15,7 +15,7 @@ from cse_compiler.readers.models.onnx.network.windows import (
     from_image,
     window_of,
 )
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 POOL_ATTRIBUTES = f"{WINDOW_ATTRIBUTES} ceil_mode count_include_pad storage_order"
 

@@ -22,7 +22,7 @@ from cse_compiler.readers.models.onnx.network.windows import (
 )
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, kind_of
 from cse_compiler.readers.models.onnx.products import PRODUCTS, Factor, weights_of
-from cse_compiler.readers.models.onnx.values import Constant, NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
 _BIASES = {"QLinearConv": 8, "QGemm": 6, "MatMulIntegerToFloat": 6, "MatMulNBits": 5}
 _BIASES |= dict.fromkeys(("Gemm", "FusedGemm", "Conv", "FusedConv"), 2)
@@ -38,7 +38,7 @@ class _Weights:
     scale: Array  # of each row
 
     @classmethod
-    def of(cls, rows: Constant) -> "_Weights":
+    def of(cls, rows: CodedArray) -> "_Weights":
         matrix, scale = rows.real(), np.ones(len(rows.codes), np.float32)
         if rows.scale is not None and rows.zero_point is not None and np.all(rows.scale == rows.scale[:, :1]):
             matrix, scale = rows.codes.astype(np.float64) - rows.zero_point, rows.scale[:, 0]
@@ -90,7 +90,7 @@ def _integer_stage(call: Call, factor: Array, bias: Any) -> tuple[OutputStage, d
     return replace(stage, dtype=zero.dtype), {"scale": float(scale), "zero_point": int(zero)}
 
 
-def _with_quantization(call: Call, rows: Constant, factor: Factor) -> Constant:
+def _with_quantization(call: Call, rows: CodedArray, factor: Factor) -> CodedArray:
     if factor.scale is None and factor.zero_point is None:
         return rows
     scale, zero = call.array(factor.scale, np.float32(1)), call.array(factor.zero_point, 0)

@@ -17,7 +17,7 @@ from cse_compiler.readers.models.onnx.network.pools import POOL_ATTRIBUTES, pool
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, QONNX
 from cse_compiler.readers.models.onnx.quantizers import spread_parameter
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 _FLOAT = onnx.TensorProto.FLOAT
 _ROUNDINGS = {

@@ -15,7 +15,7 @@ from cse_compiler.model import steps
 from cse_compiler.model.graph import Model
 from cse_compiler.model.numbers import shrunk
 from cse_compiler.model.step import FLOAT32
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 MIXES_SAMPLES = "it works across the first axis, and so mixes samples"
 

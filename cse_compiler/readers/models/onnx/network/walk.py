@@ -10,7 +10,7 @@ import onnx
 from cse_compiler.base.errors import CompileError, option, unknown
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
-from cse_compiler.readers.models.onnx.constants import Constants
+from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.folding import FOLDED, fold
 from cse_compiler.readers.models.onnx.layers import constants_of
 from cse_compiler.readers.models.onnx.network import (  # noqa: F401 (they enter their rules)
@@ -20,10 +20,10 @@ from cse_compiler.readers.models.onnx.network import (  # noqa: F401 (they enter
     products,
     quantizers,
 )
-from cse_compiler.readers.models.onnx.network.calls import RULES, Call, Value
+from cse_compiler.readers.models.onnx.network.calls import RULES, Call, NodeOutput
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import kind_of, subgraphs_of, title_of
-from cse_compiler.readers.models.onnx.values import Constant, NotRead, as_not_read
+from cse_compiler.readers.models.values import CodedArray, NotRead, as_not_read
 
 _ANY_BATCH = (1, 7)
 
@@ -33,7 +33,7 @@ def read_model(file: File, output: str | None = None) -> Model:
     output = _output_of(constants, output)
     nodes, sources = _needed(constants, [output])
     x, batches = _input_of(constants, sources)
-    values: dict[str, Value] = {x.tensor: x}
+    values: dict[str, NodeOutput] = {x.tensor: x}
     model, latest = x.model, x.tensor
     for node in nodes:
         earlier = len(model.nx)
@@ -55,7 +55,7 @@ def read_model(file: File, output: str | None = None) -> Model:
     return model.finish(y.as_in_file().tensor)
 
 
-def _output_of(constants: Constants, output: str | None) -> str:
+def _output_of(constants: ConstantScope, output: str | None) -> str:
     declared = [str(value.name) for value in constants.graph.output]
     if output is None and len(declared) != 1:
         names = ", ".join(map(repr, declared))
@@ -68,7 +68,7 @@ def _output_of(constants: Constants, output: str | None) -> str:
     return output
 
 
-def _needed(constants: Constants, outputs: list[str]) -> tuple[list[Any], list[str]]:
+def _needed(constants: ConstantScope, outputs: list[str]) -> tuple[list[Any], list[str]]:
     """The nodes behind these values, each after those that it reads, and the values that they start from."""
     places = {name: place for place, node in enumerate(constants.graph.node) for name in node.output}
     graph, waiting, seen, sources = nx.DiGraph(), list(outputs), set(), []
@@ -89,7 +89,7 @@ def _needed(constants: Constants, outputs: list[str]) -> tuple[list[Any], list[s
     return [constants.graph.node[place] for place in nx.lexicographical_topological_sort(graph)], sources
 
 
-def _read_by(node: Any, constants: Constants) -> list[str]:
+def _read_by(node: Any, constants: ConstantScope) -> list[str]:
     """Its subgraphs may read values of the graph without naming them as the node's inputs."""
     outer = (
         {*constants.makers, *(one.name for one in constants.graph.input)} if any(subgraphs_of(node)) else ()
@@ -98,7 +98,7 @@ def _read_by(node: Any, constants: Constants) -> list[str]:
     return [*filter(None, node.input), *(name for name in inner if name in outer)]
 
 
-def _input_of(constants: Constants, sources: list[str]) -> tuple[View, tuple[int, ...]]:
+def _input_of(constants: ConstantScope, sources: list[str]) -> tuple[View, tuple[int, ...]]:
     declared = {value.name: value.type.tensor_type for value in constants.graph.input}
     if missing := [name for name in sources if name not in declared]:
         raise CompileError(f"nothing in the model makes the value {missing[0]!r}")
@@ -136,7 +136,7 @@ def _run(call: Call) -> None:
         if kind == ("", "Shape") and call.varies(0):
             part = slice(call.attributes.get("start"), call.attributes.get("end"))
             shapes = (call.view().file_shape(batch)[part] for batch in call.batches)
-            call.values[node.output[0]] = tuple(Constant(np.array(shape, np.int64)) for shape in shapes)
+            call.values[node.output[0]] = tuple(CodedArray(np.array(shape, np.int64)) for shape in shapes)
         elif kind in FOLDED and not any(map(call.varies, range(len(node.input)))):
             _fold(call)
         elif kind in RULES:
@@ -145,6 +145,8 @@ def _run(call: Call) -> None:
                 raise NotRead(f"its attribute {others[0]!r} is not read")
             try:
                 call.values[node.output[0]] = rule(call)
+            except NotRead:
+                raise
             except CompileError as error:  # from a step, about a tensor that the file does not name
                 raise NotRead(str(error).split("': ", 1)[-1]) from None
         elif call.constants.function_of(node):

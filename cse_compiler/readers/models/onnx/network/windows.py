@@ -6,7 +6,7 @@ from dataclasses import replace
 from cse_compiler.model.steps import Window
 from cse_compiler.readers.models.onnx.network.calls import Call
 from cse_compiler.readers.models.onnx.network.views import View
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 WINDOW_ATTRIBUTES = "auto_pad dilations kernel_shape pads strides"
 

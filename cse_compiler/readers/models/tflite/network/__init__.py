@@ -9,9 +9,9 @@ from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.network import activations, arithmetic, layout, pools, products
 from cse_compiler.readers.models.tflite.network.dilation import chain_from, dilated
 from cse_compiler.readers.models.tflite.network.shape_arithmetic import SHAPE_OPERATORS
-from cse_compiler.readers.models.tflite.network.subgraph import Operator, Subgraph, Value
+from cse_compiler.readers.models.tflite.network.subgraph import Imported, Operator, Subgraph
 
-_OPERATORS: dict[str, Callable[[Operator], Value]] = {
+_OPERATORS: dict[str, Callable[[Operator], Imported]] = {
     **products.OPERATORS,
     **arithmetic.OPERATORS,
     **activations.OPERATORS,
@@ -21,7 +21,7 @@ _OPERATORS: dict[str, Callable[[Operator], Value]] = {
 
 
 def read_model(file: File, output: str | None) -> Model:
-    graph = Subgraph(schema.Model(file.content), output)
+    graph = Subgraph(schema.Flatbuffer(file.content), output)
     done: set[Operator] = set()
     for operator in graph.needed:
         try:

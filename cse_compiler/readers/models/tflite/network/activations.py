@@ -18,39 +18,39 @@ from cse_compiler.model.steps import (
     Step,
 )
 from cse_compiler.readers.models.tflite.network.requantization import RELUS, coded_ends, requantizing
-from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Coding, Operator, Value
+from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Encoding, Imported, Operator
 
 
-def _quantizer(out: Coding) -> Quantize:
+def _quantizer(out: Encoding) -> Quantize:
     if out.is_float:
         raise CompileError("its result has no integer type")
     limits = np.iinfo(out.dtype)
     return Quantize(out.scale, out.zero_point, limits.min, limits.max, "half-away", out.dtype)
 
 
-def _every_code(x: Coding) -> Array:
+def _every_code(x: Encoding) -> Array:
     return np.arange(256) + np.iinfo(x.dtype).min
 
 
-def _quantize(operator: Operator) -> Value:
+def _quantize(operator: Operator) -> Imported:
     x, out = operator.coding(), operator.out
     if x.is_float or out.is_float:
         return operator.mapped(_quantizer(out))
     return operator.mapped(Pointwise(requantizing(float(x.scale) / float(out.scale), -x.zero_point, out)))
 
 
-def _dequantize(operator: Operator) -> Value:
+def _dequantize(operator: Operator) -> Imported:
     return operator.mapped(Dequantize(operator.coding().scale, operator.coding().zero_point))
 
 
-def _relu(operator: Operator) -> Value:
+def _relu(operator: Operator) -> Imported:
     x, out, ends = operator.coding(), operator.out, RELUS[operator.kind]
     if operator.is_float() or x == out:
         return operator.mapped(Clip(*coded_ends(ends, out)))
     return operator.mapped(Pointwise(requantizing(x.scale / out.scale, -x.zero_point, out, ends)))
 
 
-def _leaky_relu(operator: Operator) -> Value:
+def _leaky_relu(operator: Operator) -> Imported:
     x, out, slope = (
         operator.coding(),
         operator.out,
@@ -58,7 +58,7 @@ def _leaky_relu(operator: Operator) -> Value:
     )
     if operator.is_float():
         above, below = operator.mapped(Clip(0)), operator.mapped(Clip(None, 0), Affine(slope))
-        return Value(operator.add(Add(), above.name, below.name), above.shape)
+        return Imported(operator.add(Add(), above.name, below.name), above.shape)
     codes = _every_code(x)
     rising, leaking = (
         staged(requantizing(scale / out.scale, -x.zero_point, out), codes)
@@ -67,7 +67,7 @@ def _leaky_relu(operator: Operator) -> Value:
     return operator.mapped(Lookup(np.where(codes >= x.zero_point, rising, leaking)))
 
 
-def _logistic(operator: Operator) -> Value:
+def _logistic(operator: Operator) -> Imported:
     if operator.is_float():
         return operator.mapped(Sigmoid())
     x = operator.coding()
@@ -76,7 +76,7 @@ def _logistic(operator: Operator) -> Value:
     return operator.mapped(Lookup(_quantizer(operator.out).evaluate(values)))
 
 
-def _softmax(operator: Operator) -> Value:
+def _softmax(operator: Operator) -> Imported:
     x, beta = operator.coding(), operator.required_options("Softmax").Beta()
     if len(operator.value().shape) == 1 and operator.graph.batch > 1:
         raise CompileError(MIXES_SAMPLES)
@@ -85,7 +85,7 @@ def _softmax(operator: Operator) -> Value:
         steps = [Softmax()] if beta == 1 else [Affine(beta), Softmax()]
     else:
         # The kernel always writes 256ths from the type's least value, whatever the result's coding says.
-        out = Coding(x.dtype, np.float32(1 / 256), np.iinfo(x.dtype).min)
+        out = Encoding(x.dtype, np.float32(1 / 256), np.iinfo(x.dtype).min)
         steps = [Dequantize(x.scale * beta, x.zero_point), Softmax(), _quantizer(out)]
     return operator.mapped(*steps)
 

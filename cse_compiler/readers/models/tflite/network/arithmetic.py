@@ -17,12 +17,12 @@ from cse_compiler.readers.models.tflite.network.requantization import (
     fused_ends,
     requantizing,
 )
-from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Operator, Value
+from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Imported, Operator
 
 _HEADROOM = 2**20  # by which the runtime scales codes up before it adds them
 
 
-def _with_constant(operator: Operator) -> tuple[int, Value, Array]:
+def _with_constant(operator: Operator) -> tuple[int, Imported, Array]:
     """The tensor's place, the tensor, and the constant with an entry for each index of its last axis.
 
     A constant that changes along other axes too has these merged into the last.
@@ -43,14 +43,14 @@ def _with_constant(operator: Operator) -> tuple[int, Value, Array]:
     if first < rank - 1:
         name = operator.shaped(name, (math.prod(operator.graph.share(shape)) // values.size, values.size))
     flat = values.ravel() if values.size > 1 else values.reshape(())
-    return place, Value(name, shape), flat if operator.is_float() else flat.astype(np.int64)
+    return place, Imported(name, shape), flat if operator.is_float() else flat.astype(np.int64)
 
 
 def _clipped(operator: Operator, name: str, ends: Ends) -> str:
     return name if ends == UNBOUNDED else operator.add(Clip(*ends), name)
 
 
-def _sum(operator: Operator) -> Value:
+def _sum(operator: Operator) -> Imported:
     ends, signs = (
         fused_ends(operator.options(operator.kind.title())),
         (1, 1 if operator.kind == "ADD" else -1),
@@ -60,18 +60,18 @@ def _sum(operator: Operator) -> Value:
         if a.shape != b.shape:
             raise CompileError(f"broadcasting between tensors of {a.shape} and {b.shape} is not supported")
         if not operator.is_float():
-            return Value(
+            return Imported(
                 operator.add(QuantizedAdd(*_sum_stages(operator, signs, ends)), a.name, b.name), a.shape
             )
         second = b.name if signs[1] > 0 else operator.add(Affine(-1), b.name)
-        return Value(_clipped(operator, operator.add(Add(), a.name, second), ends), a.shape)
+        return Imported(_clipped(operator, operator.add(Add(), a.name, second), ends), a.shape)
     place, x, values = _with_constant(operator)
     if operator.is_float():
         name = operator.add(Affine(signs[place], signs[1 - place] * values), x.name)
-        return Value(_clipped(operator, name, ends), x.shape)
+        return Imported(_clipped(operator, name, ends), x.shape)
     stages = _sum_stages(operator, signs, ends)
     constant = OutputStage(scale=np.array(0), bias=np.asarray(staged_wide(stages[1 - place], values)))
-    return Value(operator.add(QuantizedAdd(stages[place], constant, stages[2]), x.name, x.name), x.shape)
+    return Imported(operator.add(QuantizedAdd(stages[place], constant, stages[2]), x.name, x.name), x.shape)
 
 
 def _sum_stages(operator: Operator, signs: tuple[int, int], ends: Ends) -> list[OutputStage]:
@@ -91,23 +91,23 @@ def _sum_stages(operator: Operator, signs: tuple[int, int], ends: Ends) -> list[
     return [*stages, replace(last, bias=None)]
 
 
-def _product(operator: Operator) -> Value:
+def _product(operator: Operator) -> Imported:
     (place, x, values), ends = _with_constant(operator), fused_ends(operator.options("Mul"))
     if operator.is_float():
-        return Value(_clipped(operator, operator.add(Affine(values), x.name), ends), x.shape)
+        return Imported(_clipped(operator, operator.add(Affine(values), x.name), ends), x.shape)
     own, other, out = operator.coding(place), operator.coding(1 - place), operator.out
     weights = np.asarray(values - other.zero_point)
     stage = requantizing(own.scale * other.scale / out.scale, -own.zero_point * weights, out, ends)
-    return Value(operator.add(Pointwise(stage.with_scale(weights)), x.name), x.shape)
+    return Imported(operator.add(Pointwise(stage.with_scale(weights)), x.name), x.shape)
 
 
-def _prelu(operator: Operator) -> Value:
+def _prelu(operator: Operator) -> Imported:
     """The sum of the part above zero and of the part below it."""
     operator.value()  # the slopes must be the constant
     _, x, slopes = _with_constant(operator)
     if operator.is_float():
         below = operator.add(Affine(slopes), operator.add(Clip(None, 0), x.name))
-        return Value(operator.add(Add(), operator.add(Clip(0), x.name), below), x.shape)
+        return Imported(operator.add(Add(), operator.add(Clip(0), x.name), below), x.shape)
     own, other, out = operator.coding(0), operator.coding(1), operator.out
     weights = np.asarray(slopes - other.zero_point)
     rising = replace(fixed_point(own.scale / out.scale), bias=np.array(-own.zero_point), low=np.array(0))
@@ -119,13 +119,13 @@ def _prelu(operator: Operator) -> Value:
         high=np.where(weights > 0, 0, _HEADROOM),
     )
     last = replace(requantizing(1, 0, out), bias=None, multiplier=None, shift=None)
-    return Value(operator.add(QuantizedAdd(rising, leaking, last), x.name, x.name), x.shape)
+    return Imported(operator.add(QuantizedAdd(rising, leaking, last), x.name, x.name), x.shape)
 
 
-def _extreme(operator: Operator) -> Value:
+def _extreme(operator: Operator) -> Imported:
     """The runtime compares codes, whatever their scales."""
     _, x, values = _with_constant(operator)
-    return Value(
+    return Imported(
         operator.add(Clip(values) if operator.kind == "MAXIMUM" else Clip(None, values), x.name), x.shape
     )
 

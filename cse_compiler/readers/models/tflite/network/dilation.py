@@ -5,7 +5,7 @@ import tflite
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.readers.models.tflite.network.products import convolved, options_of
-from cse_compiler.readers.models.tflite.network.subgraph import Operator, Value
+from cse_compiler.readers.models.tflite.network.subgraph import Imported, Operator
 
 _RESHAPES = ("EXPAND_DIMS", "SQUEEZE", "RESHAPE")
 _OTHER_USE = "it is supported only as the dilation of one convolution"
@@ -23,7 +23,7 @@ def chain_from(first: Operator) -> list[Operator]:
     return chain
 
 
-def dilated(chain: list[Operator]) -> Value:
+def dilated(chain: list[Operator]) -> Imported:
     first, *between, last = chain
     working = [one for one in between if one.kind not in _RESHAPES]
     if [one.kind for one in working] not in (["CONV_2D"], ["DEPTHWISE_CONV_2D"]):
@@ -56,6 +56,6 @@ def dilated(chain: list[Operator]) -> Value:
         blocks.insert(place, 1)
         pads.insert(place, [0, 0])
     down, across = blocks
-    image = Value(first.shaped(x.name, as_image(x.shape)[1:]), as_image(x.shape))
+    image = Imported(first.shaped(x.name, as_image(x.shape)[1:]), as_image(x.shape))
     name, shape = convolved(convolution, image, (down, across), (pads[0], pads[1]))
-    return Value(name, shape if place is None else (*shape[: place + 1], *shape[place + 2 :]))
+    return Imported(name, shape if place is None else (*shape[: place + 1], *shape[place + 2 :]))

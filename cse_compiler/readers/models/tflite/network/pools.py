@@ -16,7 +16,7 @@ from cse_compiler.readers.models.tflite.network.requantization import (
     fused_ends,
     requantizing,
 )
-from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Operator, Value
+from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Imported, Operator
 
 
 def window_of(
@@ -34,7 +34,7 @@ def window_of(
     return replace(window, pads=(pads(0), pads(1)))
 
 
-def _pool(operator: Operator) -> Value:
+def _pool(operator: Operator) -> Imported:
     x, options = operator.image(), operator.required_options("Pool2D")
     window = window_of(options, x.shape, (options.FilterHeight(), options.FilterWidth()))
     name = operator.add(Pool("max" if operator.kind == "MAX_POOL_2D" else "average", window), x.name)
@@ -43,7 +43,7 @@ def _pool(operator: Operator) -> Value:
     return operator.batched(name)
 
 
-def _reduction(operator: Operator) -> Value:
+def _reduction(operator: Operator) -> Imported:
     x, options = operator.value(), operator.options("Reducer")
     axes = sorted(set(axes_of(operator.integers(1), len(x.shape))))
     if 0 in axes and operator.graph.batch > 1:
@@ -61,10 +61,10 @@ def _reduction(operator: Operator) -> Value:
     if operator.kind == "REDUCE_MAX":
         if operator.coding() != operator.out:
             raise CompileError("it changes the scale or the zero point")
-        return Value(operator.add(Pool("max", window), name), shape)
+        return Imported(operator.add(Pool("max", window), name), shape)
     if operator.is_float():
-        return Value(operator.add(Pool("average", window), name), shape)
-    return Value(operator.add(_division(operator, count), operator.add(Pool("sum", window), name)), shape)
+        return Imported(operator.add(Pool("average", window), name), shape)
+    return Imported(operator.add(_division(operator, count), operator.add(Pool("sum", window), name)), shape)
 
 
 def _division(operator: Operator, count: int) -> Pointwise:

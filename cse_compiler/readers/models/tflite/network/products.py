@@ -12,7 +12,6 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.steps import Layer, Window
-from cse_compiler.readers.models.tflite.constants import Constant
 from cse_compiler.readers.models.tflite.layers import for_float_inputs, matrix_of
 from cse_compiler.readers.models.tflite.network.layout import transposed
 from cse_compiler.readers.models.tflite.network.pools import window_of
@@ -23,13 +22,14 @@ from cse_compiler.readers.models.tflite.network.requantization import (
     requantizing,
     requantizing_as_doubles,
 )
-from cse_compiler.readers.models.tflite.network.subgraph import Operator, Value
+from cse_compiler.readers.models.tflite.network.subgraph import Imported, Operator
 from cse_compiler.readers.models.tflite.schema import element_of
+from cse_compiler.readers.models.values import CodedArray
 
 Pair = tuple[int, int]
 
 
-def _fully_connected(operator: Operator) -> Value:
+def _fully_connected(operator: Operator) -> Imported:
     x, options, weights = operator.value(), operator.options("FullyConnected"), _matrix(operator)
     rows, columns = weights.codes.shape
     keeps_axes = options is not None and options.KeepNumDims()
@@ -37,20 +37,20 @@ def _fully_connected(operator: Operator) -> Value:
         raise CompileError(f"its {columns} columns do not fit the shape {x.shape}")
     outer = x.shape[:-1] if keeps_axes else (math.prod(x.shape) // columns,)
     vectors = operator.shaped(x.name, operator.graph.sample((*outer, columns)))
-    return Value(operator.add(_layer(operator, weights, fused_ends(options)), vectors), (*outer, rows))
+    return Imported(operator.add(_layer(operator, weights, fused_ends(options)), vectors), (*outer, rows))
 
 
-def _batch_matmul(operator: Operator) -> Value:
+def _batch_matmul(operator: Operator) -> Imported:
     x, options, weights = operator.value(), operator.options("BatchMatMul"), _matrix(operator)
     rank = len(x.shape)
     if options is not None and options.AdjX():
         x = transposed(operator, x, [*range(rank - 2), rank - 1, rank - 2])
     leading = (1,) * (operator.constant(1).codes.ndim - rank)
     name = operator.add(_layer(operator, weights, UNBOUNDED), x.name)
-    return Value(name, (*leading, *x.shape[:-1], len(weights.codes)))
+    return Imported(name, (*leading, *x.shape[:-1], len(weights.codes)))
 
 
-def _matrix(operator: Operator) -> Constant:
+def _matrix(operator: Operator) -> CodedArray:
     operator.constant(1)  # names the cause, if it is none
     return matrix_of(operator.kind, operator.table, operator.graph.constants, operator.inputs[1])
 
@@ -59,12 +59,14 @@ def options_of(convolution: Operator) -> Any:
     return convolution.required_options("Conv2D" if convolution.kind == "CONV_2D" else "DepthwiseConv2D")
 
 
-def _convolution(operator: Operator) -> Value:
+def _convolution(operator: Operator) -> Imported:
     options = options_of(operator)
     return convolved(operator, operator.image(), (options.DilationHFactor(), options.DilationWFactor()))
 
 
-def convolved(operator: Operator, x: Value, dilation: Pair, pads: tuple[Pair, Pair] | None = None) -> Value:
+def convolved(
+    operator: Operator, x: Imported, dilation: Pair, pads: tuple[Pair, Pair] | None = None
+) -> Imported:
     """`pads` stand in for those of the options."""
     options, weights = options_of(operator), operator.constant(1)
     is_depthwise = operator.kind == "DEPTHWISE_CONV_2D"
@@ -91,7 +93,7 @@ def _is_hybrid(operator: Operator) -> bool:
 
 
 def _layer(
-    operator: Operator, weights: Constant, ends: Ends, window: Window | None = None, groups: int = 1
+    operator: Operator, weights: CodedArray, ends: Ends, window: Window | None = None, groups: int = 1
 ) -> Layer:
     matrix, stage = (_in_floats if operator.is_float() else _in_integers)(operator, weights, ends)
     if window is None:
@@ -99,7 +101,7 @@ def _layer(
     return Layer(_over_patches(matrix, window.taps, groups), stage, window, operator.coding().zero_point)
 
 
-def _in_floats(operator: Operator, weights: Constant, ends: Ends) -> tuple[Array, OutputStage]:
+def _in_floats(operator: Operator, weights: CodedArray, ends: Ends) -> tuple[Array, OutputStage]:
     matrix, scale = weights.codes.astype(np.float32), None
     if _is_hybrid(operator):
         warnings.warn(
@@ -118,7 +120,7 @@ def _in_floats(operator: Operator, weights: Constant, ends: Ends) -> tuple[Array
     return matrix, OutputStage(scale=scale, bias=bias, low=low, high=high)
 
 
-def _in_integers(operator: Operator, weights: Constant, ends: Ends) -> tuple[Array, OutputStage]:
+def _in_integers(operator: Operator, weights: CodedArray, ends: Ends) -> tuple[Array, OutputStage]:
     x, out, scales, zero_points = operator.coding(), operator.out, weights.scale, weights.zero_point
     if scales is None or zero_points is None or weights.codes.dtype != x.dtype:
         raise CompileError(f"{x.dtype} inputs need quantized weights of that type")

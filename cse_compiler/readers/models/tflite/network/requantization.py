@@ -10,7 +10,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.stage_values import staged_wide
-from cse_compiler.readers.models.tflite.network.subgraph import Coding
+from cse_compiler.readers.models.tflite.network.subgraph import Encoding
 
 Ends = tuple[float, float]
 UNBOUNDED: Ends = (-np.inf, np.inf)
@@ -35,7 +35,7 @@ def half_away(values: Any) -> Array:
     return np.asarray(whole + np.sign(values) * (np.abs(values - whole) >= 0.5))
 
 
-def coded_ends(ends: Ends, out: Coding) -> Ends:
+def coded_ends(ends: Ends, out: Encoding) -> Ends:
     if out.is_float:
         return ends
     limits = np.iinfo(out.dtype)
@@ -54,7 +54,7 @@ def fixed_point(factor: Any) -> OutputStage:
     )
 
 
-def requantizing(factor: Any, bias: Any, out: Coding, ends: Ends = UNBOUNDED) -> OutputStage:
+def requantizing(factor: Any, bias: Any, out: Encoding, ends: Ends = UNBOUNDED) -> OutputStage:
     """(v + bias) × factor as a code of `out`, rounded twice."""
     low, high = map(np.array, coded_ends(ends, out))
     offset = np.array(out.zero_point)
@@ -63,7 +63,9 @@ def requantizing(factor: Any, bias: Any, out: Coding, ends: Ends = UNBOUNDED) ->
     )
 
 
-def requantizing_as_doubles(factor: Array, bias: Array, reach: Array, out: Coding, ends: Ends) -> OutputStage:
+def requantizing_as_doubles(
+    factor: Array, bias: Array, reach: Array, out: Encoding, ends: Ends
+) -> OutputStage:
     """Equals round((v + bias) × factor) in float64, halves away from zero, wherever |v + bias| ≤ reach.
 
     Both functions only rise, so they are equal if they agree on either side of each step to the next code.

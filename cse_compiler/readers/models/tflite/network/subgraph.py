@@ -16,18 +16,21 @@ from cse_compiler.base.errors import CompileError, advice, unknown
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Reshape, Step
 from cse_compiler.readers.models.tflite import schema
-from cse_compiler.readers.models.tflite.constants import Constant, Constants
+from cse_compiler.readers.models.tflite.constants import SubgraphConstants
 from cse_compiler.readers.models.tflite.schema import vector
+from cse_compiler.readers.models.values import CodedArray
 
 MIXES_SAMPLES = "it mixes the samples of a batch"
 
 
-class Value(NamedTuple):
+class Imported(NamedTuple):
+    """A tensor of the file that has become one of the model."""
+
     name: str  # in the model
     shape: tuple[int, ...]  # in the file
 
 
-class Coding(NamedTuple):
+class Encoding(NamedTuple):
     """A tensor's numbers stand for scale × (code − zero_point)."""
 
     dtype: DType
@@ -40,11 +43,11 @@ class Coding(NamedTuple):
 
 
 class Subgraph:
-    def __init__(self, file: schema.Model, output: str | None) -> None:
+    def __init__(self, file: schema.Flatbuffer, output: str | None) -> None:
         graph = next(file.subgraphs(), None)
         if graph is None:
             raise CompileError("it holds no subgraph")
-        self.constants = Constants(file, graph)
+        self.constants = SubgraphConstants(file, graph)
         self.numbers: dict[int, Array] = {}  # the results of arithmetic on shapes
         operators = [Operator(self, file.kind_of(one), one) for one in self.constants.operators]
         self.output = self._find_output(graph, operators, output)
@@ -63,16 +66,16 @@ class Subgraph:
             raise CompileError(f"the input {self.name(x)!r} needs a batch axis, and fixed sizes after it")
         self.batch = shape[0]
         self.model = Model(shape[1:], self.coding(x).dtype, self.name(x), **self._known(x))
-        self.values = {x: Value(self.name(x), shape)}
+        self.values = {x: Imported(self.name(x), shape)}
 
     def name(self, index: int) -> str:
         return schema.text(self.constants.tensor(index).Name()) or f"tensor{index}"
 
-    def coding(self, index: int) -> Coding:
+    def coding(self, index: int) -> Encoding:
         tensor = self.constants.tensor(index)
         element, quantization = schema.element_of(tensor), tensor.Quantization()
         if element == "float32":
-            return Coding(np.dtype(element), np.float32(1), 0)
+            return Encoding(np.dtype(element), np.float32(1), 0)
         if element not in ("int8", "uint8", "int16"):
             raise CompileError(f"tensor {self.name(index)!r} is {element}, which is not supported")
         if quantization is None or quantization.ScaleLength() != 1 or not 0 < quantization.Scale(0) < np.inf:
@@ -80,7 +83,7 @@ class Subgraph:
         zero_point = (vector(quantization, "ZeroPoint") or [0])[0]
         if not np.iinfo(element).min <= zero_point <= np.iinfo(element).max:
             raise CompileError(f"tensor {self.name(index)!r} of {element} has the zero point {zero_point}")
-        return Coding(np.dtype(element), np.float32(quantization.Scale(0)), zero_point)
+        return Encoding(np.dtype(element), np.float32(quantization.Scale(0)), zero_point)
 
     def share(self, shape: Sequence[int]) -> tuple[int, ...]:
         """One sample's part of a tensor, with all its axes."""
@@ -93,7 +96,7 @@ class Subgraph:
         share = self.share(shape)
         return share[1:] if share[0] == 1 else share
 
-    def define(self, index: int, value: Value) -> None:
+    def define(self, index: int, value: Imported) -> None:
         """Give an operator's last step the name, the shape and the coding that the file has for it."""
         model, sample = self.model, self.sample(value.shape)
         if (made := model.type(value.name).dtype) != self.coding(index).dtype:
@@ -105,7 +108,7 @@ class Subgraph:
             step, inputs = model.step(value.name), [*model.inputs(value.name)]
             model.nx.remove_node(value.name)
         name = model.add(step, *inputs, name=self.name(index), **self._known(index))
-        self.values[index] = Value(name, value.shape)
+        self.values[index] = Imported(name, value.shape)
 
     def _known(self, index: int) -> dict[str, Any]:
         coding = self.coding(index)
@@ -151,14 +154,14 @@ class Operator:
     def varies(self, place: int) -> bool:
         return self.index(place) in self.graph.values
 
-    def value(self, place: int = 0) -> Value:
+    def value(self, place: int = 0) -> Imported:
         if not self.varies(place):
             raise CompileError(f"its operand {place} is not computed from the input")
         return self.graph.values[self.inputs[place]]
 
-    def constant(self, place: int) -> Constant:
+    def constant(self, place: int) -> CodedArray:
         if self.index(place) in self.graph.numbers:
-            return Constant(self.graph.numbers[self.inputs[place]])
+            return CodedArray(self.graph.numbers[self.inputs[place]])
         if self.varies(place):
             raise CompileError(f"its operand {place} is computed at run time, and must be a constant")
         return self.graph.constants.value(self.index(place))
@@ -173,11 +176,11 @@ class Operator:
             return values
         return np.asarray((values - given.zero_point) * given.scale, np.float32)
 
-    def coding(self, place: int = 0) -> Coding:
+    def coding(self, place: int = 0) -> Encoding:
         return self.graph.coding(self.index(place))
 
     @property
-    def out(self) -> Coding:
+    def out(self) -> Encoding:
         return self.graph.coding(self.result)
 
     def is_float(self) -> bool:
@@ -210,19 +213,19 @@ class Operator:
             else self.add(Reshape((*sample,)), name)
         )
 
-    def mapped(self, *steps: Step) -> Value:
+    def mapped(self, *steps: Step) -> Imported:
         """The first operand after steps that keep its shape."""
         name, shape = self.value()
         for step in steps:
             name = self.add(step, name)
-        return Value(name, shape)
+        return Imported(name, shape)
 
-    def image(self) -> Value:
+    def image(self) -> Imported:
         """The first operand, as one image for each sample."""
         x = self.value()
         if len(x.shape) != 4 or x.shape[0] != self.graph.batch:
             raise CompileError(f"it needs one image for each sample, not the shape {x.shape}")
         return x
 
-    def batched(self, name: str) -> Value:
-        return Value(name, (self.graph.batch, *self.graph.model.type(name).shape))
+    def batched(self, name: str) -> Imported:
+        return Imported(name, (self.graph.batch, *self.graph.model.type(name).shape))

@@ -1,4 +1,4 @@
-"""A constant value of an ONNX graph, with its integer codes kept apart from scales and zero points."""
+"""A constant of an ONNX or a TFLite file, and the error for one that cannot be read."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cse_compiler.base.arrays import Array
+from cse_compiler.base.errors import CompileError
 
 
-class NotRead(Exception):
+class NotRead(CompileError):
     """Why one value or layer is not read. The rest of the file may be."""
 
 
@@ -28,19 +29,21 @@ def as_not_read(what: str) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Constant:
+class CodedArray:
+    """scale × (codes − zero_point), or the codes alone."""
+
     codes: Array  # always of a type that numpy has itself
     scale: Array | None = None  # these two have the shape of `codes`
     zero_point: Array | None = None
     narrow_type: int = 0  # the ONNX element type, if `codes` had to be widened from it
 
-    def rearranged(self, how: Callable[[Array], Array]) -> "Constant":
+    def rearranged(self, how: Callable[[Array], Array]) -> "CodedArray":
         scale, zero_point = (None if part is None else how(part) for part in (self.scale, self.zero_point))
         return replace(self, codes=how(self.codes), scale=scale, zero_point=zero_point)
 
-    def quantized(self, scale: Any, zero_point: Any) -> "Constant":
+    def quantized(self, scale: Any, zero_point: Any) -> "CodedArray":
         shape = self.codes.shape
-        return Constant(self.codes, np.broadcast_to(scale, shape), np.broadcast_to(zero_point, shape))
+        return CodedArray(self.codes, np.broadcast_to(scale, shape), np.broadcast_to(zero_point, shape))
 
     def real(self) -> Array:
         if self.scale is None or self.zero_point is None:
