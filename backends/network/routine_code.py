@@ -13,7 +13,7 @@ from cse_compiler.model.tensors import TensorGraph
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class RoutineCode:
     definitions: str  # every name in them begins with "csec."
     declarations: tuple[str, ...]
     unseen_frames: dict[str, int]
@@ -23,7 +23,7 @@ class Part:
     cycles: float  # estimated, for one sample
 
     @classmethod
-    def of(cls, code: Routine) -> "Part":
+    def of(cls, code: Routine) -> "RoutineCode":
         code.finish()
         functions = code.module.functions
         return cls(
@@ -37,22 +37,22 @@ class Part:
         )
 
 
-def step_part(model: TensorGraph, name: str, target: Target) -> Part:
+def step_code(model: TensorGraph, name: str, target: Target) -> RoutineCode:
     code = StepRoutine(model, name, target)
     code.step.emit(code)
-    return Part.of(code)
+    return RoutineCode.of(code)
 
 
-def layer_part(
+def layer_code(
     model: TensorGraph,
     name: str,
     program: Program,
     cycles: float,
     grouped: bool = False,
     emit: Callable[[Routine, Program], None] = emit_layer,
-) -> Part:
+) -> RoutineCode:
     """With `grouped`, several samples go through the tile together, unless the vectors are patches."""
     code = Routine(model, name, program.target, grouped and not gathers(model.step(name)), program)
     code.cycles = cycles
     emit(code, program)
-    return Part.of(code)
+    return RoutineCode.of(code)
