@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from cse_compiler.backends.network.parts import Part
+from cse_compiler.backends.network.routine_code import RoutineCode
 from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.plan import Compiled, Plan
 from cse_compiler.backends.targets import Target
@@ -13,7 +13,7 @@ from cse_compiler.model.graph import Model
 class CompiledLayer(Compiled):
     """`vectors` and the estimated `cycles` are for one sample, and the adders for one vector."""
 
-    def __init__(self, name: str, plan: Plan, part: Part, vectors: int, executed_adders: int) -> None:
+    def __init__(self, name: str, plan: Plan, part: RoutineCode, vectors: int, executed_adders: int) -> None:
         self.name, self.vectors, self.cycles = name, vectors, part.cycles
         self._plan, self._part, self.executed_adders = plan, part, executed_adders
 

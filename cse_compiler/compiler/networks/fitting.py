@@ -53,7 +53,7 @@ class _Fitter:
             layer: Ladder(prepared, steps.options.backend, vectors_of(model, layer))
             for layer, prepared in steps.open.items()
         }
-        self._others = sum(len(ways[0].part.data) + _STEP_CODE for ways in steps.ways.values())
+        self._others = sum(len(ways[0].routine.data) + _STEP_CODE for ways in steps.ways.values())
         self._choices: dict[NetworkCode, dict[str, Candidate]] = {}
 
     def size(self, code: NetworkCode) -> Size:

@@ -8,8 +8,8 @@ import numpy as np
 from cse_compiler.backends.network.compiled import CompiledLayer
 from cse_compiler.backends.network.in_place import InPlace
 from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
-from cse_compiler.backends.network.linking import Way, steps_that_run
-from cse_compiler.backends.network.parts import layer_part, step_part
+from cse_compiler.backends.network.linking import BatchVariant, steps_that_run
+from cse_compiler.backends.network.routine_code import layer_code, step_code
 from cse_compiler.backends.plan import Plan
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.choice import Ranking
@@ -51,7 +51,7 @@ class Steps:
     def __init__(self, model: Model, options: Options, graphs: Mapping[str, SumList] | None = None) -> None:
         """`graphs` were found earlier. One is used only if it computes its layer's matrix."""
         self.model, self.options, self._graphs = model, options, graphs or {}
-        self.ways: dict[str, list[Way]] = {}
+        self.ways: dict[str, list[BatchVariant]] = {}
         self.open: dict[str, Prepared] = {}
         self._layers: dict[str, CompiledLayer] = {}
         for name in steps_that_run(model):
@@ -59,7 +59,7 @@ class Steps:
                 if isinstance(model.step(name), Layer):
                     self.open[name] = Prepared.of(self._source(name), self._options(name), self._stage(name))
                 else:
-                    self.ways[name] = [Way(step_part(model, name, options.target))]
+                    self.ways[name] = [BatchVariant(step_code(model, name, options.target))]
             except CompileError as error:
                 raise CompileError(f"tensor {name!r}: {error}") from error
 
@@ -69,7 +69,7 @@ class Steps:
 
     @property
     def cycles(self) -> float:
-        return sum(ways[-1].part.cycles for ways in self.ways.values())
+        return sum(ways[-1].routine.cycles for ways in self.ways.values())
 
     def settle(self, name: str, plan: Plan, cycles_a_vector: float, grouped: bool = False) -> int:
         """Returns the lanes of its tile."""
@@ -78,8 +78,8 @@ class Steps:
             (in_place.program(plan), in_place.emit) if in_place else (program_of(plan), emit_layer)
         )
         grouped = grouped and not in_place
-        part = layer_part(self.model, name, program, cycles_a_vector * vectors, grouped, emit)
-        self.ways[name] = [Way(part)]
+        part = layer_code(self.model, name, program, cycles_a_vector * vectors, grouped, emit)
+        self.ways[name] = [BatchVariant(part)]
         self._layers[name] = CompiledLayer(name, plan, part, vectors, program.executed_adders)
         return program.lanes
 
@@ -95,8 +95,8 @@ class Steps:
                 plan, alone = self._fastest(prepared.for_batch(vectors))
                 least = min(samples, int(cycles * lanes / (alone * vectors)) + 1)
                 if least > 1:
-                    few = layer_part(self.model, name, program_of(plan), alone * vectors, grouped)
-                    self.ways[name] = [Way(few), Way(self.ways[name][0].part, least)]
+                    few = layer_code(self.model, name, program_of(plan), alone * vectors, grouped)
+                    self.ways[name] = [BatchVariant(few), BatchVariant(self.ways[name][0].routine, least)]
 
     def _fastest(self, prepared: Prepared) -> tuple[Plan, float]:
         """With its cycles for a vector. Here vectors lie whole, so it is lanes that cost transposes."""
