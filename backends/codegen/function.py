@@ -7,10 +7,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
-from cse_compiler.base.arrays import DType
+from cse_compiler.base.arrays import Array, DType
 
 _Held = TypeVar("_Held", Value, Pointer)
 _HALF = np.dtype(np.uint16)
@@ -23,6 +23,19 @@ class Variable(Generic[_Held]):
     value: _Held
 
 
+@dataclass(eq=False)
+class Scope:
+    """The body of a function, a loop or a branch, with the LLVM values that decide how often it runs."""
+
+    outer: "Scope | None" = None
+    condition: Any = None  # of a branch
+    counter: tuple[Any, ...] = ()  # of a `loop`: its index, start, stop and step
+
+    @property
+    def is_in_loop(self) -> bool:
+        return self.outer is not None and (self.condition is None or self.outer.is_in_loop)
+
+
 class Function:
     """A signature has one letter for each argument: p for a pointer, i for an index, h for 16 bits."""
 
@@ -33,6 +46,9 @@ class Function:
         self.raw.attributes.add("nounwind")
         self.builder = ir.IRBuilder(self.raw.append_basic_block())
         self.index_type = index_type
+        self._scope = Scope()
+        self.scopes = {self.builder.block: self._scope}  # for each block
+        self.choices: dict[Any, Array] = {}  # what `assume` was told
         self._variables: list[Variable[Any]] = []
 
     def pointer_argument(self, position: int, dtype: DTypeLike = np.uint8) -> Pointer:
@@ -70,6 +86,11 @@ class Function:
         self._variables.append(Variable(value))
         return self._variables[-1]
 
+    def assume(self, value: Value, choices: ArrayLike) -> Value:
+        """For estimates alone: it takes each of these numbers equally often."""
+        self.choices[value.raw] = np.ravel(choices)
+        return value
+
     def call(self, function: Any, *arguments: Pointer | Operand) -> Any:
         return self.builder.call(function, self._raw(arguments))
 
@@ -88,15 +109,15 @@ class Function:
     def when(self, condition: Value) -> Iterator[None]:
         builder, variables = self.builder, list(self._variables)
         before, skipped_from = [variable.value for variable in variables], builder.block
-        body, after = builder.append_basic_block(), builder.append_basic_block()
+        body, after = self._block(Scope(self._scope, condition.raw)), self._block(self._scope)
         builder.cbranch(condition.raw, body, after)
-        builder.position_at_end(body)
+        self._continue_in(body)
         yield
         del self._variables[len(variables) :]
         last, returned = builder.block, builder.block.is_terminated
         if not returned:
             builder.branch(after)
-        builder.position_at_end(after)
+        self._continue_in(after)
         for variable, old in zip(variables, before, strict=True):
             if returned:
                 variable.value = old
@@ -116,10 +137,12 @@ class Function:
     @contextmanager
     def loop(self, start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
         """for index in range(start, stop, step). With two Python numbers, the range must not be empty."""
-        counter, end = self.variable(self.index(start)), self.index(stop)
+        first, end = self.index(start), self.index(stop)
+        counter = self.variable(first)
         surely_runs = not isinstance(start, Value) and not isinstance(stop, Value)
         with self._repeat(counter, end, surely_runs):
             index = counter.value
+            self._scope.counter = index.raw, first.raw, end.raw, self.index(step).raw
             yield index
             counter.value = index + step
         self._variables = [variable for variable in self._variables if variable is not counter]
@@ -153,9 +176,10 @@ class Function:
                 yield
             return
         builder, variables = self.builder, list(self._variables)
-        entered_from, body = builder.block, builder.append_basic_block()
+        outer = self._scope
+        entered_from, body = builder.block, self._block(Scope(self._scope))
         builder.branch(body)
-        builder.position_at_end(body)
+        self._continue_in(body)
         before = [variable.value for variable in variables]
         phis = [self._phi(old, entered_from) for old in before]
         for variable, phi in zip(variables, phis, strict=True):
@@ -167,9 +191,18 @@ class Function:
             phi.raw.add_incoming(variable.value.raw, builder.block)
             if variable.value is phi:
                 variable.value = old
-        after = builder.append_basic_block()
+        after = self._block(outer)
         builder.cbranch(again.raw, body, after)
-        builder.position_at_end(after)
+        self._continue_in(after)
+
+    def _block(self, scope: Scope) -> Any:
+        block = self.builder.append_basic_block()
+        self.scopes[block] = scope
+        return block
+
+    def _continue_in(self, block: Any) -> None:
+        self.builder.position_at_end(block)
+        self._scope = self.scopes[block]
 
     def _phi(self, first: _Held, block: Any) -> _Held:
         phi = self.builder.phi(first.raw.type)

@@ -84,7 +84,7 @@ def _convolve(code: Routine, feeder: _Feeder) -> None:
     row, column = code.variable(code.index(0)), code.variable(code.index(0))
 
     def gather_next(patch: Pointer) -> None:
-        _gather(code, patch, row.value, column.value)
+        _gather(code, patch, code.assume(row.value, range(height)), code.assume(column.value, range(width)))
         wraps = column.value.equals(width - 1)
         row.value, column.value = row.value + wraps.to(code.index_type), (column.value + 1).where(~wraps, 0)
 

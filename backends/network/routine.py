@@ -45,7 +45,6 @@ class Routine(Function):
         self.data, self.scratch_base = self.pointer_argument(1), self.pointer_argument(2)
         self.inputs = [self.pointer_argument(3 + at, kind.dtype) for at, kind in enumerate(self.x_types)]
         self.memory = program or Memory(target)
-        self.cycles = 0.0  # estimated, for one sample; an emitter may set it
         self._offsets: dict[tuple[str, bytes], int] = {}
 
     def constants(self, array: Array) -> Pointer:

@@ -1,9 +1,9 @@
 """A finished routine, as text that can join others in one module."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from cse_compiler.backends.codegen.cycles import Estimate
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.network.layer import emit_layer, gathers
 from cse_compiler.backends.network.routine import Routine
@@ -23,9 +23,9 @@ class RoutineCode:
     cycles: float  # estimated, for one sample
 
     @classmethod
-    def of(cls, code: Routine) -> "RoutineCode":
+    def of(cls, code: Routine, tile_cycles: float = 0, samples: int = 1) -> "RoutineCode":
         code.finish()
-        functions = code.module.functions
+        functions, estimate = code.module.functions, Estimate(code, code.target)
         return cls(
             "\n".join(str(one) for one in functions if not one.is_declaration),
             tuple(str(one) for one in functions if one.is_declaration),
@@ -33,7 +33,7 @@ class RoutineCode:
             bytes(code.memory.data),
             code.memory.scratch_bytes,
             code.takes_count,
-            code.cycles or math.prod(code.y_type.shape) * (0.5 if code.target.vector_bytes else 10),
+            tile_cycles + (estimate.call_cycles + estimate.cycles) / samples,
         )
 
 
@@ -51,8 +51,13 @@ def layer_code(
     grouped: bool = False,
     emit: Callable[[Routine, Program], None] = emit_layer,
 ) -> RoutineCode:
-    """With `grouped`, several samples go through the tile together, unless the vectors are patches."""
+    """`cycles` are those inside the tile, for one sample. All that surrounds its calls is counted here.
+
+    With `grouped`, several samples go through the tile together, unless the vectors are patches.
+    """
     code = Routine(model, name, program.target, grouped and not gathers(model.step(name)), program)
-    code.cycles = cycles
     emit(code, program)
-    return RoutineCode.of(code)
+    samples = program.lanes if code.takes_count else 1  # so that no lane is idle
+    if code.takes_count:
+        code.assume(code.index_argument(4), samples)
+    return RoutineCode.of(code, cycles, samples)

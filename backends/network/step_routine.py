@@ -90,10 +90,8 @@ class StepRoutine(Routine):
             table = self.constants(array) + offset
             return table.load(at, lanes) if array.shape[-1] > 1 else table[0].splat(lanes)
 
-        with (
-            self.nest(shape[:-1], strides_of(shape), *strides) as offsets,
-            self.runs(shape[-1]) as (at, lanes),
-        ):
+        outer = self.nest(shape[:-1], strides_of(shape), *strides)
+        with outer as offsets, self.runs(shape[-1]) as (at, lanes):
             values = [entries(*pair, at, lanes) for pair in zip(arrays, offsets[1:], strict=True)]
             yield offsets[0] + at, lanes, values
 
@@ -101,10 +99,8 @@ class StepRoutine(Routine):
         self, y: Pointer, x: Pointer, shape: Sequence[int], y_strides: list[int], x_strides: list[int]
     ) -> None:
         """Copies a block whose axes, given in y's order, have these strides on either side."""
-        axes, has_vectors = (
-            _joined(list(zip(shape, x_strides, y_strides, strict=True))),
-            self.target.vector_bytes,
-        )
+        axes = _joined(list(zip(shape, x_strides, y_strides, strict=True)))
+        has_vectors = bool(self.target.vector_bytes)
         sizes, (size, x_stride, y_stride) = axes[:, 0].tolist(), axes[-1].tolist()
         along_x = int(np.argmin(axes[:, 1] != 1))  # the axis that is contiguous in x, if any is
         columns, x_step, y_step = axes[along_x].tolist()

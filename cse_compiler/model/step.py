@@ -122,9 +122,8 @@ class Step:
 
     def on_codes(self, line: list["Step"], dtype: DType) -> "Step | None":
         """Where `line` dequantizes x from integers of `dtype`: a step for those, which `line` can follow."""
-        return (
-            self if self.picks_maxima and all(step.rises and step.is_per_channel for step in line) else None
-        )
+        keeps_order = all(step.rises and step.is_per_channel for step in line)
+        return self if self.picks_maxima and keeps_order else None
 
     def folded_into(self, stage: OutputStage, dtype: DType, float_sums: bool) -> OutputStage | None:
         """One output stage that does what `stage`, whose result is of `dtype`, and then this step do."""

@@ -29,11 +29,9 @@ class _Stages(Step):
 
     def rearranged(self, shape: tuple[int, ...], move: Callable[[Array], Array]) -> Step | None:
         """None if the channels differ, and would leave the last axis."""
-        rows = (
-            np.zeros(1, int)
-            if self._is_uniform
-            else shrunk(move(np.broadcast_to(np.arange(shape[-1]), shape)))
-        )
+        if self._is_uniform:
+            return self._with_each(lambda stage: stage.of_rows(slice(1)))
+        rows = shrunk(move(np.broadcast_to(np.arange(shape[-1]), shape)))
         return self._with_each(lambda stage: stage.of_rows(rows.ravel())) if rows.ndim <= 1 else None
 
     @property
@@ -126,12 +124,8 @@ class QuantizedAdd(_Stages):
 
     def emit(self, code: Code) -> None:
         with self._runs(code) as (at, row, lanes, step):
-            a, b = (
-                code.staged(stage, row, x.load(at, lanes).to(INT32), bounds)
-                for stage, x, bounds in zip(
-                    (step.first, step.second), code.inputs, code.x_bounds, strict=True
-                )
-            )
+            sides = zip((step.first, step.second), code.inputs, code.x_bounds, strict=True)
+            a, b = (code.staged(stage, row, x.load(at, lanes).to(INT32), ends) for stage, x, ends in sides)
             code.y[at] = code.staged(step.stage, row, a + b, step._sum_bounds(*code.x_bounds))
 
     def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:

@@ -105,7 +105,7 @@ class Pool(Step):
         inside = (taps >= 0) & (taps < code.x_types[0].shape[axis])
         tables = (taps * inside)[np.arange(len(taps)), inside.argmax(axis=1)], inside.sum(axis=1)
         first, count = (code.index(code.constants(narrowest(table))[position]) for table in tables)
-        return first, count
+        return first, code.assume(count, tables[1])
 
     def _reduced(self, code: Code, corner: Any, tall: Any, wide: Any, dtype: DType, lanes: int) -> Any:
         """The maximum or the sum of `tall` × `wide` taps, of which the first is at `corner`."""

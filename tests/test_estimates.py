@@ -1,0 +1,107 @@
+"""The cycles and bytes that are counted from emitted code, against the emulator and the built object."""
+
+import numpy as np
+import pytest
+from llvmlite import ir
+from support import needs
+from test_model_passes import chain, numbers
+
+import cse_compiler as cc
+from cse_compiler.backends.codegen.frequencies import frequencies
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.stage_costs import stage_bytes, stage_cycles
+from cse_compiler.backends.job import Job
+from cse_compiler.backends.targets import find_target
+from cse_compiler.emulator import emulate_function
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model import steps as s
+from cse_compiler.passes.model.checking import random_inputs
+
+CORES = ["cortex-m4", "cortex-m0", "rv32imc", "rv32ec"]
+ROWS = 24
+BYTE = {"low": -128, "high": 127, "dtype": "int8"}
+REQUANTIZATION = OutputStage(
+    bias=numbers(ROWS, most=9000),
+    multiplier=3 * 2**29 + numbers(ROWS, most=2**28),
+    shift=numbers(ROWS, most=1) - 9,
+    offset=-128,
+    **BYTE,
+).for_rows(ROWS)
+
+
+def emulated(model, target, x=None, **options):
+    code = cc.emit(model, name="net", target=target, **options)
+    x = random_inputs(model, 1, 0) if x is None else x
+    return code, emulate_function(code.object, target, "net", x, code.output_shape, code.out_dtype).cycles
+
+
+def test_blocks_run_as_often_as_in_python():
+    code = Function(ir.Module(), "f", "p", np.dtype(np.int32))
+    with code.loop(0, 20) as row, code.loop(row, 20, 3) as column:
+        with code.when(~(column < 12) & ((row - 2).to(np.uint32) < 10)):
+            known = code.scopes[code.builder.block]
+        with code.when(code.pointer_argument(0)[row] < 7):
+            unknown = code.scopes[code.builder.block]
+    pairs = [(row, column) for row in range(20) for column in range(row, 20, 3)]
+    runs = frequencies(code)
+    assert runs[known] == pytest.approx(sum(column >= 12 and 2 <= row < 12 for row, column in pairs), rel=0.1)
+    assert runs[unknown] == pytest.approx(len(pairs) / 2, rel=0.01)
+
+
+@needs("arm-none-eabi-gcc")
+@needs("riscv64-unknown-elf-gcc")
+@pytest.mark.parametrize("target", CORES)
+@pytest.mark.parametrize(
+    ("step", "dtype"),
+    [
+        (s.Quantize(0.03), "float32"),
+        (s.Pointwise(OutputStage(scale=2**8, multiplier=1_518_500_250, shift=-8, offset=3, **BYTE)), "int8"),
+        (s.Pool("max", s.Window((3, 5), pads=((1, 1), (4, 4)))), "int8"),
+    ],
+    ids=["quantize", "pointwise", "pool"],
+)
+def test_a_step(step, dtype, target):
+    code, cycles = emulated(chain((4, 6, 8), dtype, step), target)
+    assert code.cycles == pytest.approx(cycles, rel=0.15)
+
+
+@pytest.mark.parametrize("target", CORES)
+def test_the_gathering_of_patches(target):
+    """The second model has the same tile, but is given the patches."""
+    weights, window = numbers(2, 9 * 16, most=1), s.Window((3, 3), pads=((1, 1), (1, 1)))
+    x = numbers(1, 8, 7, 16, most=127).astype(np.int8)
+    (code, cycles), (plain, plain_cycles) = (
+        emulated(chain(given.shape[1:], "int8", s.Layer(weights, window=own)), target, given, backend="csr")
+        for given, own in ((x, window), (window.patches(x, 0).reshape(1, 8, 7, -1), None))
+    )
+    assert code.cycles - plain.cycles == pytest.approx(cycles - plain_cycles, rel=0.15)
+
+
+@pytest.mark.parametrize("target", CORES)
+def test_an_output_stage(target):
+    """What it adds to a layer that has none."""
+    weights, stages = numbers(ROWS, 32, most=127), (REQUANTIZATION, OutputStage(dtype=np.dtype("int8")))
+    (code, cycles), (plain, plain_cycles) = (
+        emulated(chain(32, "int8", s.Layer(weights, stage)), target, backend="csr") for stage in stages
+    )
+    job = Job(*map(np.dtype, ("int8", "int32", "int8")), find_target(target))
+    magnitude = int(128 * abs(weights).sum(axis=1).max() + 9000)
+    staged, bare = (
+        np.array([stage_cycles(stage, job, magnitude), *stage_bytes(stage, job, magnitude)])
+        for stage in stages
+    )
+    assert ROWS * (staged - bare)[0] == pytest.approx(cycles - plain_cycles, rel=0.15)
+    assert (staged - bare)[1] == pytest.approx(code.code_bytes - plain.code_bytes, rel=0.4)
+    assert (staged - bare)[2] == pytest.approx(code.constant_bytes - plain.constant_bytes, abs=8)
+
+
+@pytest.mark.parametrize("target", CORES[:3])
+def test_an_output_stage_that_is_called(target):
+    """As a depthwise layer's is."""
+    weights = numbers(ROWS, 9 * ROWS, most=127) * np.tile(np.eye(ROWS, dtype=int), 9)
+    stages = REQUANTIZATION, OutputStage(dtype=np.dtype("int8"))
+    models = (chain((3, 3, ROWS), "int8", s.Layer(weights, stage, s.Window((3, 3)))) for stage in stages)
+    (code, cycles), (_, plain_cycles) = (emulated(model, target, backend="dense") for model in models)
+    job = Job(*map(np.dtype, ("int8", "int32", "int8")), find_target(target))
+    added = stage_cycles(stages[0], job, 2**18, by_call=True) - stage_cycles(stages[1], job, 2**18)
+    assert ".store" in code.llvm_ir and ROWS * added == pytest.approx(cycles - plain_cycles, rel=0.2)
