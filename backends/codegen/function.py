@@ -171,6 +171,7 @@ class Function:
 
     @contextmanager
     def _repeat(self, cursor: Variable[Any], end: Any, surely_runs: bool) -> Iterator[None]:
+        """do ... while cursor < end. Every variable gets a phi, since the body may assign to any."""
         if not surely_runs:
             with self.when(cursor.value < end), self._repeat(cursor, end, True):
                 yield

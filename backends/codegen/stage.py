@@ -65,7 +65,11 @@ def apply_stage(
 
 
 def rounded(value: Value, rounding: str) -> Value:
-    """A float32 as an int32. Adding 1.5 × 2**23 leaves the nearest whole number in the low bits."""
+    """A float32 as an int32.
+
+    Floats near 1.5 × 2**23 are whole, so adding that rounds a value, with halves to even. The sum's bits, less
+    those of the constant, are the result. Other roundings correct that by one, from what was rounded off.
+    """
     above = value.builder.fcmp_ordered(">", value.raw, value.coerce(-ROUNDING_LIMIT).raw)
     value = value.like(value.builder.select(above, value.raw, value.coerce(-ROUNDING_LIMIT).raw))
     value = value.at_most(ROUNDING_LIMIT)
@@ -88,6 +92,7 @@ def rounded(value: Value, rounding: str) -> Value:
 
 
 def _round_twice(value: Value, multiplier: Value, shift: Array, parameter: Parameter) -> Value:
+    """As gemmlowp: value × multiplier / 2**31 with halves up, then the shift with halves away from zero."""
     if np.any(shift > 0):
         value <<= parameter("left shift", np.maximum(shift, 0), _INT32)
     high = ((value.to(_INT64) * multiplier.to(_INT64) + (1 << 30)) >> 31).to(_INT32)
@@ -95,10 +100,12 @@ def _round_twice(value: Value, multiplier: Value, shift: Array, parameter: Param
         return high
     right = parameter("right shift", np.maximum(-shift, 0), _INT32)
     mask = ~(high.coerce(-1) << right)
+    # Up if the bits that are shifted out exceed a half. For a value that is not negative, a half is enough.
     rounds_up = ((mask >> 1) - (high >> 31)) < (high & mask)
     return (high >> right) + rounds_up.to(_INT32)
 
 
 def _round_once(value: Value, multiplier: Value, shift: Array, parameter: Parameter) -> Value:
+    """The product is cut to a number of halves, and adding one half rounds that."""
     halves = (value.to(_INT64) * multiplier.to(_INT64)) >> parameter("shift", 30 - shift, _INT64)
     return ((halves + 1) >> 1).to(_INT32)

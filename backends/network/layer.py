@@ -1,4 +1,7 @@
-"""Feeds a layer's vectors to its backend's tile: straight from the tensor, or as patches, a few at a time."""
+"""Feeds a layer's vectors to its tile, a few at a time.
+
+They are the rows of x or, for a convolution, its patches: copies of the taps under the window (im2col).
+"""
 
 import math
 
@@ -23,7 +26,7 @@ def gathers(layer: Layer) -> bool:
 def gathers_unsigned(model: TensorGraph, name: str, target: Target) -> bool:
     """x86 multiplies unsigned bytes by signed ones, so int8 patches gain 128 while they are copied anyway.
 
-    A sparse matrix may be depthwise, and then needs no patches.
+    The layer's bias takes that off again. A sparse matrix may be depthwise, and then needs no patches.
     """
     layer, span, x = model.step(name), model.input_range(name), model.type(model.inputs(name)[0])
     is_dense = 4 * layer.matrix.nnz > math.prod(layer.matrix.shape)
@@ -57,7 +60,10 @@ class _Feeder:
         self.code, self.program, self.width = code, program, program.vectors or program.lanes
 
     def feed(self, x: Pointer, y: Pointer, count: Value) -> None:
-        """Up to `width` vectors, which lie one after another."""
+        """Up to `width` vectors, which lie one after another.
+
+        A tile with lanes wants entry j of all its vectors side by side, so its x and its y are transposed.
+        """
         code, program, lanes = self.code, self.program, self.program.lanes
         rows, columns = map(code.index, code.step.matrix.shape)
         memory = code.data, code.scratch_base
@@ -100,12 +106,10 @@ def _convolve(code: Routine, feeder: _Feeder) -> None:
 
 
 def _gather(code: Routine, patch: Pointer, row: Value, column: Value) -> None:
+    """The patch of one pixel of y. At a border it is filled with pads, and then gets the taps inside x."""
     window: Window = code.step.window
-    (height, width, channels), (tall, wide), (down, across) = (
-        code.x_types[0].shape,
-        window.size,
-        window.dilation,
-    )
+    height, width, channels = code.x_types[0].shape
+    (tall, wide), (down, across) = window.size, window.dilation
     top, left = (at * window.strides[axis] - window.pads[axis][0] for axis, at in enumerate((row, column)))
     corner = code.inputs[0] + (top * width + left) * channels
 
@@ -143,4 +147,5 @@ def _gather(code: Routine, patch: Pointer, row: Value, column: Value) -> None:
 
 
 def _within(index: Value, stop: int) -> Value:
+    """0 ≤ index < stop in one comparison: a negative index is huge when read as unsigned."""
     return index.to(f"u{index.dtype.itemsize}") < max(0, stop)

@@ -13,7 +13,7 @@ _UNROLLED = 4
 
 
 def copy(code: Routine, to: Pointer, source: Pointer, count: int) -> None:
-    """From int8 to uint8, it adds 128."""
+    """From int8 to uint8, each entry gains 128, by a flip of its top bit."""
 
     def read(offset: Value | int, size: int) -> Any:
         piece = code.builder.load(

@@ -75,7 +75,11 @@ def as_steps(stage: OutputStage) -> list[Step]:
 
 
 def _as_codes(matrix: Any) -> tuple[Any, Array] | None:
-    """The smallest integers that, with a scale for each row, give the matrix but for float32's rounding."""
+    """The smallest integers that, with a scale for each row, give the matrix but for float32's rounding.
+
+    It tries 1, 2, 3, ... as the code of each row's smallest weight. For 0.2, −0.3, 0.5, the 1 would make the
+    others −1.5 and 2.5, and the 2 makes them whole: the codes are 2, −3, 5. Least squares give the scale.
+    """
     matrix.eliminate_zeros()
     count, weights = matrix.shape[0], matrix.data
     rows = owners_of(np.diff(matrix.indptr))

@@ -64,7 +64,11 @@ def _float_at(numbers: Array) -> Array:
 def _thresholds(
     steps: list[Any], span: Interval, levels: Interval, channels: int, x_dtype: DType
 ) -> OutputStage:
-    """Bisects on the steps themselves, so that every input gets the very level that float32 gives it."""
+    """Bisects on the steps themselves, so that every input gets the very level that float32 gives it.
+
+    For each threshold and channel at once, `below` is an input that has not passed it, and `reached` one that
+    has. They close in until they are neighbours. In a channel whose levels fall, the count is negated.
+    """
 
     def level_at(numbers: Array) -> Array:
         return through(steps, _float_at(numbers) if x_dtype == FLOAT32 else numbers.astype(x_dtype)).astype(
@@ -97,7 +101,11 @@ def _unless(values: Array, idle: int) -> Array | None:
 
 
 def _fixed_point(steps: list[Any], span: Interval, channels: int) -> OutputStage | None:
-    """The sum is shifted up to 30 bits, which makes its bias as fine as float32 would."""
+    """A line, clips and a rounding as (sum × scale + bias) × multiplier × 2**shift, and a clamp.
+
+    The line's intercept is seldom whole in units of the sum. So `scale` is the largest power of two that
+    keeps the sum within 30 bits, and the bias is rounded only after that, as finely as float32 would.
+    """
     quantizer, line = steps[-1], [step for step in steps[:-1] if not isinstance(step, Clip)]
     if not isinstance(quantizer, Quantize) or quantizer.rounding != "half-away":
         return None
