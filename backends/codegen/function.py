@@ -176,9 +176,8 @@ class Function:
             with self.when(cursor.value < end), self._repeat(cursor, end, True):
                 yield
             return
-        builder, variables = self.builder, list(self._variables)
-        outer = self._scope
-        entered_from, body = builder.block, self._block(Scope(self._scope))
+        builder, variables, outer = self.builder, list(self._variables), self._scope
+        entered_from, body = builder.block, self._block(Scope(outer))
         builder.branch(body)
         self._continue_in(body)
         before = [variable.value for variable in variables]

@@ -67,8 +67,8 @@ def apply_stage(
 def rounded(value: Value, rounding: str) -> Value:
     """A float32 as an int32.
 
-    Floats near 1.5 × 2**23 are whole, so adding that rounds a value, with halves to even. The sum's bits, less
-    those of the constant, are the result. Other roundings correct that by one, from what was rounded off.
+    Floats near 1.5 × 2**23 are whole, so adding that rounds a value, with halves to even. The result is the
+    sum's bits less those of the constant. Other roundings correct it by one, from what was rounded off.
     """
     above = value.builder.fcmp_ordered(">", value.raw, value.coerce(-ROUNDING_LIMIT).raw)
     value = value.like(value.builder.select(above, value.raw, value.coerce(-ROUNDING_LIMIT).raw))

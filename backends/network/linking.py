@@ -57,9 +57,7 @@ class Linked(Memory):
         self._callees: dict[str, Any] = {}
         self._definitions: list[str] = []
         self._declarations: dict[str, None] = {}
-        scratch = {
-            name: max(variant.routine.scratch_bytes for variant in own) for name, own in variants.items()
-        }
+        scratch = {name: max(one.routine.scratch_bytes for one in own) for name, own in variants.items()}
         self._arena = plan_arena(model, scratch, self.alignment, samples=max(1, samples))
         self.scratch_bytes = self._arena.size
         self.main = Function(self.module, TILE, "ppppiii" if samples else "pppp", target.index_type)
@@ -74,7 +72,7 @@ class Linked(Memory):
         self.main.finish()
 
     def text(self) -> str:
-        """The module, in which each routine's declaration has given variant to its definition."""
+        """The module, with each routine's definition in place of its declaration."""
         own = re.sub(r'^declare [^\n]*@"csec\.[^\n]*\n', "", str(self.module), flags=re.MULTILINE)
         return "\n".join([own, *self._definitions, *self._declarations])
 
@@ -82,9 +80,8 @@ class Linked(Memory):
         if not self.samples:
             return self._call(name, variants[0].routine, 0, [])
         code, count = self.main, self.main.index_argument(6)
-        for variant, stop in zip(
-            variants, [*(variant.least for variant in variants[1:]), self.samples + 1], strict=True
-        ):
+        stops = [*(variant.least for variant in variants[1:]), self.samples + 1]
+        for variant, stop in zip(variants, stops, strict=True):
             with code.when((count >= variant.least) & (count < stop)):
                 if variant.routine.takes_count:
                     self._call(name, variant.routine, 0, [count])

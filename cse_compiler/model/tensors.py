@@ -13,7 +13,7 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.model.numbers import holds, limits
 from cse_compiler.model.step import FLOAT32, TENSOR_TYPES
-from cse_compiler.model.steps import Input, Step, TensorType
+from cse_compiler.model.steps import Input, Layer, Step, TensorType
 
 _MOST_ELEMENTS = 2**28
 
@@ -86,7 +86,7 @@ class TensorGraph:
         if self.type(x).dtype == FLOAT32:
             return None
         low, high = self.range(x)
-        if layer.window and layer.window.is_padded:
+        if isinstance(layer, Layer) and layer.window and layer.window.is_padded:
             low, high = min(low, int(layer.pad_value)), max(high, int(layer.pad_value))
         return Interval(low, high)
 

@@ -65,9 +65,8 @@ def _live_channels(model: Model) -> dict[str, Array]:
     joins.add_nodes_from(model.nx)
     shared: dict[str, Array] = {}
     for group in nx.connected_components(joins):
-        shared |= dict.fromkeys(
-            group, np.zeros(math.gcd(*(model.type(name).channels for name in group)), bool)
-        )
+        channels = math.gcd(*(model.type(name).channels for name in group))
+        shared |= dict.fromkeys(group, np.zeros(channels, bool))
     layers = [name for name in model.order() if name not in keeping and isinstance(model.step(name), Layer)]
     for name in set(model.nx) - keeping - set(layers):
         for whole in name, *model.inputs(name):
