@@ -121,7 +121,6 @@ class Costs:
     packed_block: float = 14
     packed_trip: float = 6
     packed_row: float = 4
-    packed_stage_call: float = 14
     packed_soft_product: float = 45
     gaps_term: float = 9
     gaps_thumb1_term: float = 10.3

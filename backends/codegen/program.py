@@ -235,9 +235,8 @@ class Tile(Function):
 
     def store_by_call(self, row: Value | int, total: Value) -> None:
         """As `store`, for code that stores in many places: on a small core they share one long stage."""
-        stage = self.program.stage
-        is_long = stage.multiplier is not None or stage.thresholds is not None
-        if is_long and total.lanes == 1 and total.dtype == np.int32 and self.program.job.target.core:
+        is_word = total.lanes == 1 and total.dtype == np.int32
+        if self.program.stage.is_long and is_word and self.program.job.target.core:
             self.call(self.program.store_routine, self.y, self.data, total, row)
         else:
             self._store_here(row, total)

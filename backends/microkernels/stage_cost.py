@@ -4,32 +4,53 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
 
+from cse_compiler.backends.codegen.cycles import Estimate
+from cse_compiler.backends.codegen.function import Function
+from cse_compiler.backends.codegen.program import Memory, row_magnitude, short_requantizer
+from cse_compiler.backends.codegen.stage import apply_stage
+from cse_compiler.backends.codegen.values import Value, llvm_type
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.profile import Profile
+from cse_compiler.base.arrays import Array, DType
 
-_VECTOR_STEP = 0.7  # cycles for one step of the stage on one register
+_WEIGHT_BYTES = 1024  # stands for the weights, behind which the constants of a stage lie
+_VECTOR_STEP = 0.7  # cycles for one step of the stage on one vector register
 
 
 class StageCost(NamedTuple):
-    cycles: float  # for one total, or one register of them
-    code: int  # bytes of one copy
+    cycles: float  # for one total and its store, or for one vector register of totals
+    call_cycles: float  # more, where it is the function that `Tile.store_by_call` calls
+    code: float  # bytes of one copy
     constants: int
 
 
 def stage_cost(profile: Profile, job: Job) -> StageCost:
-    return profile.remembered(("stage", job.y_dtype), partial(_stage_cost, profile, job))
+    return profile.remembered((StageCost, job.y_dtype), partial(_counted, profile, job))
 
 
-def _stage_cost(profile: Profile, job: Job) -> StageCost:
-    stage, core = profile.form.stage, job.target.core
-    steps = len(stage.steps) + 8 * (stage.multiplier is not None)
-    steps += 0 if stage.thresholds is None else 2 * stage.thresholds.shape[1]
-    varying = [values for values in stage.arrays.values() if np.any(values != values[0])]
-    code = 4 * len(stage.arrays) + 12 * len(varying)
-    if stage.multiplier is not None and core:
-        code += 24 if core.multiplies_wide else 60 if core.multiplies else 300
-    if stage.thresholds is not None:
-        code += 20 * stage.thresholds.shape[1]
-    cycles = _VECTOR_STEP * steps if job.target.vector_bytes else 2 * steps
-    return StageCost(cycles, code, sum(job.stored(values).nbytes for values in varying))
+def _counted(profile: Profile, job: Job) -> StageCost:
+    """From its code, for a row that is known only at run time."""
+    stage = profile.form.stage
+    if not job.target.core:
+        steps = len(stage.steps) + 8 * (stage.multiplier is not None)
+        steps += 0 if stage.thresholds is None else 2 * stage.thresholds.shape[1]
+        return StageCost(_VECTOR_STEP * steps, 0, 0, 0)
+    code, memory = Function(ir.Module(), "stage", "ppii", job.target.index_type), Memory(job.target)
+    y, data, row = code.pointer_argument(0, job.y_dtype), code.pointer_argument(1), code.index_argument(3)
+
+    def parameter(name: str, values: Array, dtype: DType) -> Value:
+        if np.all(values == values[0]):
+            return code.constant(values[0], dtype)
+        stored = job.stored(values, dtype)
+        return (data + (_WEIGHT_BYTES + memory.add_constant(stored))).view(stored.dtype)[row].to(dtype)
+
+    short = short_requantizer(job.target, stage, partial(row_magnitude, profile.form, job))
+    total = Value(code.builder, ir.Argument(code.raw, llvm_type(job.sum_dtype)), job.sum_dtype)
+    y[row] = apply_stage(stage, total, parameter, partial(short.emit, code) if short else None)
+    code.finish()
+    estimate = Estimate(code, job.target)
+    return StageCost(
+        estimate.cycles, estimate.call_cycles * stage.is_long, estimate.code_bytes, len(memory.data)
+    )

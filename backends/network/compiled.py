@@ -3,8 +3,8 @@
 from functools import cached_property
 
 from cse_compiler.backends.codegen.program import Program
-from cse_compiler.backends.network.parts import Part
 from cse_compiler.backends.network.routine import ROUTINE
+from cse_compiler.backends.network.routine_code import RoutineCode
 from cse_compiler.backends.objects.exports import Exports
 from cse_compiler.backends.objects.object_code import ObjectFiles
 from cse_compiler.backends.plan import Compiled, Plan
@@ -16,9 +16,9 @@ from cse_compiler.model.graph import Model
 class CompiledLayer(Compiled):
     """`vectors` and the estimated `cycles` are for one sample, and the adders for one vector."""
 
-    def __init__(self, name: str, plan: Plan, part: Part, vectors: int, program: Program) -> None:
-        self.name, self.vectors, self.cycles = name, vectors, part.cycles
-        self._plan, self._part = plan, part
+    def __init__(self, name: str, plan: Plan, routine: RoutineCode, vectors: int, program: Program) -> None:
+        self.name, self.vectors, self.cycles = name, vectors, routine.cycles
+        self._plan, self._routine = plan, routine
         self.executed_adders, self._lanes = program.executed_adders, program.lanes
 
     @property
@@ -28,20 +28,20 @@ class CompiledLayer(Compiled):
     @property
     def nbytes(self) -> int:
         """Machine code and constants, though it may share its code with another layer."""
-        return self._object.nbytes + len(self._part.data)
+        return self._object.nbytes + len(self._routine.data)
 
     @cached_property
     def _object(self) -> "RoutineObject":
-        return RoutineObject(self._part, self._plan.job.target)
+        return RoutineObject(self._routine, self._plan.job.target)
 
 
 class RoutineObject(ObjectFiles):
     """One routine by itself and without its constants, to be measured."""
 
-    def __init__(self, part: Part, target: Target) -> None:
-        text = "\n".join([part.definitions, *part.declarations])
+    def __init__(self, routine: RoutineCode, target: Target) -> None:
+        text = "\n".join([routine.definitions, *routine.declarations])
         self.name, self._machine = ROUTINE, target
-        self._exports = Exports(text, part.scratch_bytes, True, part.unseen_frames)
+        self._exports = Exports(text, routine.scratch_bytes, True, routine.unseen_frames)
 
 
 class CompiledNetwork:

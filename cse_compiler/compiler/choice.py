@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from cse_compiler.backends.codegen.program import Program
-from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.stage_cost import stage_cost
 from cse_compiler.backends.plan import Plan
@@ -29,14 +28,16 @@ class Choice:
     @classmethod
     def of(cls, prepared: Prepared, microkernel: Microkernel, candidate: Candidate) -> "Choice":
         """Adds the output stage to the microkernel's own estimates."""
-        stage = stage_cost(prepared.profile, prepared.job)
+        job, rows, stage = prepared.job, prepared.profile.rows, stage_cost(prepared.profile, prepared.job)
+        in_lanes, apart = (job.batch, rows) if microkernel.lanes_are_vectors else (rows, job.batch)
+        staging = stage.cycles * apart * -(-in_lanes // job.vector_lanes)
         constants, code = candidate.constants + stage.constants, candidate.code + stage.code
         least_code = code / 2 if candidate.least_code is None else candidate.least_code
         return cls(
             prepared,
             microkernel,
             candidate,
-            max(1, candidate.cycles + _surrounding_cycles(prepared, microkernel, stage.cycles)),
+            max(1, candidate.cycles + staging + transposing_cycles(prepared, microkernel)),
             candidate.handicap,
             Size(int(constants + code), candidate.scratch, candidate.stack),
             Size(int(constants + least_code), candidate.scratch, candidate.stack),
@@ -63,12 +64,12 @@ class Choice:
         return self.candidate.emit()
 
 
-def _surrounding_cycles(prepared: Prepared, microkernel: Microkernel, stage_cycles: float) -> float:
-    """The output stage of every row; and in a network, the transposes for lanes that are vectors."""
-    job: Job = prepared.job
-    rows, columns, lanes = prepared.profile.rows, prepared.profile.columns, job.vector_lanes
-    if not microkernel.lanes_are_vectors:
-        return stage_cycles * job.batch * -(-rows // lanes)
-    moved = job.batch * (rows * job.y_dtype.itemsize + columns * job.x_dtype.itemsize)
-    transposes = job.costs.network_transpose * moved * (job.whole_vectors and job.batch > 1)
-    return stage_cycles * rows * -(-job.batch // lanes) + transposes
+def transposing_cycles(prepared: Prepared, microkernel: Microkernel) -> float:
+    """A network keeps each vector in one piece. Lanes that are vectors then need x and y transposed."""
+    job, profile = prepared.job, prepared.profile
+    moved = job.batch * (profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize)
+    return (
+        job.costs.network_transpose
+        * moved
+        * (microkernel.lanes_are_vectors and job.whole_vectors and job.batch > 1)
+    )

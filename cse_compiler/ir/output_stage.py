@@ -66,6 +66,11 @@ class OutputStage:
     def is_linear(self) -> bool:
         return self.dtype is None and self.rounding is None and self.arrays.keys() <= {"scale"}
 
+    @property
+    def is_long(self) -> bool:
+        """Whether its code is worth a function of its own on a small core."""
+        return self.multiplier is not None or self.thresholds is not None
+
     def with_scale(self, scale: Array | None) -> "OutputStage":
         return replace(self, scale=scale)
 

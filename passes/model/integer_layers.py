@@ -7,11 +7,12 @@ import scipy.sparse
 
 from cse_compiler.base.arrays import Array, narrowest, owners_of
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.chains import as_line, code_of
 from cse_compiler.model.graph import Model
+from cse_compiler.model.numbers import shrunk
 from cse_compiler.model.steps import Affine, Clip, Dequantize, Layer, Pointwise, Step
 from cse_compiler.passes.model.base import apply_rules, put_chain, source_of
-from cse_compiler.passes.model.channels import as_line, is_per_channel, shrunk
-from cse_compiler.passes.model.keep_integers import code_of, dequantized
+from cse_compiler.passes.model.keep_integers import dequantized
 
 _LARGEST_CODE = 255
 _TOLERANCE = 2.0**-21  # a few float32 roundings
@@ -31,7 +32,7 @@ def _to_integers(model: Model, name: str) -> bool:
     if (
         pad_value is None
         or dtype.name not in ("int8", "uint8", "int16")
-        or not all(map(is_per_channel, line))
+        or not all(step.is_per_channel for step in line)
     ):
         return False
 
@@ -74,7 +75,11 @@ def as_steps(stage: OutputStage) -> list[Step]:
 
 
 def _as_codes(matrix: Any) -> tuple[Any, Array] | None:
-    """The smallest integers that, with a scale for each row, give the matrix but for float32's rounding."""
+    """The smallest integers that, with a scale for each row, give the matrix but for float32's rounding.
+
+    It tries 1, 2, 3, ... as the code of each row's smallest weight. For 0.2, −0.3, 0.5, the 1 would make the
+    others −1.5 and 2.5, and the 2 makes them whole: the codes are 2, −3, 5. Least squares give the scale.
+    """
     matrix.eliminate_zeros()
     count, weights = matrix.shape[0], matrix.data
     rows = owners_of(np.diff(matrix.indptr))

@@ -21,7 +21,7 @@ from cse_compiler.compiler.budget import Budget, Size
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import size_of
 from cse_compiler.compiler.networks.allotting import allot
-from cse_compiler.compiler.networks.layers import Steps, lowered
+from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.selector import Fits, Selector
 from cse_compiler.model.arena import plan_arena
@@ -35,22 +35,22 @@ _Chosen = Mapping[str, Choice]
 
 
 def network_code(model: Model, options: Options, name: str) -> NetworkCode:
-    steps, budget = Steps(lowered(model, options), options), options.budget
+    builder, budget = NetworkBuilder(lowered(model, options), options), options.budget
     has_default = options.target.is_microcontroller and options.backend == "auto"
     if not options.smallest and not (options.target.is_microcontroller and (budget.is_set or has_default)):
-        chosen, code = steps.settle_fastest(), _linked(steps, name)
+        chosen, code = builder.settle_fastest(), _linked(builder, name)
         if not budget.is_set or budget.holds(size_of(code, budget.ram is not None)):
             return _shown(code, chosen)
-    fitter = _Fitter(steps, name, budget)
+    fitter = _Fitter(builder, name, budget)
     code, choices = (
         fitter.smallest() if options.smallest else fitter.fastest() if budget.is_set else fitter.default()
     )
     return _shown(code, list(choices.values()))
 
 
-def _linked(steps: Steps, name: str) -> NetworkCode:
-    linked = Linked(steps.model, steps.ways, steps.options.target)
-    return NetworkCode(name, steps.model, linked, steps.layers, steps.cycles)
+def _linked(builder: NetworkBuilder, name: str) -> NetworkCode:
+    linked = Linked(builder.model, builder.variants, builder.options.target)
+    return NetworkCode(name, builder.model, linked, builder.layers, builder.cycles)
 
 
 def _shown(code: NetworkCode, chosen: list[Choice]) -> NetworkCode:
@@ -60,23 +60,25 @@ def _shown(code: NetworkCode, chosen: list[Choice]) -> NetworkCode:
 
 
 class _Fitter:
-    def __init__(self, steps: Steps, name: str, budget: Budget) -> None:
-        self.steps, self.name, self.budget, model = steps, name, budget, steps.model
+    def __init__(self, builder: NetworkBuilder, name: str, budget: Budget) -> None:
+        self.builder, self.name, self.budget, model = builder, name, budget, builder.model
         self.selectors = {
             layer: Selector(
-                prepared.with_job(counts_bytes=True), steps.options.backend, partial(self._build, layer)
+                prepared.with_job(counts_bytes=True), builder.options.backend, partial(self._build, layer)
             )
-            for layer, prepared in steps.open.items()
+            for layer, prepared in builder.open.items()
         }
-        self.vectors = {layer: vectors_of(model, layer) for layer in steps.open}
-        self.live = {layer: _live_bytes(model, layer) for layer in steps.open}
+        self.vectors = {layer: vectors_of(model, layer) for layer in builder.open}
+        self.live = {layer: _live_bytes(model, layer) for layer in builder.open}
         # The bytes that the last build took besides those of its layers.
-        self.other_flash = sum(len(ways[0].part.data) + _STEP_CODE for ways in steps.ways.values())
+        self.other_flash = sum(len(own[0].routine.data) + _STEP_CODE for own in builder.variants.values())
         self.other_ram = _OUTER_STACK
 
     def default(self) -> tuple[NetworkCode, _Chosen]:
         """The layers get what each would get as a kernel, but share the flash."""
-        budgets = [Budget.default(one.profile.rows, one.profile.columns) for one in self.steps.open.values()]
+        budgets = [
+            Budget.default(one.profile.rows, one.profile.columns) for one in self.builder.open.values()
+        ]
         flash = sum(budget.flash or 0 for budget in budgets)
         fits = {
             layer: Budget(ram=budget.ram).holds for layer, budget in zip(self.selectors, budgets, strict=True)
@@ -140,9 +142,11 @@ class _Fitter:
             if one.size and limits[layer](one.size)
         ]
         shared = chosen
-        for text, users in Counter(one.built._part.definitions for _, one in built).items():
+        for text, users in Counter(one.built._routine.definitions for _, one in built).items():
             if users > 1:
-                moved = shared | {layer: one for layer, one in built if one.built._part.definitions == text}
+                moved = shared | {
+                    layer: one for layer, one in built if one.built._routine.definitions == text
+                }
                 shared = min(shared, moved, key=_flash_when_shared)
         if shared != chosen:
             yield shared
@@ -184,15 +188,15 @@ class _Fitter:
         return {layer: _within(stack=room - max(least), ram=room - live) for layer, live in self.live.items()}
 
     def _build(self, layer: str, choice: Choice) -> tuple[CompiledLayer, Size]:
-        built = self.steps.layer(layer, choice)
+        built = self.builder.layer(layer, choice)
         return built, size_of(built._object, self.budget.ram is not None)._replace(flash=built.nbytes)
 
     def _linked(self, chosen: _Chosen) -> NetworkCode:
         for layer, choice in chosen.items():
             fits = Budget(flash=choice.bound.flash).holds
             unit = f"estimated cycles a call within its share of flash, {choice.bound.flash:,} bytes"
-            self.steps.settle(choice.built, self.selectors[layer].explain(choice, unit, fits))
-        return _linked(self.steps, self.name)
+            self.builder.settle(choice.built, self.selectors[layer].explain(choice, unit, fits))
+        return _linked(self.builder, self.name)
 
     def _learn(self, code: NetworkCode, chosen: _Chosen) -> Size:
         size = size_of(code, self.budget.ram is not None)
@@ -209,8 +213,8 @@ def _within(scratch: float = math.inf, stack: float = math.inf, ram: float = mat
 
 def _flash_when_shared(chosen: _Chosen) -> int:
     """Layers whose code is the same have one copy of it."""
-    code = {one.built._part.definitions: one.built._object.nbytes for one in chosen.values()}
-    return int(sum(code.values()) + sum(len(one.built._part.data) for one in chosen.values()))
+    code = {one.built._routine.definitions: one.built._object.nbytes for one in chosen.values()}
+    return int(sum(code.values()) + sum(len(one.built._routine.data) for one in chosen.values()))
 
 
 def _live_bytes(model: Model, layer: str) -> int:

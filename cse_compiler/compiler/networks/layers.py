@@ -8,10 +8,10 @@ import numpy as np
 from cse_compiler.backends.network.compiled import CompiledLayer
 from cse_compiler.backends.network.in_place import InPlace
 from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
-from cse_compiler.backends.network.linking import Way, steps_that_run
-from cse_compiler.backends.network.parts import layer_part, step_part
+from cse_compiler.backends.network.linking import BatchVariant, steps_that_run
+from cse_compiler.backends.network.routine_code import layer_code, step_code
 from cse_compiler.base.errors import CompileError
-from cse_compiler.compiler.choice import Choice
+from cse_compiler.compiler.choice import Choice, transposing_cycles
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.compiler.selector import Selector
@@ -42,13 +42,13 @@ def lowered(given: Model, options: Options) -> Model:
     return model
 
 
-class Steps:
-    """The parts that are settled, and the layers that still need a backend."""
+class NetworkBuilder:
+    """The routines that are settled, and the layers that still need a microkernel."""
 
     def __init__(self, model: Model, options: Options, graphs: Mapping[str, SumList] | None = None) -> None:
         """`graphs` were found earlier. One is used only if it computes its layer's matrix."""
         self.model, self.options, self._graphs = model, options, graphs or {}
-        self.ways: dict[str, list[Way]] = {}
+        self.variants: dict[str, list[BatchVariant]] = {}
         self.open: dict[str, Prepared] = {}
         self._layers: dict[str, CompiledLayer] = {}
         for name in steps_that_run(model):
@@ -57,7 +57,7 @@ class Steps:
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
                     self.open[name] = prepared.with_job(whole_vectors=True)
                 else:
-                    self.ways[name] = [Way(step_part(model, name, options.target))]
+                    self.variants[name] = [BatchVariant(step_code(model, name, options.target))]
             except CompileError as error:
                 raise CompileError(f"tensor {name!r}: {error}") from error
 
@@ -67,7 +67,7 @@ class Steps:
 
     @property
     def cycles(self) -> float:
-        return sum(ways[-1].part.cycles for ways in self.ways.values())
+        return sum(own[-1].routine.cycles for own in self.variants.values())
 
     def layer(self, name: str, choice: Choice, grouped: bool = False) -> CompiledLayer:
         """Its routine. With `grouped`, several samples may go through the microkernel together."""
@@ -76,13 +76,14 @@ class Steps:
         program, emit = (
             (in_place.program(plan), in_place.emit) if in_place else (choice.program(), emit_layer)
         )
-        cycles = choice.cycles / plan.job.batch * vectors
-        part = layer_part(self.model, name, program, cycles, grouped and not in_place, emit)
-        return CompiledLayer(name, plan, part, vectors, program)
+        in_tile = choice.cycles - transposing_cycles(choice.prepared, choice.microkernel)
+        cycles = in_tile / plan.job.batch * vectors
+        routine = layer_code(self.model, name, program, cycles, grouped and not in_place, emit)
+        return CompiledLayer(name, plan, routine, vectors, program)
 
     def settle(self, layer: CompiledLayer, explanation: str) -> None:
         layer._plan = replace(layer._plan, explanation=explanation)
-        self.ways[layer.name], self._layers[layer.name] = [Way(layer._part)], layer
+        self.variants[layer.name], self._layers[layer.name] = [BatchVariant(layer._routine)], layer
 
     def settle_fastest(self, samples: int = 1, grouped: bool = False) -> list[Choice]:
         """For calls of this many samples. Where fewer would leave lanes idle, they get a second routine."""
@@ -98,7 +99,10 @@ class Steps:
             if batch > vectors and layer._lanes >= 4 * vectors:
                 alone = Selector(prepared.with_job(batch=vectors), self.options.backend).fastest()
                 if (least := min(samples, int(choice.cycles / batch * layer._lanes / alone.cycles) + 1)) > 1:
-                    self.ways[name] = [Way(self.layer(name, alone, grouped)._part), Way(layer._part, least)]
+                    self.variants[name] = [
+                        BatchVariant(self.layer(name, alone, grouped)._routine),
+                        BatchVariant(layer._routine, least),
+                    ]
         return chosen
 
     def _source(self, name: str) -> Matrix | Graph:

@@ -16,7 +16,7 @@ from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike, write_atomically
-from cse_compiler.compiler.networks.layers import Steps, lowered
+from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
 from cse_compiler.compiler.networks.saved_network import NetworkSpec, packed, searched_graphs, unpacked
 from cse_compiler.compiler.number_rules import check_range, convert_input
 from cse_compiler.model.arena import plan_arena
@@ -34,11 +34,11 @@ class Network(CompiledNetwork):
         self.model, self._machine = lowered(model, options), options.target
         room = _GROUP_BYTES // max(1, plan_arena(self.model, {}).size)
         samples = min(_MOST_SAMPLES, 1 << max(1, room).bit_length() - 1)
-        steps = Steps(self.model, options, spec.graphs)
-        for choice in steps.settle_fastest(min(samples, int(options.batch)), grouped=True):
+        builder = NetworkBuilder(self.model, options, spec.graphs)
+        for choice in builder.settle_fastest(min(samples, int(options.batch)), grouped=True):
             choice.prepared.show_passes()
-        self.layers, self.cycles = steps.layers, steps.cycles
-        linked = Linked(self.model, steps.ways, options.target, samples)
+        self.layers, self.cycles = builder.layers, builder.cycles
+        linked = Linked(self.model, builder.variants, options.target, samples)
         self.llvm_ir, self.scratch_bytes = linked.text(), linked.scratch_bytes
         shape = math.prod(self.output_shape), math.prod(self.input_shape)
         self._binary = Binary(

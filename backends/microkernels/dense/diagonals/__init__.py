@@ -8,6 +8,7 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import CYCLES_A_BYTE, Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.dense.diagonals.emitter import emit_diagonals
 from cse_compiler.backends.microkernels.dense.diagonals.layout import DiagonalLayout, Diagonals, diagonals_of
+from cse_compiler.backends.microkernels.stage_cost import stage_cost
 from cse_compiler.backends.profile import Profile
 from cse_compiler.ir.sum_list import SumList
 
@@ -25,7 +26,7 @@ def _candidates(profile: Profile, job: Job) -> list[Candidate]:
     for layout, cycles, code in (estimate(diagonals, job, is_unrolled) for is_unrolled in reversed(loops)):
         found.append(
             Candidate(
-                cycles=cycles,
+                cycles=cycles + job.batch * flat.rows * stage_cost(profile, job).call_cycles,
                 passes="flatten" if profile.has_scales and not job.is_float else "none",
                 emit=partial(emit_diagonals, flat, job, layout),
                 constants=job.stored(diagonals.weights).nbytes,

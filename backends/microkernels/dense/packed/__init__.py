@@ -47,9 +47,7 @@ def _candidate(profile: Profile, job: Job, layout: PackedLayout, passes: str) ->
     passes_over_x = bool(method.coding.low) + bool(method.row_constant_bytes)
 
     cycles = costs.packed_call + passes_over_x * profile.columns * costs.packed_input_pass / method.depth
-    cycles += rows * (
-        costs.packed_row + costs.packed_stage_call * layout.calls_stage + method.row_constant_bytes
-    )
+    cycles += rows * (costs.packed_row + stage.call_cycles * layout.calls_stage + method.row_constant_bytes)
     constants = method.table_bytes + rows * bool(method.row_constant_bytes)
     code: float = (
         200 + (120 if method.core.multiplies else 300) * passes_over_x - stage.code * (not layout.calls_stage)

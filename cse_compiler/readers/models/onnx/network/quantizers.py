@@ -9,7 +9,7 @@ import onnx
 from cse_compiler.base.arrays import DType, is_whole
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
-from cse_compiler.model.staged_steps import holds
+from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.elements import integer_range, type_of
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.elementwise import activated, added, affine, softmax
@@ -17,7 +17,7 @@ from cse_compiler.readers.models.onnx.network.pools import POOL_ATTRIBUTES, pool
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, QONNX
 from cse_compiler.readers.models.onnx.quantizers import spread_parameter
-from cse_compiler.readers.models.onnx.values import NotRead
+from cse_compiler.readers.models.values import NotRead
 
 _FLOAT = onnx.TensorProto.FLOAT
 _ROUNDINGS = {

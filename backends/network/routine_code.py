@@ -1,21 +1,19 @@
 """A finished routine, as text that can join others in one module."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from cse_compiler.backends.codegen.cycles import Estimate
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.network.layer import emit_layer, gathers
-from cse_compiler.backends.network.moves import copy
 from cse_compiler.backends.network.routine import Routine
-from cse_compiler.backends.network.steps import emit_step
+from cse_compiler.backends.network.step_routine import StepRoutine
 from cse_compiler.backends.targets import Target
-from cse_compiler.model.steps import Reshape
 from cse_compiler.model.tensors import TensorGraph
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class RoutineCode:
     definitions: str  # every name in them begins with "csec."
     declarations: tuple[str, ...]
     unseen_frames: dict[str, int]
@@ -25,9 +23,9 @@ class Part:
     cycles: float  # estimated, for one sample
 
     @classmethod
-    def of(cls, code: Routine) -> "Part":
+    def of(cls, code: Routine, tile_cycles: float = 0, samples: int = 1) -> "RoutineCode":
         code.finish()
-        functions = code.module.functions
+        functions, estimate = code.module.functions, Estimate(code, code.target)
         return cls(
             "\n".join(str(one) for one in functions if not one.is_declaration),
             tuple(str(one) for one in functions if one.is_declaration),
@@ -35,29 +33,31 @@ class Part:
             bytes(code.memory.data),
             code.memory.scratch_bytes,
             code.takes_count,
-            code.cycles or math.prod(code.y_type.shape) * (0.5 if code.target.vector_bytes else 10),
+            tile_cycles + (estimate.call_cycles + estimate.cycles) / samples,
         )
 
 
-def step_part(model: TensorGraph, name: str, target: Target) -> Part:
-    code = Routine(model, name, target)
-    if isinstance(code.step, Reshape):
-        copy(code, code.y, code.inputs[0], math.prod(code.y_type.shape))
-    else:
-        emit_step(code)
-    return Part.of(code)
+def step_code(model: TensorGraph, name: str, target: Target) -> RoutineCode:
+    code = StepRoutine(model, name, target)
+    code.step.emit(code)
+    return RoutineCode.of(code)
 
 
-def layer_part(
+def layer_code(
     model: TensorGraph,
     name: str,
     program: Program,
     cycles: float,
     grouped: bool = False,
     emit: Callable[[Routine, Program], None] = emit_layer,
-) -> Part:
-    """With `grouped`, several samples go through the tile together, unless the vectors are patches."""
+) -> RoutineCode:
+    """`cycles` are those inside the tile, for one sample. All that surrounds its calls is counted here.
+
+    With `grouped`, several samples go through the tile together, unless the vectors are patches.
+    """
     code = Routine(model, name, program.target, grouped and not gathers(model.step(name)), program)
-    code.cycles = cycles
     emit(code, program)
-    return Part.of(code)
+    samples = program.lanes if code.takes_count else 1  # so that no lane is idle
+    if code.takes_count:
+        code.assume(code.index_argument(4), samples)
+    return RoutineCode.of(code, cycles, samples)
