@@ -101,7 +101,7 @@ class Costs:
     # `dense` on diagonals. The last two are for small cores, in the emulator's modelled cycles.
     diagonal_step: float = 1
     diagonal_block: float = 3
-    diagonal_dsp_product: float = 3
+    diagonal_dsp_product: float = 2.6
     diagonal_trip: float = 9
 
     csr_term: float = 1.6
@@ -129,8 +129,10 @@ class Costs:
     gaps_row: float = 20
     gaps_test: float = 3.5
 
-    # What the general loops take beyond their `scalar` figures, in the emulator's modelled cycles.
-    microcontroller_product: float = 4
+    # What a small core takes beyond the `scalar` figures; see Job.scalar_cycles.
+    thumb1_factor: float = 1.45
+    two_word_factor: float = 1.8
+    double_factor: float = 1.5  # over soft floats
     soft_product: float = 70  # a call of our own multiplication, where the core has none
 
     neon_fetch_narrow: float = 3
@@ -143,7 +145,8 @@ class Costs:
     scalar_loop_row: float = 20
     scalar_loop_column: float = 8
     scalar_unrolled_term: float = 2.4
-    scalar_dense_entry: float = 6
+    scalar_dense_entry: float = 5.6
+    scalar_dense_small_entry: float = 8
     scalar_csr_term: float = 10.5
 
     def streaming(self, size: float) -> float:

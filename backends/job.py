@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cse_compiler.backends.codegen.cycles import operation_cycles
 from cse_compiler.backends.costs import Costs
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import Array, DType, narrowest
@@ -43,12 +44,23 @@ class Job:
         """Some cores add and multiply-add on separate ports. a + 1·b is as exact, and uses the second."""
         return self.is_float and "fma" in self.target.features and not self.for_size
 
-    @property
-    def product_surcharge(self) -> float:
-        """Cycles to fetch a weight and multiply on a microcontroller, beyond the `scalar` costs."""
-        if self.is_float or not self.target.is_microcontroller:
-            return 0
-        return self.costs.microcontroller_product + self.costs.soft_product * (not self.target.has_multiplier)
+    def scalar_cycles(self, plain: float, products: float = 0) -> float:
+        """Of a step without vectors that makes one addition and so many products.
+
+        `plain` is what it takes if those cost a cycle each. On a small core they may be calls of a library.
+        """
+        if not (core := self.target.core):
+            return plain
+        is_wide = self.sum_dtype.itemsize == 8
+        names = (
+            ("fadd", "fmul") if self.is_float else ("wide plain", "wide mul") if is_wide else ("plain", "mul")
+        )
+        is_soft = self.is_float and not (core.has_double_fpu if is_wide else core.has_fpu)
+        add, product = (operation_cycles(name, self.target, is_soft) - 1 for name in names)
+        spilling = self.costs.thumb1_factor**core.is_thumb1 * self.costs.two_word_factor**is_wide
+        return plain * spilling + (add + products * product) * self.costs.double_factor ** (
+            is_soft and is_wide
+        )
 
     @property
     def vector_lanes(self) -> int:

@@ -50,18 +50,14 @@ _HOST_PACE = 1 / 3  # any other machine counts as a RISC-V that does three thing
 _SHIFTS = ("shl", "ashr", "lshr")
 
 
-def operation_cycles(name: str, target: Target) -> float:
-    return _operations(target)[name][0][_family(target)]
+def operation_cycles(name: str, target: Target, soft_floats: bool) -> float:
+    return (_SOFT_FLOATS if soft_floats else _OPERATIONS)[name][0][_family(target)]
 
 
 def _family(target: Target) -> int:
     if (core := target.core) and core.is_arm:
         return _THUMB1 if core.is_thumb1 else _THUMB2
     return _RISCV if target.has_multiplier else _RISCV_NO_MULTIPLIER
-
-
-def _operations(target: Target) -> dict[str, tuple[tuple[float, ...], tuple[float, ...]]]:
-    return _OPERATIONS if target.core is None or target.core.has_fpu else _OPERATIONS | _SOFT_FLOATS
 
 
 class Estimate:
@@ -73,7 +69,8 @@ class Estimate:
     def __init__(self, code: Function, target: Target) -> None:
         core = target.core
         self._has_fpu, self._is_arm = core is None or core.has_fpu, bool(core and core.is_arm)
-        self._family, self._operations = _family(target), _operations(target)
+        self._family = _family(target)
+        self._operations = _OPERATIONS if self._has_fpu else _OPERATIONS | _SOFT_FLOATS
         self._word, self._scopes, self._runs = 8 * target.pointer_bytes, code.scopes, frequencies(code)
         instructions = [raw for block in code.raw.blocks for raw in block.instructions]
         readers = Counter(id(operand) for raw in instructions for operand in raw.operands)

@@ -24,7 +24,7 @@ class Candidate:
     emit: Callable[[], Program] | None = None
     constants: float = 0  # bytes of flash that are certain
     code: float = 300  # and those that are a guess
-    least_code: float | None = None  # where that guess may be more than twice the truth
+    least_code: float | None = None  # where that guess may be more than three times the truth
     scratch: int = 0
     stack: int = 0  # beyond the usual frames
     handicap: float = 1  # it is taken only if it is this many times as fast as the others

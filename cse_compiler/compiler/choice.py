@@ -32,7 +32,7 @@ class Choice:
         in_lanes, apart = (job.batch, rows) if microkernel.lanes_are_vectors else (rows, job.batch)
         staging = stage.cycles * apart * -(-in_lanes // job.vector_lanes)
         constants, code = candidate.constants + stage.constants, candidate.code + stage.code
-        least_code = code / 2 if candidate.least_code is None else candidate.least_code
+        least_code = code / 3 if candidate.least_code is None else candidate.least_code
         return cls(
             prepared,
             microkernel,
@@ -40,7 +40,7 @@ class Choice:
             max(1, candidate.cycles + staging + transposing_cycles(prepared, microkernel)),
             candidate.handicap,
             Size(int(constants + code), candidate.scratch, candidate.stack),
-            Size(int(constants + least_code), candidate.scratch, candidate.stack),
+            Size(int(constants + least_code), candidate.scratch, candidate.stack * 3 // 4),
             is_ready=candidate.passes == "none",
         )
 

@@ -15,19 +15,25 @@ from cse_compiler.ir.sum_list import SumList
 def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     costs, lanes = job.costs, job.batch_lanes(4)
     tiles, vectors = job.tiles(lanes)
-    per_term = costs.csr_term if job.target.vector_bytes else costs.scalar_csr_term + job.product_surcharge
+    per_term = (
+        costs.csr_term
+        if job.target.vector_bytes
+        else job.scalar_cycles(costs.scalar_csr_term + 4 * bool(job.is_float and job.target.core), 1)
+    )
     if lanes > 1:
         near = profile.columns * lanes * job.x_dtype.itemsize < 24e3
         per_term = costs.csr_tile_term + job.load_cycles(lanes) * (
             costs.csr_near_load if near else costs.csr_far_load
         )
     per_row = costs.csr_row + costs.csr_row_vector * vectors
+    per_row, call = (costs.gaps_row, costs.packed_call) if job.target.core else (per_row, 0)
     term_bytes = job.stored(profile.values).itemsize + 1
     yield Candidate(
-        cycles=tiles * (profile.nonzeros * per_term + profile.rows * per_row),
+        cycles=tiles * (call + profile.nonzeros * per_term + profile.rows * per_row),
         emit=lambda: emit(profile.sum_list, job),
         constants=profile.nonzeros * term_bytes + profile.rows,
-        code=200,
+        code=140,
+        least_code=0,
     )
 
 

@@ -101,8 +101,9 @@ def _head_job(job: Job) -> Job:
 def _joined(profile: Profile, job: Job, head: Candidate, tail: Written, **others: Any) -> Candidate:
     return Candidate(
         cycles=job.batch * (head.cycles + tail.cycles + 2 * job.costs.encoded_row * profile.rows),
-        constants=head.constants + 0.95 * tail.nbytes,
-        code=head.code + 0.05 * tail.nbytes + CALLING_BYTES,
+        constants=head.constants + tail.nbytes,
+        code=head.code + CALLING_BYTES,
+        least_code=head.code / 3 - (1.05 - tail.certain) * tail.nbytes,
         scratch=head.scratch + tail.scratch,
         stack=tail.stack,
         **others,

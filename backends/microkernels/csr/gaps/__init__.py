@@ -32,7 +32,7 @@ def _candidate(profile: Profile, job: Job, layout: GapLayout, counts: Array) -> 
         cycles=job.batch * cycles,
         emit=partial(emit_gaps, profile.sum_list, job, layout),
         constants=layout.term_bytes * terms + narrowest(counts).nbytes,
-        code=200 + 44 * layout.chunk,
+        code=110 + 44 * layout.chunk,
     )
 
 

@@ -55,7 +55,7 @@ def _on_scalars(diagonals: Diagonals, job: Job, is_unrolled: bool) -> tuple[Diag
     by_words = bool(core and core.has_dsp and fits_bytes and job.sum_dtype == np.int32 and rows >= 4)
     layout = DiagonalLayout(diagonals, min(rows, 2 if core and core.is_thumb1 else 4), is_unrolled, by_words)
     count, copied = len(diagonals.offsets), any(diagonals.margins) * diagonals.columns
-    product = costs.diagonal_dsp_product if by_words else costs.scalar_dense_entry
+    product = costs.diagonal_dsp_product if by_words else job.scalar_cycles(costs.scalar_dense_entry, 1)
     trip = layout.height * product + costs.diagonal_trip * (not is_unrolled)
     block = costs.packed_block + count * trip + layout.height * costs.packed_row
     cycles = costs.packed_call + layout.blocks * block + copied * costs.compact_column

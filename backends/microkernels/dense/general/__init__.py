@@ -31,12 +31,17 @@ def _one_by_one(profile: Profile, job: Job, steps: int, along_rows: bool) -> Can
         streaming = costs.streaming(steps * job.vector_lanes * product.stored.itemsize)
         cycles = costs.dense_call + max(arithmetic, streaming)
     else:
-        cycles = steps * (costs.scalar_dense_entry + job.product_surcharge)
+        # The small form has one row's total in a register, and converts and masks each float weight.
+        entry = (
+            costs.scalar_dense_small_entry + 5 * job.is_float if job.for_size else costs.scalar_dense_entry
+        )
+        cycles = steps * job.scalar_cycles(entry, 1)
     return Candidate(
         cycles=job.batch * cycles + job.transposing(costs.dense_transpose, profile.rows + profile.columns),
         emit=partial(emitter.emit_one_by_one, profile, job, product, along_rows),
         constants=profile.rows * profile.columns * product.stored.itemsize,
-        code=200,
+        code=140,
+        least_code=0,
         handicap=_handicap(job),
     )
 

@@ -50,7 +50,7 @@ def _candidate(profile: Profile, job: Job, layout: PackedLayout, passes: str) ->
     cycles += rows * (costs.packed_row + stage.call_cycles * layout.calls_stage + method.row_constant_bytes)
     constants = method.table_bytes + rows * bool(method.row_constant_bytes)
     code: float = (
-        200 + (120 if method.core.multiplies else 300) * passes_over_x - stage.code * (not layout.calls_stage)
+        60 + (80 if method.core.multiplies else 120) * passes_over_x - stage.code * (not layout.calls_stage)
     )
     code += rows * max(0, method.row_constant_bytes - 1)  # small ones are stored in fewer bytes
     for block in layout.blocks:

@@ -52,7 +52,7 @@ def _variants(profile: Profile, job: Job, core: Indexing) -> Iterator[Candidate]
                 cycles=job.batch * layout.cycles,
                 emit=partial(emit, layout),
                 constants=sum(array.nbytes for array in layout.arrays.values()),
-                code=13 * block * core.fetch_bytes + 130 * core.instruction_bytes,
+                code=13 * block * core.fetch_bytes + 60 * core.instruction_bytes,
                 scratch=layout.schedule.slots * slot_dtype.itemsize + sum_list.rows * job.sum_dtype.itemsize,
             )
 

@@ -40,7 +40,10 @@ def _cycles(profile: Profile, job: Job, terms: float, multiplied: float) -> floa
     costs, lanes, rows, columns = job.costs, tile_lanes(job), profile.rows, profile.columns
     tiles, vectors = job.tiles(lanes)
     if not job.target.vector_bytes:
-        per_term = costs.scalar_loop_term + (costs.scalar_loop_product + job.product_surcharge) * multiplied
+        per_term = (
+            costs.scalar_loop_term * (1.5 if job.target.core else 1) + costs.scalar_loop_product * multiplied
+        )
+        per_term = job.scalar_cycles(per_term, multiplied)
         return job.batch * (
             terms * per_term + costs.scalar_loop_row * rows + costs.scalar_loop_column * columns
         )

@@ -29,6 +29,7 @@ class _Grouping(NamedTuple):
     tables: int
     width: int
     recipes: int  # distinct ones
+    used: int  # entries of the fullest table
     extremes: Array  # recipes whose entries are at least as large
     passes: str = "none"
     table_set: Callable[[], TableSet] | None = None  # where the graph has these tables already
@@ -52,14 +53,18 @@ def _present(profile: Profile, lookup: TableLookup) -> _Grouping | None:
     graph, entries = profile.graph, lookup.entries
     if isinstance(graph, TableMatrix) and graph.is_plain:
         alphabet = np.array([level for level in graph.digits.levels if level])
-        if len(alphabet) and (len(alphabet) + 1) ** graph.width <= entries:
+        if len(alphabet) and (used := (len(alphabet) + 1) ** graph.width) <= entries:
             make = partial(tables_of_matrix, graph, entries)
-            return _Grouping(graph.tables, graph.width, 1, _extremes(alphabet, graph.width), table_set=make)
+            return _Grouping(
+                graph.tables, graph.width, 1, used, _extremes(alphabet, graph.width), table_set=make
+            )
     elif isinstance(graph, SumList) and (
         found := profile.remembered(entries, partial(tables_of, graph, entries))
     ):
         tables, width = found.columns.shape
-        return _Grouping(tables, width, len(found.recipes), found.recipes, table_set=lambda: found)
+        return _Grouping(
+            tables, width, len(found.recipes), found.used, found.recipes, table_set=lambda: found
+        )
     return None
 
 
@@ -85,8 +90,11 @@ def _result_of(grouping: GroupColumns, profile: Profile) -> _Grouping:
         tables, fullest = int(table_of.max()) + 1, int(np.bincount(table_of[starts_slot]).max())
         even, width = even * (fullest == width), fullest
     passes = GroupColumns(width=width, fixed=True) if tables == even else grouping
-    recipes = 1 if (len(alphabet) + 1) ** width <= grouping.entries else max(2, min(tables, len(alphabet)))
-    return _Grouping(tables, width, recipes, _extremes(alphabet, width), str(passes))
+    used = (len(alphabet) + 1) ** width
+    recipes = 1 if used <= grouping.entries else max(2, min(tables, len(alphabet)))
+    return _Grouping(
+        tables, width, recipes, min(used, grouping.entries), _extremes(alphabet, width), str(passes)
+    )
 
 
 def _extremes(alphabet: Array, width: int) -> Array:
@@ -101,9 +109,14 @@ def _candidate(profile: Profile, job: Job, lookup: TableLookup, grouping: _Group
     per_vector = costs.table_vector_of_one_recipe if recipes == 1 else costs.table_vector_of_own_recipe
     per_vector *= 1 if job.target.vector_bytes else costs.scalar_table_factor
     building = width * (costs.table_column + vectors * per_vector)
+    fetch = float_slab.fetch_cycles(lookup, job) if slab else lookup.cost
+    if job.target.core:
+        building, fetch = (
+            width * grouping.used * job.scalar_cycles(7 + 10 * job.is_float, 1),
+            job.scalar_cycles(5.5),
+        )
     codes = tables * rows * lookup.word.itemsize / len(lookup.code_shifts)
     size = codes + (recipes > 1) * recipes * width * lookup.entries * lookup.dtype.itemsize
-    fetch = float_slab.fetch_cycles(lookup, job) if slab else lookup.cost
     sweeping = max(tables * (rows / lookup.lanes * fetch + building), costs.streaming(size))
     each = sweeping + costs.table_call + costs.table_row_vector * rows / lookup.lanes
 

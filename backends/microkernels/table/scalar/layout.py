@@ -114,7 +114,7 @@ class ScalarTableLayout:
     def code_size(self) -> float:
         core, unrolled = self.core, self.at_once + self.tables % self.at_once
         fetching = unrolled * self.block * (core.fetch_bytes + 2 * self._shifts_codes)
-        instructions = sum(self._building) + unrolled + 10 * self.block + 4 * self.width + 90
+        instructions = sum(self._building) + unrolled + 10 * self.block + 4 * self.width + 40
         return fetching + instructions * core.instruction_bytes
 
     def passes(self, columns: int = 0) -> str:

@@ -13,7 +13,7 @@ from cse_compiler.backends.microkernels.unrolled.encoded.estimate import Written
 from cse_compiler.backends.microkernels.unrolled.encoded.writer import Writer
 from cse_compiler.backends.profile import Profile
 
-CALLING_BYTES = 120  # of the code around the encoded function
+CALLING_BYTES = 70  # of the code around the encoded function
 
 
 def written(profile: Profile, job: Job) -> list[Written]:
@@ -48,7 +48,7 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
             cycles=job.batch * (one.cycles + costs.encoded_row * profile.rows),
             emit=partial(_emit, profile, job, one.most_slots),
             code=one.nbytes + CALLING_BYTES,
-            least_code=one.nbytes * (1 if one.most_slots == encoder.most_slots else 0.85),
+            least_code=one.nbytes * one.certain,
             scratch=one.scratch,
             stack=one.stack,
         )

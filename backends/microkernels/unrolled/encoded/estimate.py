@@ -19,6 +19,7 @@ class Written(NamedTuple):
     nbytes: float
     stack: int
     scratch: int
+    certain: float = 0.85  # the share of its bytes; lower slots may have shorter encodings
 
 
 def estimates(sum_list: SumList, job: Job, resumes: bool = False) -> list[Written]:
@@ -36,7 +37,7 @@ def estimates(sum_list: SumList, job: Job, resumes: bool = False) -> list[Writte
         phase.store_totals(totals, first)
     totals_bytes = sum_list.rows * job.sum_dtype.itemsize * (job.y_dtype != job.sum_dtype)
     scratch = totals_bytes + writer.saved_words * whole.word
-    found = [Written(whole.most_slots, whole.cycles, len(whole.code), whole.stack_bytes, scratch)]
+    found = [Written(whole.most_slots, whole.cycles, len(whole.code), whole.stack_bytes, scratch, 1)]
     slots, first_row_term = writer.slots, sum_list.first_row_term
     blocks = (sum_list.owners[first_row_term:] - sum_list.shared) // writer.block_rows
     place = np.cumsum(sum_list.uses > 0)[sum_list.sources[first_row_term:]] - 1

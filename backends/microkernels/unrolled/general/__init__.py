@@ -37,7 +37,8 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
 def _cycles(profile: Profile, job: Job, terms: float) -> float:
     costs = job.costs
     if not job.target.vector_bytes:
-        return job.batch * (terms * (costs.scalar_unrolled_term + profile.weighted) + profile.rows)
+        per_term = (costs.scalar_unrolled_term + profile.weighted) * (1.4 if job.target.core else 1)
+        return job.batch * (terms * job.scalar_cycles(per_term, profile.weighted) + profile.rows)
     lanes = tile_lanes(profile, job)
     tiles, vectors = job.tiles(lanes)
     loads = terms if profile.shares_sums else _loads(profile, job)
