@@ -24,6 +24,9 @@ class Job:
     may_search: bool = True  # passes may search for sums to share, which takes time
     counts_bytes: bool = False  # there is a budget, so candidates that are slower but smaller matter too
     for_size: bool = False  # the emitter should prefer fewer bytes to speed, as a C compiler does for -Os
+    # In a network. Gathering a patch takes so many cycles more than reading the image in place, and scratch.
+    gathering: float = 0
+    patch_bytes: int = 0
     whole_vectors: bool = False  # each vector lies in one piece, as in a network, and not across the batch
 
     @property
@@ -57,6 +60,7 @@ class Job:
         )
         is_soft = self.is_float and not (core.has_double_fpu if is_wide else core.has_fpu)
         add, product = (operation_cycles(name, self.target, is_soft) - 1 for name in names)
+        product = product if core.multiplies or self.is_float or is_wide else self.costs.soft_product
         spilling = self.costs.thumb1_factor**core.is_thumb1 * self.costs.two_word_factor**is_wide
         return plain * spilling + (add + products * product) * self.costs.double_factor ** (
             is_soft and is_wide

@@ -43,6 +43,7 @@ class Microkernel:
     needs_flat: bool = False  # it is asked only about graphs without shared sums
     reads_codes: bool = False  # a big matrix need not be written out term by term
     has_small_form: bool = False  # its emitter heeds `Job.for_size`
+    reads_images: bool = False  # in a network it needs no patches
     lanes_are_vectors: bool = False  # so it finishes one row at a time
     # `auto` passes over a microkernel that would keep the user waiting.
     compiles_quickly: Callable[[Profile, Job], bool] = lambda profile, job: True

@@ -32,15 +32,16 @@ class Choice:
         in_lanes, apart = (job.batch, rows) if microkernel.lanes_are_vectors else (rows, job.batch)
         staging = stage.cycles * apart * -(-in_lanes // job.vector_lanes)
         constants, code = candidate.constants + stage.constants, candidate.code + stage.code
+        scratch = candidate.scratch + job.patch_bytes * (not microkernel.reads_images)
         least_code = code / 3 if candidate.least_code is None else candidate.least_code
         return cls(
             prepared,
             microkernel,
             candidate,
-            max(1, candidate.cycles + staging + transposing_cycles(prepared, microkernel)),
+            max(1, candidate.cycles + staging + feeding_cycles(prepared, microkernel)),
             candidate.handicap,
-            Size(int(constants + code), candidate.scratch, candidate.stack),
-            Size(int(constants + least_code), candidate.scratch, candidate.stack * 3 // 4),
+            Size(int(constants + code), scratch, candidate.stack),
+            Size(int(constants + least_code), scratch, candidate.stack * 7 // 8),
             is_ready=candidate.passes == "none",
         )
 
@@ -64,12 +65,14 @@ class Choice:
         return self.candidate.emit()
 
 
-def transposing_cycles(prepared: Prepared, microkernel: Microkernel) -> float:
-    """A network keeps each vector in one piece. Lanes that are vectors then need x and y transposed."""
+def feeding_cycles(prepared: Prepared, microkernel: Microkernel) -> float:
+    """What a network spends on this microkernel's vectors, and would not on every other's.
+
+    It keeps each vector in one piece, so lanes that are vectors need x and y transposed.
+    """
     job, profile = prepared.job, prepared.profile
-    moved = job.batch * (profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize)
-    return (
-        job.costs.network_transpose
-        * moved
-        * (microkernel.lanes_are_vectors and job.whole_vectors and job.batch > 1)
+    moved = profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize
+    transposes = microkernel.lanes_are_vectors and job.whole_vectors and job.batch > 1
+    return job.batch * (
+        job.costs.network_transpose * moved * transposes + job.gathering * (not microkernel.reads_images)
     )

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.streaming import least_streamed_stride
 from cse_compiler.backends.job import Job
@@ -30,6 +32,8 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     term_bytes = job.stored(profile.values).itemsize + 1
     yield Candidate(
         cycles=tiles * (call + profile.nonzeros * per_term + profile.rows * per_row),
+        passes="flatten" if profile.has_scales else "none",
+        handicap=1.15 if job.target.core and job.sum_dtype == np.int32 else 1,  # `csr/gaps` is known better
         emit=lambda: emit(profile.sum_list, job),
         constants=profile.nonzeros * term_bytes + profile.rows,
         code=140,

@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
@@ -53,6 +55,7 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
     whole = Profile(flat.of_columns(0, flat.columns))
     owners = {loop: one for one in _LOOPS for loop in one.candidates(whole, _head_job(job))}
     terms_before = (starts_of(flat.uses) / profile.terms).tolist()
+    used = np.cumsum(flat.uses[::-1] > 0)[::-1].tolist()  # columns that are read, from each one on
     for loop in _useful(owners, tails[0]):
         tables = loop.layout if isinstance(loop.layout, ScalarTableLayout) else None
         unit, splits = (
@@ -60,7 +63,7 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
             min(_MOST_SPLITS, (tails[0].nbytes - loop.constants) // 200 + 1),
         )
         step = unit * math.ceil(flat.columns / (unit * splits))
-        for columns in range(step, flat.columns - unit + 1, step):
+        for columns in reversed(range((flat.columns - 1) // unit * unit, 0, -step)):
             left = 1 - terms_before[columns]
             share = 1 - left if owners[loop] is GAPS else columns / flat.columns
             cycles = share * loop.cycles + (1 - share) * job.costs.mixed_loop_row * flat.rows
@@ -70,7 +73,7 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
             )
             # Only where the loop needs little RAM is it worth giving up slots.
             for tail in tails[::3] if loop.scratch < tails[0].stack else tails[:1]:
-                stack = tail.stack - 4 * max(0, min(tail.most_slots, flat.columns) - (flat.columns - columns))
+                stack = tail.stack - 4 * max(0, min(tail.most_slots, used[0]) - used[columns])
                 part = tail._replace(cycles=left * tail.cycles, nbytes=left * tail.nbytes, stack=stack)
                 if passes:
                     yield _joined(profile, job, head, part, passes=passes)
@@ -91,7 +94,7 @@ def _useful(loops: Iterable[Candidate], whole: Written) -> list[Candidate]:
         flash, scratch = one.flash + 0.1 * (whole.nbytes - one.flash), 1.2 * one.scratch
         if not any(other.flash <= flash and other.scratch <= scratch for other in kept):
             kept.append(one)
-    return kept
+    return list(dict.fromkeys([*kept, *sorted(smaller, key=lambda one: one.flash)[:1]]))
 
 
 def _head_job(job: Job) -> Job:
@@ -100,7 +103,8 @@ def _head_job(job: Job) -> Job:
 
 def _joined(profile: Profile, job: Job, head: Candidate, tail: Written, **others: Any) -> Candidate:
     return Candidate(
-        cycles=job.batch * (head.cycles + tail.cycles + 2 * job.costs.encoded_row * profile.rows),
+        cycles=job.batch
+        * (job.costs.packed_call + head.cycles + tail.cycles + 2 * job.costs.encoded_row * profile.rows),
         constants=head.constants + tail.nbytes,
         code=head.code + CALLING_BYTES,
         least_code=head.code / 3 - (1.05 - tail.certain) * tail.nbytes,

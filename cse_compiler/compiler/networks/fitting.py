@@ -29,6 +29,7 @@ from cse_compiler.model.graph import Model
 
 _BUILDS = 4
 _STEP_CODE = 200  # bytes, as a first guess
+_GATHERING_CODE = 400  # which the default budget allows a convolution besides
 _OUTER_STACK = 32  # of the functions between the caller and a layer, as a first guess
 _WORTH_A_BUILD = 0.995
 _Chosen = Mapping[str, Choice]
@@ -80,6 +81,7 @@ class _Fitter:
             Budget.default(one.profile.rows, one.profile.columns) for one in self.builder.open.values()
         ]
         flash = sum(budget.flash or 0 for budget in budgets)
+        flash += _GATHERING_CODE * sum(one.job.patch_bytes > 0 for one in self.builder.open.values())
         fits = {
             layer: Budget(ram=budget.ram).holds for layer, budget in zip(self.selectors, budgets, strict=True)
         }
@@ -94,7 +96,7 @@ class _Fitter:
 
     def fastest(self) -> tuple[NetworkCode, _Chosen]:
         best, before, least_cycles = None, None, math.inf
-        for _ in range(_BUILDS):
+        for _ in range(_BUILDS if self._may_fit() else 0):
             chosen = allot(self.selectors, self.vectors, self._layers_flash(), self._ram_limits())
             cycles = sum(self.vectors[layer] * one.cycles for layer, one in chosen.items())
             if chosen == before or cycles > _WORTH_A_BUILD * least_cycles:
@@ -174,6 +176,14 @@ class _Fitter:
             # Sizes that are not built yet are lower bounds, so a layer may turn out to need more.
             if all(own.fastest_that(limits[layer]) for layer, own in self.selectors.items()):
                 return limits
+
+    def _may_fit(self) -> bool:
+        least = {
+            layer: Size(*map(min, zip(*(one.least for one in own.choices), strict=True)))
+            for layer, own in self.selectors.items()
+        }
+        arena = max((self.live[layer] + size.scratch for layer, size in least.items()), default=0)
+        return self.budget.holds(Size(sum(size.flash for size in least.values()), arena, 0))
 
     def _layers_flash(self) -> float:
         return math.inf if self.budget.flash is None else self.budget.flash - self.other_flash

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from cse_compiler.backends.microkernels.dense.diagonals import DIAGONALS
 from cse_compiler.backends.network.compiled import CompiledLayer
 from cse_compiler.backends.network.in_place import InPlace
 from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
 from cse_compiler.backends.network.linking import BatchVariant, steps_that_run
 from cse_compiler.backends.network.routine_code import layer_code, step_code
 from cse_compiler.base.errors import CompileError
-from cse_compiler.compiler.choice import Choice, transposing_cycles
+from cse_compiler.compiler.choice import Choice, feeding_cycles
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.compiler.selector import Selector
@@ -55,7 +56,7 @@ class NetworkBuilder:
             try:
                 if isinstance(model.step(name), Layer):
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
-                    self.open[name] = prepared.with_job(whole_vectors=True)
+                    self.open[name] = self._in_network(name, prepared)
                 else:
                     self.variants[name] = [BatchVariant(step_code(model, name, options.target))]
             except CompileError as error:
@@ -76,7 +77,7 @@ class NetworkBuilder:
         program, emit = (
             (in_place.program(plan), in_place.emit) if in_place else (choice.program(), emit_layer)
         )
-        in_tile = choice.cycles - transposing_cycles(choice.prepared, choice.microkernel)
+        in_tile = choice.cycles - feeding_cycles(choice.prepared, choice.microkernel)
         cycles = in_tile / plan.job.batch * vectors
         routine = layer_code(self.model, name, program, cycles, grouped and not in_place, emit)
         return CompiledLayer(name, plan, routine, vectors, program)
@@ -104,6 +105,25 @@ class NetworkBuilder:
                         BatchVariant(layer._routine, least),
                     ]
         return chosen
+
+    def _in_network(self, name: str, prepared: Prepared) -> Prepared:
+        """On a small core, gathering a depthwise layer's patches can cost as much as its sums."""
+        prepared, job = prepared.with_job(whole_vectors=True), prepared.job
+        if not (job.target.core and gathers(self.model.step(name))):
+            return prepared
+        prepared = prepared.with_job(patch_bytes=prepared.profile.columns * job.x_dtype.itemsize)
+        for candidate in (
+            [*DIAGONALS.candidates(prepared.profile, job)][:1] if prepared.profile.is_flat else ()
+        ):
+            assert candidate.emit is not None
+            plan = prepared.plan(DIAGONALS.name)
+            if in_place := InPlace.of(self.model, name, plan, candidate.layout):
+                patches = layer_code(self.model, name, candidate.emit(), 0)
+                strips = layer_code(self.model, name, in_place.program(plan), 0, emit=in_place.emit)
+                return prepared.with_job(
+                    gathering=(patches.cycles - strips.cycles) / vectors_of(self.model, name)
+                )
+        return prepared
 
     def _source(self, name: str) -> Matrix | Graph:
         matrix, saved = self._matrix(name), self._graphs.get(name)

@@ -30,6 +30,7 @@ def _candidate(profile: Profile, job: Job, layout: GapLayout, counts: Array) -> 
     cycles += int(np.count_nonzero(counts)) * costs.gaps_test * layout.chunk.bit_length()
     return Candidate(
         cycles=job.batch * cycles,
+        passes="flatten" if profile.has_scales else "none",
         emit=partial(emit_gaps, profile.sum_list, job, layout),
         constants=layout.term_bytes * terms + narrowest(counts).nbytes,
         code=110 + 44 * layout.chunk,

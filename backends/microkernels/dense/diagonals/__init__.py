@@ -63,5 +63,9 @@ def _on_scalars(diagonals: Diagonals, job: Job, is_unrolled: bool) -> tuple[Diag
 
 
 DIAGONALS = Microkernel(
-    "dense/diagonals", "multiplies only the diagonals that hold non-zeros", _candidates, needs_flat=True
+    "dense/diagonals",
+    "multiplies only the diagonals that hold non-zeros",
+    _candidates,
+    needs_flat=True,
+    reads_images=True,
 )

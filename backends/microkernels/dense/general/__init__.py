@@ -31,11 +31,12 @@ def _one_by_one(profile: Profile, job: Job, steps: int, along_rows: bool) -> Can
         streaming = costs.streaming(steps * job.vector_lanes * product.stored.itemsize)
         cycles = costs.dense_call + max(arithmetic, streaming)
     else:
-        # The small form has one row's total in a register, and converts and masks each float weight.
-        entry = (
-            costs.scalar_dense_small_entry + 5 * job.is_float if job.for_size else costs.scalar_dense_entry
+        # The small form has one row's total in a register, and masks each float weight that may be zero.
+        entry = costs.scalar_dense_small_entry + 4 * (job.is_float and profile.has_zeros)
+        entry = (entry if job.for_size else costs.scalar_dense_entry) + 2 * (
+            product.stored.kind != job.sum_dtype.kind == "f"
         )
-        cycles = steps * job.scalar_cycles(entry, 1)
+        cycles = steps * job.scalar_cycles(entry, 1) + 3 * costs.packed_call * bool(job.target.core)
     return Candidate(
         cycles=job.batch * cycles + job.transposing(costs.dense_transpose, profile.rows + profile.columns),
         emit=partial(emitter.emit_one_by_one, profile, job, product, along_rows),
@@ -75,8 +76,8 @@ def _issue_cycles(job: Job) -> float:
 
 
 def _handicap(job: Job) -> float:
-    """`dense/gemm` and `dense/dot` are fast at every batch, so they win a close race."""
-    return 1 if not job.target.vector_bytes else 1.05 if job.is_float else 1.25
+    """The other microkernels of `dense` win a close race: they are fast at every batch, or known better."""
+    return 1.05 if job.is_float else 1.25 if job.target.vector_bytes or job.target.core else 1
 
 
 _general = partial(Microkernel, needs_flat=True, reads_codes=True, has_small_form=True)

@@ -34,7 +34,8 @@ def _candidates(kind: type[Plain], profile: Profile, job: Job) -> list[Candidate
         if method.applies
         for layout in layouts_of(flat.rows, flat.columns, method)
     )
-    return frontier(variants, job, CYCLES_A_BYTE)
+    found = frontier(variants, job, CYCLES_A_BYTE)
+    return [min(found, key=lambda one: one.flash)] if found and job.for_size else found
 
 
 def _candidate(profile: Profile, job: Job, layout: PackedLayout, passes: str) -> Candidate:
@@ -72,7 +73,7 @@ def _candidate(profile: Profile, job: Job, layout: PackedLayout, passes: str) ->
 
 
 PACKED = [
-    Microkernel(f"dense/{name}", summary, partial(_candidates, kind), needs_flat=True)
+    Microkernel(f"dense/{name}", summary, partial(_candidates, kind), needs_flat=True, has_small_form=True)
     for name, kind, summary in (
         ("smlad", Dual, "Arm's dual multiply-add on packed codes"),
         ("overlaid", Overlaid, "four 8-bit weights in three of Arm's DSP instructions"),

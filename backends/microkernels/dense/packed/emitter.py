@@ -1,7 +1,6 @@
 """Emits the packed kernel."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +17,7 @@ from cse_compiler.ir.sum_list import SumList
 
 
 def emit_packed(flat: SumList, job: Job, layout: PackedLayout) -> Program:
-    # With the shortest span the code is meant to be small, and so are its other loops.
-    program = Program(flat, replace(job, for_size=layout.is_smallest))
+    program = Program(flat, job)
     program.executed_adders = flat.rows * (flat.columns - 1)
     coding = layout.method.coding
     codes = np.full((flat.rows, flat.columns), -coding.low // coding.step, np.int32)

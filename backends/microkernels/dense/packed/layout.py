@@ -26,7 +26,6 @@ class PackedLayout:
     method: Plain
     blocks: list[Block]
     calls_stage: bool
-    is_smallest: bool
 
 
 def layouts_of(rows: int, columns: int, method: Plain) -> Iterator[PackedLayout]:
@@ -35,9 +34,7 @@ def layouts_of(rows: int, columns: int, method: Plain) -> Iterator[PackedLayout]
         (4, 8, 16, 32) if method.core.is_thumb1 else (4, 8, 16, 32, 64),
         (False, True) if method.core.multiplies else (True,),
     ):
-        yield PackedLayout(
-            method, _blocks(rows, columns, method, height, span), calls_stage, (height, span) == (1, 4)
-        )
+        yield PackedLayout(method, _blocks(rows, columns, method, height, span), calls_stage)
 
 
 def _blocks(all_rows: int, columns: int, method: Plain, most_rows: int, least_span: int) -> list[Block]:

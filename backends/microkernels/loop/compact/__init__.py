@@ -17,7 +17,7 @@ from cse_compiler.ir.ranges import Ranges, signal_ranges
 
 
 def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
-    if job.target.hosted or (core := indexing_of(job)) is None or not profile.terms:
+    if job.target.hosted or not profile.terms or (core := indexing_of(job)) is None:
         return
     plain = frontier(_variants(profile, job, core), job)
     yield from plain
@@ -42,7 +42,10 @@ def _variants(profile: Profile, job: Job, core: Indexing) -> Iterator[Candidate]
     slot_dtype = np.dtype(np.int16) if signals.hull().fits(np.int16) else job.sum_dtype
     by_byte = 256 if core.scales_index else 256 // slot_dtype.itemsize
     for slots in sorted(
-        {min(one - 1, sum_list.signals) for one in ([16, 32, 64] * job.counts_bytes + [by_byte, 1024, 8192])}
+        {
+            min(one - 1, sum_list.signals)
+            for one in ([16, 32, 64, 128] * job.counts_bytes + [by_byte, 1024, 8192])
+        }
     ):
         for block in sorted({min(core.totals, most, sum_list.rows) for most in (4, 8)}):
             layout = CompactLayout(

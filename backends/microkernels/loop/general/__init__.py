@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.loop.general.emitter import MANY_ROWS, emit, tile_lanes
@@ -9,6 +11,8 @@ from cse_compiler.backends.profile import Profile
 
 
 def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
+    if job.target.core and not job.target.hosted and job.sum_dtype == np.int32 and profile.terms:
+        return  # `loop/compact` is for these
     uses = 2 if not job.target.vector_bytes else 8 if job.batch == 1 else 16
     products = f"share-products{{uses={uses}}}"  # read so often, a product is better computed once
     multiplied = profile.weighted and profile.weighted * (not profile.is_flat or profile.repeats < uses)

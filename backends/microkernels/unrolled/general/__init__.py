@@ -38,6 +38,7 @@ def _cycles(profile: Profile, job: Job, terms: float) -> float:
     costs = job.costs
     if not job.target.vector_bytes:
         per_term = (costs.scalar_unrolled_term + profile.weighted) * (1.4 if job.target.core else 1)
+        terms -= profile.sum_list.shared  # the first term of a shared sum is no addition
         return job.batch * (terms * job.scalar_cycles(per_term, profile.weighted) + profile.rows)
     lanes = tile_lanes(profile, job)
     tiles, vectors = job.tiles(lanes)
