@@ -146,7 +146,7 @@ class Costs:
     scalar_loop_column: float = 8
     scalar_unrolled_term: float = 2.4
     scalar_dense_entry: float = 5.6
-    scalar_dense_small_entry: float = 8.3
+    scalar_dense_small_entry: float = 11
     scalar_csr_term: float = 10.5
 
     def streaming(self, size: float) -> float:

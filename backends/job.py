@@ -24,9 +24,6 @@ class Job:
     may_search: bool = True  # passes may search for sums to share, which takes time
     counts_bytes: bool = False  # there is a budget, so candidates that are slower but smaller matter too
     for_size: bool = False  # the emitter should prefer fewer bytes to speed, as a C compiler does for -Os
-    # In a network. Gathering a patch takes so many cycles more than reading the image in place, and scratch.
-    gathering: float = 0
-    patch_bytes: int = 0
     whole_vectors: bool = False  # each vector lies in one piece, as in a network, and not across the batch
 
     @property

@@ -32,7 +32,8 @@ class Choice:
         in_lanes, apart = (job.batch, rows) if microkernel.lanes_are_vectors else (rows, job.batch)
         staging = stage.cycles * apart * -(-in_lanes // job.vector_lanes)
         constants, code = candidate.constants + stage.constants, candidate.code + stage.code
-        scratch = candidate.scratch + job.patch_bytes * (not microkernel.reads_images)
+        feeding = Size(0, 0, 0) if microkernel.reads_images else prepared.feeding_size
+        constants, scratch = constants + feeding.flash, candidate.scratch + feeding.scratch
         least_code = code / 3 if candidate.least_code is None else candidate.least_code
         return cls(
             prepared,
@@ -40,8 +41,8 @@ class Choice:
             candidate,
             max(1, candidate.cycles + staging + feeding_cycles(prepared, microkernel)),
             candidate.handicap,
-            Size(int(constants + code), scratch, candidate.stack),
-            Size(int(constants + least_code), scratch, candidate.stack * 7 // 8),
+            Size(int(constants + code), scratch, feeding.stack + candidate.stack),
+            Size(int(constants + least_code), scratch, feeding.stack + candidate.stack * 7 // 8),
             is_ready=candidate.passes == "none",
         )
 
@@ -74,5 +75,6 @@ def feeding_cycles(prepared: Prepared, microkernel: Microkernel) -> float:
     moved = profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize
     transposes = microkernel.lanes_are_vectors and job.whole_vectors and job.batch > 1
     return job.batch * (
-        job.costs.network_transpose * moved * transposes + job.gathering * (not microkernel.reads_images)
+        job.costs.network_transpose * moved * transposes
+        + prepared.feeding_cycles * (not microkernel.reads_images)
     )

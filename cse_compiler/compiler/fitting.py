@@ -13,7 +13,7 @@ from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.compiler.selector import Selector
 from cse_compiler.passes.default_budget import DefaultBudget
 
-_AS_NEAR = 1.02  # where nothing fits, so few bytes more do not outweigh speed
+AS_NEAR = 1.02  # where nothing fits, so few bytes more do not outweigh speed
 
 
 def fitted(prepared: Prepared, options: Options, name: str) -> ObjectCode:
@@ -99,7 +99,7 @@ def _nearest(selector: Selector, budget: Budget) -> Choice:
     nearest = selector.smallest(budget.distance)
     assert nearest is not None
     broken, factor = budget.distance(nearest.bound)
-    return selector.fastest_that(lambda size: budget.distance(size) <= (broken, factor * _AS_NEAR)) or nearest
+    return selector.fastest_that(lambda size: budget.distance(size) <= (broken, factor * AS_NEAR)) or nearest
 
 
 def _kept(choice: Choice) -> Prepared:

@@ -20,6 +20,7 @@ from cse_compiler.backends.microkernels import BACKENDS
 from cse_compiler.backends.plan import Plan
 from cse_compiler.backends.profile import Profile
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.compiler.budget import Size
 from cse_compiler.compiler.lowering import lowered
 from cse_compiler.compiler.number_rules import hides_rounding, holds_factors
 from cse_compiler.compiler.options import Options
@@ -31,7 +32,7 @@ from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.passes.manager import PassManager, Watch, check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
 
-_NOTHING_MORE = OutputStage()
+_NOTHING_MORE, _NO_BYTES = OutputStage(), Size(0, 0, 0)
 _Shown = tuple[str, Graph, float]  # what a watcher gets after a pass
 
 
@@ -44,6 +45,9 @@ class Prepared:
     manager: PassManager
     profile: Profile
     unshown: tuple[_Shown, ...] = ()  # passes of a branch that may not be taken
+    # What a network spends on feeding it vectors, unless the microkernel reads the image in place.
+    feeding_cycles: float = 0
+    feeding_size: Size = _NO_BYTES
 
     @classmethod
     def of(cls, source: object, options: Options, stage: OutputStage = _NOTHING_MORE) -> "Prepared":
@@ -82,7 +86,7 @@ class Prepared:
             (Profile, passes), lambda: Profile(form_of(manager.graph), self.profile.stage)
         )
         job = replace(self.job, may_regroup=False, may_search=False)
-        return Prepared(self.matrix, job, manager, profile, self.unshown + shown)
+        return replace(self, job=job, manager=manager, profile=profile, unshown=self.unshown + shown)
 
     def marked(self, name: str) -> "Prepared":
         """After a pass that changes no graph, and is there to be seen in the pipeline."""

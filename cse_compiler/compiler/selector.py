@@ -24,7 +24,7 @@ from cse_compiler.ir.code_matrix import CodeMatrix
 Build = Callable[[Choice], tuple[Any, Size]]
 Fits = Callable[[Size], bool]
 
-_SMALL_FORM_SLOWDOWN = 1.3  # estimates do not know what `Job.for_size` gives up
+_SMALL_FORM_HANDICAP = 1.3  # few estimates know what `Job.for_size` gives up
 _HUGE_GRAPH, _WORTH_A_HUGE_GRAPH = (
     2**23,
     2,
@@ -182,7 +182,7 @@ def _choices_of(prepared: Prepared, microkernel: Microkernel) -> Iterator[Choice
     for for_size in (False, True) if job.counts_bytes and microkernel.has_small_form else (False,):
         for candidate in microkernel.candidates(profile, replace(job, for_size=for_size)):
             choice = Choice.of(prepared, microkernel, candidate)
-            choice.cycles *= _SMALL_FORM_SLOWDOWN if for_size else 1
+            choice.handicap *= _SMALL_FORM_HANDICAP if for_size else 1
             choice.handicap *= _WORTH_A_HUGE_GRAPH if is_huge and not microkernel.reads_codes else 1
             yield choice
 

@@ -19,7 +19,7 @@ from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.compiler.budget import Budget, Size
 from cse_compiler.compiler.choice import Choice
-from cse_compiler.compiler.fitting import size_of
+from cse_compiler.compiler.fitting import AS_NEAR, size_of
 from cse_compiler.compiler.networks.allotting import allot
 from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
 from cse_compiler.compiler.options import Options
@@ -29,7 +29,6 @@ from cse_compiler.model.graph import Model
 
 _BUILDS = 4
 _STEP_CODE = 200  # bytes, as a first guess
-_GATHERING_CODE = 400  # which the default budget allows a convolution besides
 _OUTER_STACK = 32  # of the functions between the caller and a layer, as a first guess
 _WORTH_A_BUILD = 0.995
 _Chosen = Mapping[str, Choice]
@@ -65,9 +64,11 @@ class _Fitter:
         self.builder, self.name, self.budget, model = builder, name, budget, builder.model
         self.selectors = {
             layer: Selector(
-                prepared.with_job(counts_bytes=True), builder.options.backend, partial(self._build, layer)
+                builder.with_feeding(layer, budget.ram is not None).with_job(counts_bytes=True),
+                builder.options.backend,
+                partial(self._build, layer),
             )
-            for layer, prepared in builder.open.items()
+            for layer in builder.open
         }
         self.vectors = {layer: vectors_of(model, layer) for layer in builder.open}
         self.live = {layer: _live_bytes(model, layer) for layer in builder.open}
@@ -81,12 +82,14 @@ class _Fitter:
             Budget.default(one.profile.rows, one.profile.columns) for one in self.builder.open.values()
         ]
         flash = sum(budget.flash or 0 for budget in budgets)
-        flash += _GATHERING_CODE * sum(one.job.patch_bytes > 0 for one in self.builder.open.values())
+        flash += sum(own.prepared.feeding_size.flash for own in self.selectors.values())
         fits = {
             layer: Budget(ram=budget.ram).holds for layer, budget in zip(self.selectors, budgets, strict=True)
         }
         chosen = allot(self.selectors, self.vectors, flash, fits)
-        if (taken := sum(one.bound.flash for one in chosen.values())) > flash:
+        if (least := sum(one.bound.flash for one in chosen.values())) > flash:
+            chosen = allot(self.selectors, self.vectors, least * AS_NEAR, fits)
+            taken = sum(one.bound.flash for one in chosen.values())
             warnings.warn(
                 f"the layers do not fit in their default budget of {flash:,} bytes of flash, and take "
                 f"{taken:,}. Set {option('max_flash')} to get the fastest that fits your board",

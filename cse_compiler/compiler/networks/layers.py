@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.microkernels.dense.diagonals import DIAGONALS
-from cse_compiler.backends.network.compiled import CompiledLayer
+from cse_compiler.backends.network.compiled import CompiledLayer, RoutineObject
 from cse_compiler.backends.network.in_place import InPlace
 from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
 from cse_compiler.backends.network.linking import BatchVariant, steps_that_run
 from cse_compiler.backends.network.routine_code import layer_code, step_code
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.choice import Choice, feeding_cycles
+from cse_compiler.compiler.fitting import size_of
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.compiler.selector import Selector
@@ -56,7 +58,7 @@ class NetworkBuilder:
             try:
                 if isinstance(model.step(name), Layer):
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
-                    self.open[name] = self._in_network(name, prepared)
+                    self.open[name] = prepared.with_job(whole_vectors=True)
                 else:
                     self.variants[name] = [BatchVariant(step_code(model, name, options.target))]
             except CompileError as error:
@@ -106,22 +108,23 @@ class NetworkBuilder:
                     ]
         return chosen
 
-    def _in_network(self, name: str, prepared: Prepared) -> Prepared:
-        """On a small core, gathering a depthwise layer's patches can cost as much as its sums."""
-        prepared, job = prepared.with_job(whole_vectors=True), prepared.job
-        if not (job.target.core and gathers(self.model.step(name))):
+    def with_feeding(self, name: str, counts_stack: bool) -> Prepared:
+        """For a small core, where gathering a patch can cost as much as its sums. Found from an empty tile."""
+        prepared, job = self.open[name], self.open[name].job
+        if not job.target.core:
             return prepared
-        prepared = prepared.with_job(patch_bytes=prepared.profile.columns * job.x_dtype.itemsize)
+        fed = layer_code(self.model, name, Program(prepared.profile.form, job).finish(), 0)
+        size = size_of(RoutineObject(fed, job.target), counts_stack)
+        prepared = replace(prepared, feeding_size=size._replace(flash=size.flash * 7 // 8))
         for candidate in (
             [*DIAGONALS.candidates(prepared.profile, job)][:1] if prepared.profile.is_flat else ()
         ):
-            assert candidate.emit is not None
-            plan = prepared.plan(DIAGONALS.name)
-            if in_place := InPlace.of(self.model, name, plan, candidate.layout):
-                patches = layer_code(self.model, name, candidate.emit(), 0)
-                strips = layer_code(self.model, name, in_place.program(plan), 0, emit=in_place.emit)
-                return prepared.with_job(
-                    gathering=(patches.cycles - strips.cycles) / vectors_of(self.model, name)
+            if in_place := InPlace.of(
+                self.model, name, plan := prepared.plan(DIAGONALS.name), candidate.layout
+            ):
+                read = layer_code(self.model, name, in_place.program(plan), 0, emit=in_place.emit)
+                return replace(
+                    prepared, feeding_cycles=(fed.cycles - read.cycles) / vectors_of(self.model, name)
                 )
         return prepared
 

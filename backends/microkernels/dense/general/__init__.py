@@ -32,7 +32,7 @@ def _one_by_one(profile: Profile, job: Job, steps: int, along_rows: bool) -> Can
         cycles = costs.dense_call + max(arithmetic, streaming)
     else:
         # The small form has one row's total in a register, and masks each float weight that may be zero.
-        entry = costs.scalar_dense_small_entry + 4 * (job.is_float and profile.has_zeros)
+        entry = costs.scalar_dense_small_entry + job.is_float * (2 + 4 * profile.has_zeros)
         entry = (entry if job.for_size else costs.scalar_dense_entry) + 2 * (
             product.stored.kind != job.sum_dtype.kind == "f"
         )

@@ -45,9 +45,11 @@ def _cycles(profile: Profile, job: Job, terms: float, multiplied: float) -> floa
     tiles, vectors = job.tiles(lanes)
     if not job.target.vector_bytes:
         per_term = (
-            costs.scalar_loop_term * (1.5 if job.target.core else 1) + costs.scalar_loop_product * multiplied
+            costs.scalar_loop_term * (1.35 if job.target.core else 1) + costs.scalar_loop_product * multiplied
         )
-        per_term = job.scalar_cycles(per_term, multiplied)
+        per_term = job.scalar_cycles(per_term, multiplied) * (
+            1.1 if job.target.core else 1
+        )  # gaps add a zero
         return job.batch * (
             terms * per_term + costs.scalar_loop_row * rows + costs.scalar_loop_column * columns
         )
