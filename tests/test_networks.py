@@ -1,11 +1,11 @@
 """Whole models as native functions and as objects, against their evaluation in numpy."""
 
-import os
 import pickle
 import re
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -160,18 +160,41 @@ def test_a_budget_holds_for_the_whole_network():
     check_emulated(model, code)
 
 
-@pytest.mark.skipif(os.environ.get("HYPOTHESIS_PROFILE") != "thorough", reason="builds many objects")
-def test_the_least_budget_that_an_error_names_fits_and_more_buys_speed():
-    model = chain(12, 8, 4, levels=1)
-    for limit in "max_ram", "max_flash":
-        with pytest.raises(cc.CompileError, match="least that would do") as error:
-            cc.emit(model, target="cortex-m4", **{limit: 10})
-        least = int(re.findall(r"\d+", str(error.value))[-1])
-        code = cc.emit(model, target="cortex-m4", **{limit: least})
-        assert (code.nbytes if limit == "max_flash" else code.scratch_bytes + code.stack_bytes) <= least
-    roomy = cc.emit(model, target="cortex-m4", max_flash=4 * least)
-    assert roomy.nbytes <= 4 * least
-    assert check_emulated(model, roomy).cycles < check_emulated(model, code).cycles
+def used(code, limit):
+    return code.nbytes if limit == "max_flash" else code.scratch_bytes + code.stack_bytes
+
+
+@pytest.mark.parametrize("limit", ["max_flash", "max_ram"])
+@pytest.mark.parametrize("backend", ["auto", "dense"])
+def test_the_least_budget_that_an_error_names_fits_and_one_less_does_not(limit, backend):
+    model = chain(12, 8, 4, levels=1) if backend == "auto" else chain(8, 8, 8, 8)
+    emit = partial(cc.emit, model, target="cortex-m4", backend=backend)
+    with pytest.raises(cc.CompileError, match="least that would do") as error:
+        emit(**{limit: 10})
+    least = int(re.findall(r"\d+", str(error.value))[-1])
+    code = emit(**{limit: least})
+    assert used(code, limit) == least <= used(emit(smallest=True), limit)
+    check_emulated(model, code)
+    with pytest.raises(cc.CompileError, match=f"{limit}={least}$"):
+        emit(**{limit: least - 1})
+
+
+def test_each_budget_is_kept_and_more_buys_speed():
+    """Straight-line code keeps its inputs on the stack, so here RAM is mostly stack."""
+    model, cycles = chain(90, 12, 4, levels=1), []
+    for flash, ram in (1100, 150), (2200, 300), (9000, 900):
+        code = cc.emit(model, target="cortex-m0", max_flash=flash, max_ram=ram)
+        run = check_emulated(model, code)
+        assert code.nbytes <= flash and run.stack_bytes + code.scratch_bytes <= used(code, "max_ram") <= ram
+        cycles.append(run.cycles)
+    assert cycles[0] > 1.1 * cycles[1] > 1.2 * cycles[2]
+
+
+@pytest.mark.parametrize("target", ["cortex-m4", "cortex-m0", "rv32imc"])
+def test_the_estimate_covers_the_whole_network(target):
+    model = convolutional(channels=8, rows=16)
+    code = cc.emit(model, target=target)
+    assert code.cycles == pytest.approx(check_emulated(model, code).cycles, rel=0.1)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

@@ -1,0 +1,38 @@
+"""The short requantization at the edges of what it may assume, against exact fractions."""
+
+import numpy as np
+import pytest
+from support import CORES, runnable, staged
+from test_output_stage import kernel_of
+from test_packed import build, emulate
+
+from cse_compiler.ir.output_stage import OutputStage
+
+every_target = pytest.mark.parametrize("target", [*CORES, runnable("x86-64-v3"), runnable("x86-64")])
+both_roundings = pytest.mark.parametrize("rounds_twice", [True, False])
+
+
+def check(target, values, **steps):
+    """Each value is the bias of one row, whose sum is zero."""
+    matrix = np.zeros((len(values), 1), int)
+    stage = OutputStage(bias=np.array(values), **steps).for_rows(len(values))
+    if target in CORES:
+        y = emulate(build(matrix, target, "csr", stage), np.int8([0])).y
+    else:
+        y = kernel_of(matrix, stage, "dense/down-columns", target=target)(np.int8([0]))
+    assert y.tolist() == staged(stage, matrix[:, 0]).tolist()
+
+
+@every_target
+@both_roundings
+@pytest.mark.parametrize(("bits", "shift"), [(30, -2), (31, -2), (29, 1), (30, 1)])
+def test_values_just_within_and_just_beyond_its_room(target, rounds_twice, bits, shift):
+    values = [2**bits - 1, 1 - 2**bits, 2 ** (bits - 1), -(2 ** (bits - 1)) - 1, 5, -5, 2, -2]
+    check(target, values, multiplier=2**31 - 1, shift=shift, rounds_twice=rounds_twice)
+
+
+@every_target
+@pytest.mark.parametrize("low", [[3, 3], [3, -99], [2, 2]], ids=["all clamp", "some clamp", "none clamps"])
+def test_negative_halves_round_right_in_each_row_that_does_not_clamp_them(target, low):
+    values = np.repeat(range(-24, 8), 2)
+    check(target, values, multiplier=2**30, shift=-2, offset=3, low=np.resize(low, len(values)))
