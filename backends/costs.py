@@ -27,7 +27,6 @@ class Costs:
     table_column: float = 1.5
     table_vector_of_one_recipe: float = 0.9
     table_vector_of_own_recipe: float = 1.8
-    fetch_ternary_digits: float = 3.4
     fetch_digits: float = 1.9
     fetch_permute_512: float = 1.7
     fetch_permute_256: float = 1.05

@@ -15,6 +15,7 @@ from cse_compiler.ir.forms import Form, extent_of_form, unshared_form, values_of
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.ir.sum_list import SumList
+from cse_compiler.ir.table_matrix import TableMatrix
 
 _Fact = TypeVar("_Fact")
 _SAMPLED_ROWS = 256
@@ -65,6 +66,11 @@ class Profile:
     @property
     def shares_sums(self) -> bool:
         return not isinstance(self.graph, CodeMatrix) and self.sum_list.shared > 0
+
+    @property
+    def has_tables(self) -> bool:
+        graph = self.graph
+        return isinstance(graph, TableMatrix) or (isinstance(graph, SumList) and graph.tables is not None)
 
     @property
     def has_scales(self) -> bool:

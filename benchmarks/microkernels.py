@@ -23,7 +23,7 @@ from cse_compiler.compiler.programs import Programs
 from cse_compiler.compiler.selector import Selector
 
 PAGE = "backends.md"
-HOST_CASES, CORE_CASES = 900, 400
+HOST_CASES, CORE_CASES = 1200, 400
 WEIGHTS = VALUES | {"±1": (-1, 1)}
 _WORTH_TIMING = 5  # times the best estimate
 _WORTH_A_PLACE = 1.1
@@ -39,15 +39,16 @@ def random_weights(random, sides):
         taps = random_matrix(9, channels, max(density, 0.5), WEIGHTS[values])
         return np.hstack([np.diag(tap) for tap in taps]), f"depthwise 3×3, {channels} channels, {values}"
     matrix = random_matrix(rows, columns, density, WEIGHTS[values])
-    matrix[0, 0] = 1
-    return matrix, f"{rows}×{columns} {values}, α = {density}"
+    dead = random.random(columns) < random.choice([0, 0, 0.1])
+    matrix[:, dead], matrix[0, 0] = 0, 1
+    return matrix, f"{rows}×{columns} {values}, α = {density}" + ", dead columns" * bool(dead.any())
 
 
 def users_graph(random, matrix):
     """Now and then, the passes of a user: shared sums that a search found, or tables."""
-    if np.count_nonzero(matrix) > 20_000 or random.random() < 0.8:
-        return None
-    return random.choice(["fast", "fast", "group-columns", "group-columns{entries=16}"]).item()
+    searches = ["fast"] * 2 * (np.count_nonzero(matrix) < 20_000)
+    passes = random.choice([*searches, "group-columns", "group-columns{entries=16}"]).item()
+    return passes if np.count_nonzero(matrix) < 300_000 and random.random() < 0.2 else None
 
 
 def rivals(prepared):
@@ -59,7 +60,7 @@ def rivals(prepared):
 def host_case(seed):
     """Its description, and the seconds of each microkernel."""
     random = np.random.default_rng(seed)
-    matrix, name = random_weights(random, (3, 1500))
+    matrix, name = random_weights(random, (3 if seed % 2 else 150, 1500))
     targets = [one for one in ("host", "host", "x86-64-v3", "x86-64") if not find_target(one).missing_here()]
     dtype = random.choice(["float32", "float32", "float64", "int8", "int8", "uint8", "int16"]).item()
     ranges = {"int8": [None, None, (-1, 1), (-8, 7)], "uint8": [None, (0, 15), (0, 3)]}.get(dtype, [None])
@@ -67,7 +68,7 @@ def host_case(seed):
         target=find_target(random.choice(targets).item()),
         dtype=dtype,
         input_range=ranges[random.integers(len(ranges))],
-        batch=random.choice([1, 1, 2, 4, 8, 16, 64, 256]).item(),
+        batch=random.choice([1, 1, 1, 2, 2, 4, 6, 8, 16, 64, 256]).item(),
         passes=users_graph(random, matrix),
     )
     prepared = Prepared.of(matrix, options)

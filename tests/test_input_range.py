@@ -133,7 +133,6 @@ def test_small_inputs_stay_narrow_through_long_rows(target, low, high, columns):
     matrix = random_matrix(64, columns, 0.8)
     matrix[:3] = [[1], [-1], [0]]
     x = extreme_inputs(matrix, low, high, "int16")
-    # Groups of four take the ternary lookup where the CPU has it; its sweeps add a bias of their own.
     passes = "group-columns{entries=81,width=4}"
     assert_product(
         cc.compile(matrix, "int16", passes, "table", target, input_range=(low, high))(x), matrix, x

@@ -26,6 +26,7 @@ DEPTHWISE = np.hstack([np.diag(tap) for tap in random_matrix(9, 8, 1, range(1, 5
 NEEDS = {
     "table/permute": (TERNARY, {"target": "x86-64-v3", "dtype": "float32"}),
     "table/permute-batch": (TERNARY, {"target": "x86-64-v3", "dtype": "float32", "batch": 8}),
+    "table/digits": (TERNARY, {"target": "x86-64-v3"}),
     "table/tbl": (TERNARY, {"target": "aarch64"}),
     "table/bytes": (TERNARY, {"target": "x86-64-v3"}),
     "table/scalar": (TERNARY, {"target": "cortex-m0"}),
@@ -119,6 +120,16 @@ def test_byte_tables_are_the_result_of_their_pass(target):
             matrix, **options, passes="group-columns{width=1,fixed=true}", backend="table/bytes"
         )
         assert narrower.constant_bytes > 1.5 * code.constant_bytes
+
+
+def test_byte_tables_run_even_groups_that_are_written_out():
+    options, x = {"dtype": "int8", "target": "x86-64-v3", "backend": "table/bytes"}, random_input(70, "int8")
+    graph = cc.optimize(TERNARY, "group-columns{entries=16}")
+    assert cc.emit(graph, **options).passes == "none"
+    if "x86-64-v3" in RUNNABLE:
+        assert_product(cc.compile(graph, **options)(x), TERNARY, x)
+    shifted = cc.optimize(np.insert(TERNARY, 8, 0, axis=1), "group-columns{entries=16}")
+    assert "fixed=true" in cc.emit(shifted, **options).passes  # those are no groups of neighbours
 
 
 def test_tables_in_front_of_unrolled_code_are_in_the_graph():

@@ -135,7 +135,7 @@ def _programs(manifest: dict[str, Any], members: dict[str, bytes], threads: int)
     if "tables" in manifest:
         sizes = {key: whole_number(key, size, 0) for key, size in manifest["tables"].items()}
         graph = start.after(str(GroupColumns(fixed=True, **sizes)))
-    elif name == "table" and getattr(form, "tables", None) is None:
+    elif name == "table" and not start.profile.has_tables:
         # Up to version 2 such tables were in no graph, though the passes might name them.
         ran, graph = (
             [one for one in ran if not one.startswith(GroupColumns.name)],

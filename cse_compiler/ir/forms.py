@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cse_compiler.base.arrays import Array, distinct
-from cse_compiler.base.limits import Extent, check_memory
+from cse_compiler.base.arrays import Array, distinct, number_pairs
+from cse_compiler.base.limits import MAX_DENSE_ENTRIES, Extent, check_memory
 from cse_compiler.ir import evaluate
 from cse_compiler.ir.code_matrix import CodeMatrix, row_blocks
 from cse_compiler.ir.matrix import Matrix
-from cse_compiler.ir.sum_list import SumList
-from cse_compiler.ir.table_matrix import TableMatrix
+from cse_compiler.ir.sum_list import NO_TABLE, SumList
+from cse_compiler.ir.table_matrix import MOST_ENTRIES, TableMatrix, WeightDigits
 
 Form = SumList | CodeMatrix | TableMatrix
 
@@ -28,6 +28,23 @@ def unshared_form(form: Form) -> SumList | CodeMatrix:
     if isinstance(form, SumList):
         return evaluate.unshared(form)
     return form if form.row_factors is None else written_out(form)
+
+
+def plain_tables(form: Form) -> TableMatrix | None:
+    """The compact form, if each row fetches at most once from each group of so many neighbouring columns."""
+    if isinstance(form, TableMatrix):
+        return form if form.is_plain else None
+    if isinstance(form, CodeMatrix) or form.tables is None or form.rows * form.columns > MAX_DENSE_ENTRIES:
+        return None
+    fetches = slice(form.first_row_term, None)
+    tables, (low, high) = form.tables[fetches], (ends[form.sources[fetches]] for ends in form.column_spans())
+    if not len(tables) or tables.min() == NO_TABLE or len(form.layers) > 1:
+        return None
+    width = int((high // (tables + 1)).max()) + 1
+    if np.any(low // width != tables) or len(number_pairs(form.owners[fetches], tables)[0]) < len(tables):
+        return None
+    digits = WeightDigits.of(values_of(flat := evaluate.unshared(form)), 0)
+    return TableMatrix.of(flat, digits, width, form.columns) if digits.radix**width <= MOST_ENTRIES else None
 
 
 def values_of(flat: SumList | CodeMatrix) -> Array:

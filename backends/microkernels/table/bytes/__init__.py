@@ -10,6 +10,7 @@ from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.table.bytes.emitter import emit
 from cse_compiler.backends.microkernels.table.bytes.layout import ByteTableLayout
 from cse_compiler.backends.profile import Profile
+from cse_compiler.ir.forms import plain_tables
 from cse_compiler.ir.table_matrix import TableMatrix, WeightDigits
 from cse_compiler.passes.group_columns import GroupColumns
 
@@ -21,7 +22,7 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     shuffles = target.has_avx2 or ("neon" in target.features and not target.big_endian)
     if not shuffles or job.sum_dtype != np.int32:
         return
-    tables = profile.form if isinstance(profile.form, TableMatrix) and profile.form.is_plain else None
+    tables = profile.remembered(plain_tables, partial(plain_tables, profile.form))
     if tables and (layout := _layout(profile, job, tables.digits, [tables.width])):
         yield _candidate(layout, "none", tables)
     elif job.may_regroup and len(profile.values) <= 128:

@@ -15,7 +15,6 @@ from cse_compiler.backends.microkernels.table.grouped.lookups.base import TableL
 from cse_compiler.backends.microkernels.table.grouped.lookups.bytewise import BytePlanes, Digits
 from cse_compiler.backends.microkernels.table.grouped.lookups.memory import InMemory
 from cse_compiler.backends.microkernels.table.grouped.lookups.permute import Permute
-from cse_compiler.backends.microkernels.table.grouped.lookups.ternary import TernaryDigits
 from cse_compiler.backends.microkernels.table.grouped.tables import TableSet, tables_of, tables_of_matrix
 from cse_compiler.backends.profile import Profile
 from cse_compiler.base.arrays import Array, round_up
@@ -23,6 +22,8 @@ from cse_compiler.ir.code_matrix import CodeMatrix
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.table_matrix import TableMatrix
 from cse_compiler.passes.group_columns import GroupColumns
+
+_WIDEST = 5  # columns in a group
 
 
 class _Grouping(NamedTuple):
@@ -70,10 +71,10 @@ def _present(profile: Profile, lookup: TableLookup) -> _Grouping | None:
 
 def _planned(profile: Profile, job: Job, lookup: TableLookup) -> _Grouping | None:
     """A user's graph without shared sums gets a table for each column, and so stays without."""
-    is_plain = profile.is_flat and getattr(profile.graph, "tables", None) is None
+    is_plain = profile.is_flat and not profile.has_tables
     if not (job.may_regroup or is_plain) or not profile.nonzeros:
         return None
-    grouping = GroupColumns(lookup.entries, lookup.widest if job.may_regroup else 1)
+    grouping = GroupColumns(lookup.entries, _WIDEST if job.may_regroup else 1)
     return profile.remembered(grouping, partial(_result_of, grouping, profile))
 
 
@@ -146,7 +147,6 @@ GROUPED_TABLES = [
         "table/permute-batch", "the same for a few vectors at once", partial(_candidates, Permute, slab=True)
     ),
     _grouped("table/digits", "pshufb fetches two digits", partial(_candidates, Digits)),
-    _grouped("table/ternary", "vpermi2b fetches two digits", partial(_candidates, TernaryDigits)),
     _grouped("table/tbl", "NEON's tbl fetches each byte of an entry", partial(_candidates, BytePlanes)),
     _grouped(
         "table/memory", "tables of 32 sums in memory", partial(_candidates, InMemory), has_small_form=True

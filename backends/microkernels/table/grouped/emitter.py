@@ -25,10 +25,9 @@ def emit_zeros(source: Form, job: Job) -> Program:
 
 
 class _Emitter:
-    def __init__(self, program: Program, given: TableSet, lookup: TableLookup) -> None:
+    def __init__(self, program: Program, table_set: TableSet, lookup: TableLookup) -> None:
         self.code = code = program.main
-        self.table_set = table_set = lookup.encode(given)
-        self.lookup, self.job = lookup, program.job
+        self.table_set, self.lookup, self.job = table_set, lookup, program.job
         self.tables, self.rows = table_set.codes.shape
         self.width: int = table_set.columns.shape[1]
         self.padded_rows = round_up(self.rows, lookup.lanes)
@@ -37,11 +36,8 @@ class _Emitter:
         self.x = code.x
         if lookup.dtype != code.dtype:
             self._narrow()
-        first = lookup.first_totals(self.job, given, sweeps=-(-self.tables // self.at_once))
-        padding = 0, self.padded_rows - self.rows
-        self.first = None if first is None else code.constants(np.pad(first, padding).astype(code.dtype))
         # Every row fetches from every table, also where it adds zero, and every entry is built.
-        program.executed_adders = self.tables * (self.rows + given.used * (given.columns.shape[1] - 1))
+        program.executed_adders = self.tables * (self.rows + table_set.used * (self.width - 1))
         self.memory = code.scratch(lookup.dtype, self.at_once * lookup.entries if lookup.lanes == 1 else 0)
         recipes = table_set.recipes.astype(lookup.dtype)
         self.recipes = code.constants(self.job.stored(recipes) if lookup.lanes == 1 else recipes)
@@ -56,11 +52,10 @@ class _Emitter:
 
     def _narrow(self) -> None:
         """Sums stay in 16 bits for as many sweeps as surely fit, and are widened then."""
-        code, centre = self.code, self.lookup.centre(self.job)
+        code = self.code
         largest = max(1, self.lookup.largest_entry(self.job, self.table_set.recipes))
         self.at_once = min(self.at_once, self.lookup.safe_sums(largest))
-        per_sweep = largest * self.at_once + self.lookup.sweep_bias
-        self.sweeps_to_widen = np.iinfo(self.lookup.dtype).max // per_sweep
+        self.sweeps_to_widen = np.iinfo(self.lookup.dtype).max // (largest * self.at_once)
         if self.sweeps_to_widen > 1:
             self.partials = code.scratch(self.lookup.dtype, self.padded_rows)
         # With each input in both halves of 32 bits, a broadcast is a plain load.
@@ -68,14 +63,12 @@ class _Emitter:
         self.x = code.scratch(np.int32, round_up(columns, 8))
         code.copy_x(self.x, 0, columns)
         with code.loop(0, columns, 8) as column:
-            self.x[column] = (self.x.load(column, 8) - centre & 0xFFFF) * 0x10001
+            self.x[column] = (self.x.load(column, 8) & 0xFFFF) * 0x10001
 
     def emit(self) -> None:
         code, lanes = self.code, self.lookup.lanes
         with code.loop(0, self.padded_rows, lanes) as row:
-            self.totals[row] = (
-                code.constant(0, code.dtype, lanes) if self.first is None else self.first.load(row, lanes)
-            )
+            self.totals[row] = code.constant(0, code.dtype, lanes)
             if self.partials is not self.totals:
                 self.partials[row] = code.constant(0, self.partials.dtype, lanes)
         sweeps, rest = divmod(self.tables, self.at_once)
@@ -156,7 +149,7 @@ class _Emitter:
     def _input(self, column: Value) -> Value:
         if self.x is self.code.x:
             return self.code.read_x(column)
-        return self.x[column].splat(self.lookup.recipe_entries // 2).view(self.lookup.dtype)
+        return self.x[column].splat(self.lookup.entries // 2).view(self.lookup.dtype)
 
     def _build_in_registers(self, count: int) -> list[list[Value]]:
         tables = []
@@ -165,7 +158,7 @@ class _Emitter:
             inputs = [
                 self._input(self.columns.value[number * self.width + slot]) for slot in range(self.width)
             ]
-            tables.append(self.lookup.build(self.job, inputs, recipe, is_first=number == 0))
+            tables.append(self.lookup.build(self.job, inputs, recipe))
         return tables
 
     def _build_in_memory(self, count: int) -> list[list[Value]]:

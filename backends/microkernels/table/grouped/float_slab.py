@@ -10,7 +10,6 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.table.grouped.lookups.base import TableLookup
-from cse_compiler.backends.microkernels.table.grouped.lookups.permute import Permute
 from cse_compiler.backends.microkernels.table.grouped.tables import TableSet
 from cse_compiler.base.arrays import narrowest, round_up
 from cse_compiler.ir.forms import Form
@@ -19,8 +18,7 @@ _IN_A_WORD = 4
 
 
 def applies(lookup: TableLookup, job: Job) -> bool:
-    fits = isinstance(lookup, Permute) and job.sum_dtype == np.float32
-    return fits and job.batch >= _group(lookup)
+    return job.sum_dtype == np.float32 and job.batch >= _group(lookup)
 
 
 def fetch_cycles(lookup: TableLookup, job: Job) -> float:
@@ -33,7 +31,7 @@ def emit_float_slab(source: Form, job: Job, table_set: TableSet, lookup: TableLo
     program = Program(source, job, vectors=48)
     tables, width = table_set.columns.shape
     program.executed_adders = tables * (source.rows + table_set.used * (width - 1))
-    _Emitter(program, lookup.encode(table_set), lookup).emit()
+    _Emitter(program, table_set, lookup).emit()
     return program.finish()
 
 
@@ -85,7 +83,7 @@ class _Emitter:
             recipe += code.index(self.recipe_of[table]) * (self.width * self.lookup.entries)
         columns, x = self.columns + table * self.width, code.x_of(vector)
         inputs = [x[columns[slot]].to(code.dtype) for slot in range(self.width)]
-        return self.lookup.build(self.job, inputs, recipe, is_first=False)
+        return self.lookup.build(self.job, inputs, recipe)
 
     def _sweep(self, first: Value, size: int, table: Value, count: int) -> None:
         code, lookup, lanes = self.code, self.lookup, self.lookup.lanes

@@ -29,11 +29,6 @@ class TableSet:
     codes: Array  # [table, row]: the entry that the row adds
     used: int  # entries of the fullest table
 
-    def pick(self, by_entry: Array) -> Array:
-        """From a value for each [recipe, entry], the one for each [table, row]."""
-        picked: Array = by_entry[self.recipe_of[:, None], self.codes]
-        return picked
-
 
 def tables_of_matrix(tables: TableMatrix, entries: int) -> TableSet:
     """For plain tables. They share one recipe, in which the digit 0 must stand for zero."""

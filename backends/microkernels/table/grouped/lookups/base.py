@@ -1,13 +1,11 @@
 """What a lookup provides, with the defaults that most keep."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import dataclass
 
 import numpy as np
 
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.table.grouped.tables import TableSet
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.ir.ranges import weighted_ranges
 
@@ -17,9 +15,6 @@ BYTE, HALF_WORD, NARROW = np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.i
 @dataclass(frozen=True, kw_only=True)
 class TableLookup:
     """A fetch may come in several parts, which are added up apart and joined at the end of a sweep."""
-
-    widest: ClassVar[int] = 5  # the most columns that its groups are given
-    sweep_bias: ClassVar[int] = 0  # the size of what a sweep adds to a sum besides its entries
 
     dtype: DType  # of a table's entries
     entries: int
@@ -36,12 +31,8 @@ class TableLookup:
 
     # What it can hold.
 
-    def centre(self, job: Job) -> int:
-        """What is taken off every input before it enters a narrow table."""
-        return 0
-
     def largest_entry(self, job: Job, recipes: Array) -> int:
-        return weighted_ranges(recipes, job.x_range.shifted(-self.centre(job)), axis=1).hull().magnitude
+        return weighted_ranges(recipes, job.x_range, axis=1).hull().magnitude
 
     def safe_sums(self, largest: int) -> int:
         """How many 16-bit entries up to `largest` one sweep can add."""
@@ -62,20 +53,9 @@ class TableLookup:
         """For each row of a fetch, the lane that holds its code."""
         return list(range(self.lanes))
 
-    @property
-    def recipe_entries(self) -> int:
-        return self.entries
-
-    def encode(self, table_set: TableSet) -> TableSet:
-        return replace(table_set, recipes=table_set.recipes[..., : self.entries])
-
-    def first_totals(self, job: Job, table_set: TableSet, sweeps: int) -> Array | None:
-        """What each row's total starts from, if not zero. The tables are those before `encode`."""
-        return None
-
     # The code that it emits.
 
-    def build(self, job: Job, inputs: list[Value], recipe: Pointer, is_first: bool) -> list[Value]:
+    def build(self, job: Job, inputs: list[Value], recipe: Pointer) -> list[Value]:
         """One table of a sweep, in registers."""
         factors = [recipe.load(slot * self.entries, self.entries) for slot in range(len(inputs))]
         return self.split(weighted_sum(job, inputs, factors))

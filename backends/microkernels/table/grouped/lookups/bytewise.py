@@ -80,6 +80,7 @@ class Digits(_ByteShuffle):
         pairs = self._interleave(*parts)
         halves = [pairs.part(first, self.lanes) for first in (0, self.lanes)]
         weights = halves[0].view(NARROW).coerce(32 << 8 | 1).view(np.int8)
-        name = "llvm.x86.avx2.pmadd.ub.sw" if self.lanes == 32 else "llvm.x86.avx512.pmaddubs.w.512"
-        low, high = (half.view(NARROW).intrinsic(name, weights, half) for half in halves)
+        low, high = (
+            half.view(NARROW).intrinsic("llvm.x86.avx2.pmadd.ub.sw", weights, half) for half in halves
+        )
         return low.shuffle(range(self.lanes), high)
