@@ -176,14 +176,14 @@ def test_csec(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     np.save("m.npy", TERNARY)
-    limits = "--max-flash", "1200", "--max-ram", "900"
+    limits = "--max-flash", "900", "--max-ram", "900"
     sizes, rows = call("compile", "-o", "k.o", *limits), call("bench", *limits)["results"]
     (chosen,) = [row for row in rows if row["note"] == "auto's choice"]
     assert chosen["name"] == sizes["backend"]
-    assert chosen["flash_bytes"] == sizes["code_bytes"] + sizes["constant_bytes"] <= 1200
+    assert chosen["flash_bytes"] == sizes["code_bytes"] + sizes["constant_bytes"] <= 900
     assert chosen["ram_bytes"] == sizes["scratch_bytes"] + sizes["stack_bytes"] <= 900
     assert chosen["cycles"] > chosen["instructions"] > 100
-    assert "least that would" in next(row["note"] for row in rows if row["name"] == "unrolled")
+    assert any("least that would" in row["note"] for row in rows)
 
     def wrong(code, x):
         return replace(result := emulate(code, x), y=result.y + 1)

@@ -82,8 +82,7 @@ def test_an_output_stage(target):
     """What it adds to a layer that has none."""
     weights, stages = numbers(ROWS, 32, most=127), (REQUANTIZATION, OutputStage(dtype=np.dtype("int8")))
     (code, cycles), (plain, plain_cycles) = (
-        emulated(chain(32, "int8", s.Layer(weights, stage)), target, backend="csr/general")
-        for stage in stages
+        emulated(chain(32, "int8", s.Layer(weights, stage)), target, backend="csr") for stage in stages
     )
     assert code.cycles - plain.cycles == pytest.approx(cycles - plain_cycles, rel=0.15)
     staged, bare = (

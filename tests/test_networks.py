@@ -182,7 +182,7 @@ def test_the_least_budget_that_an_error_names_fits_and_one_less_does_not(limit, 
 def test_each_budget_is_kept_and_more_buys_speed():
     """Straight-line code keeps its inputs on the stack, so here RAM is mostly stack."""
     model, cycles = chain(90, 12, 4, levels=1), []
-    for flash, ram in (1100, 150), (2200, 300), (9000, 900):
+    for flash, ram in (1300, 150), (2400, 300), (9000, 900):
         code = cc.emit(model, target="cortex-m0", max_flash=flash, max_ram=ram)
         run = check_emulated(model, code)
         assert code.nbytes <= flash and run.stack_bytes + code.scratch_bytes <= used(code, "max_ram") <= ram

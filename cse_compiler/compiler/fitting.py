@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 
 from cse_compiler.backends.objects.object_code import ObjectCode, ObjectFiles
 from cse_compiler.base.errors import CompileError, option
@@ -37,9 +38,13 @@ def fitted(prepared: Prepared, options: Options, name: str) -> ObjectCode:
             f"no {kind} fits in {budget}; the least that would do is {_least(selector, budget)}"
         )
     chosen = found or _nearest(selector, budget)
-    unit = "bytes of code, constants and scratch" if options.smallest else "estimated cycles a call"
+    unit = "estimated bytes of code, constants and scratch" if options.smallest else "estimated cycles a call"
     unit += f" {'within' if found else 'of those nearest to'} {budget}" * budget.is_set
-    cost = (lambda one: _bytes_in_all(one.bound)) if options.smallest else (lambda one: one.rank)
+    cost = (
+        (lambda one: _bytes_in_all(selector.expected(one, False)))
+        if options.smallest
+        else attrgetter("cycles")
+    )
     explanation = selector.explain(chosen, unit, budget.holds, cost)
     if found is None:
         # Given back its passes and its backend, only this graph is weighed. So that must decide here too.

@@ -25,10 +25,8 @@ Build = Callable[[Choice], tuple[Any, Size]]
 Fits = Callable[[Size], bool]
 
 _SMALL_FORM_HANDICAP = 1.3  # few estimates know what `Job.for_size` gives up
-_HUGE_GRAPH, _WORTH_A_HUGE_GRAPH = (
-    2**23,
-    2,
-)  # terms; and how much faster code must be to repay writing them out
+_HUGE_GRAPH = 2**23  # terms
+_WORTH_A_HUGE_GRAPH = 2  # how much faster code must be to repay writing them all out
 _FLASH_NOISE, _STACK_NOISE = 32, 24  # bytes by which a microkernel's error varies among its candidates
 
 
@@ -69,13 +67,13 @@ class Selector:
             self.refine(choice)
         return None
 
-    def expected(self, choice: Choice) -> Size:
-        """A hopeful guess: its estimate, put right by how far off that of its like was."""
+    def expected(self, choice: Choice, hopeful: bool = True) -> Size:
+        """Its estimate, put right by how far off that of its like was. With hope, a near miss gets a try."""
         if choice.size is not None:
             return choice.bound
         (flash, scratch, stack), error = choice.estimate, self._errors.get(_kind(choice))
         if error is None:
-            return Size((flash + choice.least.flash) // 2, scratch, stack)
+            return Size((flash + choice.least.flash) // 2 if hopeful else flash, scratch, stack)
         return Size(
             max(choice.least.flash, flash + error.flash - _FLASH_NOISE),
             scratch + max(0, error.scratch),
@@ -97,18 +95,20 @@ class Selector:
         chosen: Choice,
         unit: str = "estimated cycles a call",
         fits: Fits | None = None,
-        cost: Callable[[Choice], float] = lambda one: one.rank,
+        cost: Callable[[Choice], float] = lambda one: one.cycles,
     ) -> str:
-        """The best figure of each backend."""
+        """The best figure of each backend; or why it lost, if that figure does not say."""
         if self.backend != "auto":
             return f"{self.backend} was asked for"
         costs, left_out = {chosen.microkernel.backend: cost(chosen)}, dict(self.left_out)
+        sizes = {one: self.expected(one, hopeful=False) for one in self.choices}
         for one in sorted(self.choices, key=cost):
-            if fits is None or fits(self.expected(one)):
+            if (fits is None or fits(sizes[one])) and cost(one) >= cost(chosen):
                 costs.setdefault(one.microkernel.backend, cost(one))
-        for one in sorted(self.choices, key=lambda one: one.bound, reverse=True):
+        for one in sorted(sizes, key=sizes.__getitem__, reverse=True):
             if one.microkernel.backend not in costs:
-                left_out[one.microkernel.backend] = f"over the budget, with about {self.expected(one)}"
+                over = fits and not fits(sizes[one]) and f"over the budget, with about {sizes[one]}"
+                left_out[one.microkernel.backend] = over or "ahead by less than its estimate may be off"
         return explanation(unit, costs, left_out)
 
     def _some(self) -> list[Choice]:

@@ -105,10 +105,9 @@ class ScalarTableLayout:
         a_block = planes * bases * core.step + sweeps * (core.turn + core.access + 3 * core.step)
         a_row = planes * self.tables * fetch + (2 * sweeps + 2) * core.access + 2 * core.turn
         steps, accesses = self._building
-        building = self.tables * (
-            steps * core.step + accesses * core.access + core.turn + core.building_extra
-        )
-        return self.rows * (a_row + a_block / self.block) + building + 20 * sweeps + 60
+        building = steps * core.step + accesses * core.access + core.turn
+        building += max(core.building_extra, -building / 3)  # a small table has few stores to save on
+        return self.rows * (a_row + a_block / self.block) + self.tables * building + 20 * sweeps + 60
 
     @property
     def code_size(self) -> float:
