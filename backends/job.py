@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cse_compiler.backends.codegen.cycles import operation_cycles
 from cse_compiler.backends.costs import Costs
+from cse_compiler.backends.operation_costs import operation_cycles
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import Array, DType, narrowest
 from cse_compiler.ir.ranges import Interval

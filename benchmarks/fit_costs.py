@@ -1,4 +1,4 @@
-"""Fits the host's constants in backends/costs.py: times every backend on many cases, then least squares."""
+"""Fits the host's constants in backends/costs.py: times the microkernels, then least squares."""
 
 import argparse
 import re
@@ -10,32 +10,29 @@ import scipy.optimize
 
 from benchmarks import common
 from benchmarks.common import geometric_mean, random_matrix, symmetric
+from benchmarks.microkernels import rivals, timed_calls
 from cse_compiler.backends.costs import Costs
-from cse_compiler.backends.microkernels import BACKENDS
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.files import write_atomically
 from cse_compiler.base.timing import time_in_turn
-from cse_compiler.compiler.checking import checked_product, random_input
-from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 
-_NOT_OF_A_HOST = ("scalar_", "compact_", "neon_")
-_WORTH_TIMING = 4  # backends that are estimated further behind cannot change the choice
+_NOT_OF_A_HOST = ("scalar_", "compact_", "neon_", "packed_", "gaps_", "encoded_", "mixed_", "network_")
+_WORTH_TIMING = 4  # microkernels that are estimated further behind cannot change the choice
 _PULL = 0.3  # towards the present value, so that a constant which no case tells of stays
 
 
 class Case(NamedTuple):
     prepared: Prepared
-    seconds: dict  # by backend
+    seconds: dict  # by microkernel
 
-    def cycles(self, backend, costs):
-        return BACKENDS[backend].cycles(self.prepared.profile, replace(self.prepared.job, costs=costs))
+    def cycles(self, costs):
+        return rivals(self.prepared.with_job(costs=costs))
 
     def regret(self, costs):
-        """The time of the backend that these costs pick, over that of the fastest."""
-        chosen = min(self.seconds, key=lambda backend: self.cycles(backend, costs))
-        return self.seconds[chosen] / min(self.seconds.values())
+        """The time of the microkernel that these costs pick, over that of the fastest."""
+        return self.seconds[min(self.seconds, key=self.cycles(costs).get)] / min(self.seconds.values())
 
 
 def random_case(random):
@@ -49,14 +46,7 @@ def random_case(random):
     if options.target.missing_here():
         options = replace(options, target=find_target("host"))
     prepared = Prepared.of(random_matrix(rows, columns, density, symmetric(levels)), options)
-    estimates, calls = prepared.ranking().costs, {}
-    for backend, cycles in estimates.items():
-        if cycles <= _WORTH_TIMING * min(estimates.values()):
-            kernel = Kernel(prepared.plan(backend), 1)
-            x = random_input(kernel, options.batch, 0)
-            y = checked_product(kernel, prepared.matrix.csr, x)
-            calls[backend] = (lambda x, kernel=kernel, y=y: kernel(x, y)), x
-    return Case(prepared, time_in_turn(calls, rounds=5, burst=0.001))
+    return Case(prepared, time_in_turn(timed_calls(prepared, _WORTH_TIMING), rounds=5, burst=0.001))
 
 
 def fit(cases):
@@ -75,9 +65,10 @@ def fit(cases):
         costs = Costs(**dict(zip(start, np.exp(logs[2:]) * list(start.values()), strict=True)))
         cycle, call = np.exp(logs[:2]) * [0.3e-9, 300e-9]
         misses = [
-            np.log((case.cycles(backend, costs) * cycle + call) / seconds)
+            np.log((cycles * cycle + call) / case.seconds[name])
             for case in cases
-            for backend, seconds in case.seconds.items()
+            for name, cycles in sorted(case.cycles(costs).items())
+            if name in case.seconds
         ]
         return np.concatenate([misses, _PULL * logs[2:]])
 

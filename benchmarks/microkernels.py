@@ -15,7 +15,7 @@ from benchmarks.small_cores import VALUES, whole_layer
 from cse_compiler.backends.microkernels import MICROKERNELS
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.timing import time_in_turn
-from cse_compiler.compiler.checking import checked_product, random_input
+from cse_compiler.compiler.checking import check_product, random_input
 from cse_compiler.compiler.kernel import Kernel
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
@@ -57,6 +57,18 @@ def rivals(prepared):
     return {one.microkernel.name: one.cycles for one in choices}
 
 
+def timed_calls(prepared, worth_timing):
+    """A checked call for each microkernel whose estimate is within that factor of the best."""
+    estimates, calls = rivals(prepared), {}
+    for microkernel, cycles in estimates.items():
+        if cycles <= worth_timing * min(estimates.values()) + 1000:
+            kernel = Kernel(Programs(Selector(prepared, microkernel).fastest(), "", 1))
+            x = random_input(kernel, prepared.job.batch, 0)
+            check_product(kernel, prepared.matrix.csr, x, y := kernel(x))
+            calls[microkernel] = (lambda x, kernel=kernel, y=y: kernel(x, y)), x
+    return calls
+
+
 def host_case(seed):
     """Its description, and the seconds of each microkernel."""
     random = np.random.default_rng(seed)
@@ -71,14 +83,7 @@ def host_case(seed):
         batch=random.choice([1, 1, 1, 2, 2, 4, 6, 8, 16, 64, 256]).item(),
         passes=users_graph(random, matrix),
     )
-    prepared = Prepared.of(matrix, options)
-    estimates, calls = rivals(prepared), {}
-    for microkernel, cycles in estimates.items():
-        if cycles <= _WORTH_TIMING * min(estimates.values()) + 1000:
-            kernel = Kernel(Programs(Selector(prepared, microkernel).fastest(), "", 1))
-            x = random_input(kernel, options.batch, 0)
-            y = checked_product(kernel, prepared.matrix.csr, x)
-            calls[microkernel] = (lambda x, kernel=kernel, y=y: kernel(x, y)), x
+    calls = timed_calls(Prepared.of(matrix, options), _WORTH_TIMING)
     facts = [name, dtype + f" in {options.input_range}" * bool(options.input_range), f"B = {options.batch}"]
     facts += [f"`{options.passes}`"] * bool(options.passes) + [options.target.name]
     # A win among many noisy races may be luck, so each time is the slower of two for the winner.

@@ -11,7 +11,7 @@ import cse_compiler as cc
 from benchmarks import common, paper_gem5, whole_programs
 from benchmarks.common import DENSITIES, publish, random_matrix, table, verdict
 from cse_compiler.base.timing import time_in_turn
-from cse_compiler.compiler.checking import checked_product, random_input
+from cse_compiler.compiler.checking import check_product, random_input
 
 TABLE_1 = {"top-down": (2093, 3353, 4229), "bottom-up": (2072, 3537, 4536), "paper": (1923, 3326, 4492)}
 TABLE_2 = {0.25: (22.5, 23.4, 24.6), 0.5: (38.2, 39.4, 42.5), 0.75: (47.5, 48.8, 52.8)}
@@ -90,7 +90,7 @@ def native_time(write):
         kernels = {name: cc.compile(matrix, "int32", backend=name, out_dtype="int32") for name in backends}
         x = random_input(kernels["csr"], 1, 0)
         for kernel in kernels.values():
-            checked_product(kernel, scipy.sparse.csr_array(matrix), x)
+            check_product(kernel, scipy.sparse.csr_array(matrix), x, kernel(x))
         seconds = time_in_turn({name: (kernel, x) for name, kernel in kernels.items()}, rounds=21)
         rows.append([levels, density, *(round(1e6 * time) for time in seconds.values())])
     publish(

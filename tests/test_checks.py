@@ -105,11 +105,11 @@ def test_the_verbs_compare_with_the_users_matrix(csec, monkeypatch, verb, dtype)
 def test_one_row_that_is_slightly_high_or_low_fails_the_check(dtype, error):
     matrix, x = np.array([[3, 1], [5000, -7000], [2, 2]]), np.ones(2, dtype)
     kernel = cc.compile(matrix, dtype, backend="csr")
-    assert checking.checked_product(kernel, scipy.sparse.csr_array(matrix), x).tolist() == [4, -2000, 4]
+    checking.check_product(kernel, scipy.sparse.csr_array(matrix), x, np.array([4, -2000, 4]))
     for sign in 1, -1:
         wrong = scipy.sparse.csr_array(matrix + sign * error * np.outer([1, 0, 0], [1, 0]))
         with pytest.raises(cc.CompileError, match="disagrees with SciPy"):
-            checking.checked_product(kernel, wrong, x)
+            checking.check_product(kernel, wrong, x, kernel(x))
 
 
 def test_the_check_allows_for_rounding_and_for_cancellation():

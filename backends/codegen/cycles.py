@@ -13,51 +13,12 @@ from llvmlite import ir
 
 from cse_compiler.backends.codegen.frequencies import frequencies
 from cse_compiler.backends.codegen.function import Function, Scope
+from cse_compiler.backends.operation_costs import OPERATIONS, SOFT_FLOATS, THUMB1, THUMB2, family_of
 from cse_compiler.backends.targets import Target
 
-_THUMB2, _THUMB1, _RISCV, _RISCV_NO_MULTIPLIER = range(4)
-_REGISTERS = 12, 6, 26, 12
-# Cycles, and then bytes, on each of these four. Library calls were timed in the emulator, on random numbers.
-_OPERATIONS: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
-    "plain": ((1, 1, 1, 1), (3, 2.5, 3, 3)),
-    "memory": ((2, 2, 2, 2), (4, 3, 4, 4)),
-    "icmp": ((1, 1, 0, 0), (2, 2, 0, 0)),  # RISC-V compares in the branch
-    "select": ((2, 3.5, 3, 3), (4, 4, 6, 6)),  # only Thumb-2 needs no branch
-    "flag": ((2.25, 3.5, 2, 2), (4, 6, 6, 6)),  # a condition as 0 or 1; an average of several forms
-    "call": ((6, 6, 7, 7), (4, 4, 8, 8)),  # with the return
-    "argument": ((1.5, 2, 1, 1.5), (3, 3, 2, 2)),
-    "frame": ((5, 22, 2, 6), (4, 6, 4, 8)),  # a short function saves some registers, and restores them
-    "mul": ((1, 1.5, 1, 45), (4, 3, 4, 12)),
-    "udiv": ((2, 70, 2, 120), (8, 6, 6, 12)),
-    "wide plain": ((2, 3, 3, 3), (6, 6, 10, 10)),  # on 64 bits
-    "wide mul": ((1, 64, 2, 190), (4, 12, 8, 16)),
-    "wide udiv": ((95, 730, 68, 990), (12, 12, 16, 16)),
-    "wide sitofp": ((36, 650, 95, 90), (8, 6, 10, 10)),
-    **dict.fromkeys(("fcmp", "sitofp", "fptosi"), ((2, 2, 2, 2), (8, 8, 8, 8))),
-    **dict.fromkeys(("fadd", "fsub", "fmul", "fdiv", "bitcast"), ((1, 1, 1, 1), (4, 4, 4, 4))),
-}
-_SOFT_FLOATS = {  # the emulated Thumb-2 core has an FPU, so that column repeats RISC-V's
-    "fadd": ((105, 106, 105, 105), (8, 6, 10, 10)),
-    "fsub": ((110, 114, 110, 110), (8, 6, 10, 10)),
-    "fmul": ((133, 153, 133, 608), (8, 6, 10, 10)),
-    "fdiv": ((131, 504, 131, 1223), (8, 6, 10, 10)),
-    "fcmp": ((37, 62, 37, 41), (8, 6, 10, 10)),
-    "sitofp": ((63, 67, 63, 65), (8, 6, 10, 10)),
-    "fptosi": ((24, 24, 24, 24), (8, 6, 10, 10)),
-    "bitcast": ((0, 0, 0, 0), (0, 0, 0, 0)),
-}
+_REGISTERS = 12, 6, 26, 12  # for each family
 _HOST_PACE = 1 / 3  # any other machine counts as a RISC-V that does three things at once
 _SHIFTS = ("shl", "ashr", "lshr")
-
-
-def operation_cycles(name: str, target: Target, soft_floats: bool) -> float:
-    return (_SOFT_FLOATS if soft_floats else _OPERATIONS)[name][0][_family(target)]
-
-
-def _family(target: Target) -> int:
-    if (core := target.core) and core.is_arm:
-        return _THUMB1 if core.is_thumb1 else _THUMB2
-    return _RISCV if target.has_multiplier else _RISCV_NO_MULTIPLIER
 
 
 class Estimate:
@@ -69,8 +30,8 @@ class Estimate:
     def __init__(self, code: Function, target: Target) -> None:
         core = target.core
         self._has_fpu, self._is_arm = core is None or core.has_fpu, bool(core and core.is_arm)
-        self._family = _family(target)
-        self._operations = _OPERATIONS if self._has_fpu else _OPERATIONS | _SOFT_FLOATS
+        self._family = family_of(target)
+        self._operations = OPERATIONS if self._has_fpu else OPERATIONS | SOFT_FLOATS
         self._word, self._scopes, self._runs = 8 * target.pointer_bytes, code.scopes, frequencies(code)
         instructions = [raw for block in code.raw.blocks for raw in block.instructions]
         readers = Counter(id(operand) for raw in instructions for operand in raw.operands)
@@ -95,7 +56,7 @@ class Estimate:
 
     def _count(self, operation: str, scope: Scope, times: float = 1) -> None:
         cycles, size = self._operations.get(operation, self._operations["plain"])
-        if operation == "select" and self._family != _THUMB2:
+        if operation == "select" and self._family != THUMB2:
             self._branching.add(scope)
         self.cycles += times * cycles[self._family] * self._runs[scope]
         self.code_bytes += times * size[self._family]
@@ -140,7 +101,7 @@ class Estimate:
             self._count("fmul", scope)
             self._count("fadd", scope)
         elif name.startswith(("llvm.smin", "llvm.smax")):
-            if self._family == _THUMB2 and _saturates(*arguments):
+            if self._family == THUMB2 and _saturates(*arguments):
                 self._count("plain", scope)
                 return [arguments[0].args[0]]
             self._count("icmp", scope)
@@ -160,7 +121,7 @@ class Estimate:
         elif name in _SHIFTS:
             self._count("wide plain", scope, {32: 0, None: 3}.get(_number(operands[1]), 0.7))
         elif name not in ("sext", "zext", "trunc") and _number(operands[-1]) != 0:
-            is_fused = self._family == _THUMB2 and _opname(operands[0]) == "mul"  # as smlal or smmlar
+            is_fused = self._family == THUMB2 and _opname(operands[0]) == "mul"  # as smlal or smmlar
             self._count("wide plain", scope, not is_fused)
 
     def _sum(self, raw: Any, scope: Scope) -> list[Any]:
@@ -172,7 +133,7 @@ class Estimate:
             is_shift = abs(factor) == 1 and _opname(term) in _SHIFTS and _number(term.operands[1]) is not None
             shifts += is_shift
             needed.append(term.operands[0] if is_shift else term)
-        self._count("plain", scope, max(additions, shifts) if self._family == _THUMB2 else additions + shifts)
+        self._count("plain", scope, max(additions, shifts) if self._family == THUMB2 else additions + shifts)
         self._constant(offset, "add", scope)
         return needed
 
@@ -186,11 +147,11 @@ class Estimate:
 
     def _constant(self, number: Any, user: str, scope: Scope) -> None:
         """One that its user cannot hold is made in a register. Thumb-1 has too few to keep it there."""
-        is_small = isinstance(number, int) and abs(number) < (256 if self._family == _THUMB1 else 2048)
+        is_small = isinstance(number, int) and abs(number) < (256 if self._family == THUMB1 else 2048)
         is_held = (is_small and (user != "icmp" or self._is_arm)) or (number == 0xFFFF and self._is_arm)
         if not number or is_held or (isinstance(number, float) and self._has_fpu):
             return
-        if self._family == _THUMB1 or not (scope.is_in_loop or number in self._made):
+        if self._family == THUMB1 or not (scope.is_in_loop or number in self._made):
             self._count("plain", scope, 1 if is_small else 2)
             self._made.add(number)
 
@@ -209,7 +170,7 @@ class Estimate:
             for term, factor in terms:
                 if term not in loops and _bits(term):
                     scope = self._scopes.get(term.parent, next(iter(self._runs)))
-                    shifts = self._multiply(factor, scope) and self._family != _THUMB2
+                    shifts = self._multiply(factor, scope) and self._family != THUMB2
                     self._count("plain", scope, 1 + shifts)
         taken: Counter[Scope | None] = Counter()  # the registers of the loops inside each scope
         for scope in reversed(self._runs):

@@ -1,4 +1,4 @@
-"""A lower bound on the bytes of a graph that is yet to be searched, which spares a search where no result could fit."""
+"""A lower bound on the bytes of a graph that is yet to be searched, so that no search runs in vain."""
 
 import zlib
 

@@ -44,12 +44,6 @@ def result_range(matrix: Sparse, x: Array, y_dtype: DType, cancels: bool = False
     return (y - slack).astype(y_dtype), (y + slack).astype(y_dtype)
 
 
-def checked_product(kernel: Kernel, matrix: Sparse, x: Array) -> Array:
-    y = kernel(x)
-    check_product(kernel, matrix, x, y)
-    return y
-
-
 def check_against(kernel: Kernel, source: object, x: Array, y: Array) -> None:
     """`source` is what the user gave, or None for all that a saved kernel knows of T."""
     given = sliceable(source)

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
 
 from cse_compiler.backends.objects.object_code import ObjectCode, ObjectFiles
 from cse_compiler.base.errors import CompileError, option
@@ -27,25 +26,15 @@ def fitted(prepared: Prepared, options: Options, name: str) -> ObjectCode:
 
     build = partial(_build, name, budget, {})
     selector = Selector(prepared.with_job(counts_bytes=True), options.backend, build)
-    found = (
-        selector.smallest(_bytes_in_all, budget.holds)
-        if options.smallest
-        else selector.fastest_that(budget.holds)
-    )
+    find = partial(selector.smallest, _bytes_in_all) if options.smallest else selector.fastest_that
+    found = find(budget.holds)
     if found is None and options.budget.is_set:
         kind = "kernel" if options.backend == "auto" else f"kernel of backend {options.backend!r}"
         raise CompileError(
             f"no {kind} fits in {budget}; the least that would do is {_least(selector, budget)}"
         )
     chosen = found or _nearest(selector, budget)
-    unit = "estimated bytes of code, constants and scratch" if options.smallest else "estimated cycles a call"
-    unit += f" {'within' if found else 'of those nearest to'} {budget}" * budget.is_set
-    cost = (
-        (lambda one: _bytes_in_all(selector.expected(one, False)))
-        if options.smallest
-        else attrgetter("cycles")
-    )
-    explanation = selector.explain(chosen, unit, budget.holds, cost)
+    explanation = _explained(selector, chosen, budget, options.smallest)
     if found is None:
         # Given back its passes and its backend, only this graph is weighed. So that must decide here too.
         chosen = _nearest(Selector(_kept(chosen), chosen.microkernel.backend, build), budget)
@@ -64,13 +53,8 @@ def fitted(prepared: Prepared, options: Options, name: str) -> ObjectCode:
 
 
 def budget_of(prepared: Prepared, options: Options) -> Budget:
-    wants_default = options.backend == "auto" or DefaultBudget.name in prepared.manager.ran
-    if (
-        options.budget.is_set
-        or options.smallest
-        or not options.target.is_microcontroller
-        or not wants_default
-    ):
+    is_open = options.target.is_microcontroller and not (options.budget.is_set or options.smallest)
+    if not is_open or (options.backend != "auto" and DefaultBudget.name not in prepared.manager.ran):
         return options.budget
     return Budget.default(prepared.profile.rows, prepared.profile.columns)
 
@@ -91,6 +75,16 @@ def _build(
 
 def _bytes_in_all(size: Size) -> int:
     return size.flash + size.scratch
+
+
+def _explained(selector: Selector, chosen: Choice, budget: Budget, smallest: bool) -> str:
+    unit = "estimated bytes of code, constants and scratch" if smallest else "estimated cycles a call"
+    if budget.is_set:
+        unit += f" {'within' if budget.holds(chosen.bound) else 'of those nearest to'} {budget}"
+    if not smallest:
+        return selector.explain(chosen, unit, budget.holds)
+    sizes = partial(selector.expected, hopeful=False)
+    return selector.explain(chosen, unit, budget.holds, lambda one: _bytes_in_all(sizes(one)))
 
 
 def _least(selector: Selector, budget: Budget) -> str:

@@ -61,17 +61,15 @@ class Programs:
             if known_digest == digest:
                 if record.batch > (known.paced_at or known.batch):
                     known = known._replace(cycles=record.cycles, paced_at=record.batch)
-                    self.members[number] = Member(
-                        known, replace(runner, pace=_pace(known, runner.parts[0])), digest
-                    )
+                    runner = replace(runner, pace=_pace(known, runner.parts[0]))
+                    self.members[number] = Member(known, runner, digest)
                 return
         binary = self._binary(program, self.plan.source.rows)
-        self.members.append(
-            Member(record, self._in_parts(Runner((binary,), _pace(record, binary)), choice), digest)
-        )
+        runner = self._in_parts(Runner((binary,), _pace(record, binary)), choice)
+        self.members.append(Member(record, runner, digest))
 
     def extend(self, start: Prepared, first: Choice, backend: str) -> None:
-        """`start` is where the selector took over, and `backend` the user's word. Nothing is searched again."""
+        """`start` is where the selector took over, and `backend` the user's word. No search runs again."""
         plan, hint = self.plan, self.plan.job.batch
         is_huge = plan.source.rows + plan.source.columns > _LONGEST_SIDES
         if is_huge or BACKENDS[plan.backend].is_yardstick or not plan.job.target.vector_bytes:
@@ -90,14 +88,7 @@ class Programs:
             best = min((one for one in selectors if one.choices), key=Selector.least_rank, default=None)
             if best and now >= max(_GAIN * best.least_rank(), best.least_rank() + _LEAST_SAVING):
                 choice = best.fastest()
-                self.add(
-                    choice,
-                    _record_of(
-                        choice,
-                        same_graph=best.prepared.profile is kept.profile
-                        and not best.prepared.job.may_regroup,
-                    ),
-                )
+                self.add(choice, _record_of(choice, same_graph=not best.prepared.job.may_regroup))
 
     def describe(self) -> Iterator[str]:
         for number, (record, runner, _) in enumerate(self.members):
@@ -118,9 +109,8 @@ class Programs:
         """Programs with the same constants share one copy."""
         binary = Binary.of(program, rows)
         held = (part.data for member in self.members for part in member.runner.parts)
-        return replace(
-            binary, data=next((data for data in held if np.array_equal(data, binary.data)), binary.data)
-        )
+        same = next((data for data in held if np.array_equal(data, binary.data)), binary.data)
+        return replace(binary, data=same)
 
     def _in_parts(self, runner: Runner, choice: Choice) -> Runner:
         """A part of the rows for each thread, if one tile is long enough and the results stay the same."""
@@ -158,10 +148,8 @@ def _quick_selector(prepared: Prepared, backend: str) -> Selector:
         microkernel = choice.microkernel
         if microkernel.backend == "unrolled" and backend == "auto" and profile.terms > _MOST_UNROLLED_UNASKED:
             return False
-        writes_out = isinstance(prepared.matrix, CodeMatrix) and not microkernel.reads_codes
-        return not (writes_out and isinstance(profile.graph, CodeMatrix)) and microkernel.compiles_quickly(
-            profile, prepared.job
-        )
+        writes_out = isinstance(profile.graph, CodeMatrix) and not microkernel.reads_codes
+        return not writes_out and microkernel.compiles_quickly(profile, prepared.job)
 
     selector.choices = list(filter(is_quick, selector.choices))
     return selector
@@ -171,11 +159,9 @@ def _record_of(choice: Choice, same_graph: bool) -> ProgramRecord:
     prepared, batch, cycles = choice.prepared, choice.prepared.job.batch, min(choice.cycles, 1e29)
     alone = replace(prepared.job, batch=1, may_regroup=False, may_search=False)
     candidates = choice.microkernel.candidates(prepared.profile, alone) if batch > 1 else ()
-    one = min(
-        (Choice.of(replace(prepared, job=alone), choice.microkernel, one).cycles for one in candidates),
-        default=cycles / batch,
-    )
-    return ProgramRecord(choice.microkernel.name, batch, cycles, max(1, one), same_graph)
+    singles = [Choice.of(replace(prepared, job=alone), choice.microkernel, one).cycles for one in candidates]
+    of_one = min(singles, default=cycles / batch)
+    return ProgramRecord(choice.microkernel.name, batch, cycles, max(1, of_one), same_graph)
 
 
 def _pace(record: ProgramRecord, binary: Binary) -> Pace:

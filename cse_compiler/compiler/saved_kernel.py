@@ -58,11 +58,8 @@ def packed(programs: Programs) -> bytes:
     }
     arrays: dict[str, Array | None] = {**stage.arrays}
     if isinstance(source, TableMatrix):  # its weights take less room, and the pass is quick to run again
-        manifest["tables"] = {
-            "width": source.width,
-            "digits": source.digits.option,
-            "columns": source.covered,
-        }
+        width, digits, columns = source.width, source.digits.option, source.covered
+        manifest["tables"] = {"width": width, "digits": digits, "columns": columns}
         is_big = source.rows * source.columns >= lowering.BIG_ENTRIES
         source = PackedMatrix.of(codes) if is_big and (codes := codes_of(source)) else source.flat()
     if isinstance(source, PackedMatrix):
@@ -137,10 +134,8 @@ def _programs(manifest: dict[str, Any], members: dict[str, bytes], threads: int)
         graph = start.after(str(GroupColumns(fixed=True, **sizes)))
     elif name == "table" and not start.profile.has_tables:
         # Up to version 2 such tables were in no graph, though the passes might name them.
-        ran, graph = (
-            [one for one in ran if not one.startswith(GroupColumns.name)],
-            start.with_job(may_regroup=True),
-        )
+        ran = [one for one in ran if not one.startswith(GroupColumns.name)]
+        graph = start.with_job(may_regroup=True)
     first = _again(graph, records[0].microkernel if records else name)
     made = Programs(first, explanation, threads, records[0] if records else None)
     ran += first.prepared.manager.ran[len(graph.manager.ran) :]  # on this CPU, it may take more passes
@@ -166,10 +161,8 @@ def _saved_records(manifest: dict[str, Any], options: Options) -> list[ProgramRe
         manifest["programs"] = [{"microkernel": one.pop("backend"), **one} for one in manifest["programs"]]
     records = [ProgramRecord(**program) for program in manifest["programs"]]
     backends = [record.microkernel.partition("/")[0] for record in records]
-    if not 1 <= len(records) <= MOST_PROGRAMS or (backends[0], records[0].batch) != (
-        options.backend,
-        options.batch,
-    ):
+    is_first = records and backends[0] == options.backend and records[0].batch == options.batch
+    if not is_first or len(records) > MOST_PROGRAMS:
         raise ValueError("its programs do not fit its options")
     for record, backend in zip(records, backends, strict=True):
         for batch in record.batch, 1 if record.paced_at is None else record.paced_at:

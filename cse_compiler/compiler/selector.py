@@ -141,13 +141,8 @@ class Selector:
     def _run_passes(self, choice: Choice) -> None:
         """Settles at once all the choices that ask for these passes."""
         before, passes, backend = choice.prepared, choice.candidate.passes, choice.microkernel.backend
-        alike = [
-            one
-            for one in self.choices
-            if one.prepared is before
-            and one.candidate.passes == passes
-            and one.microkernel.backend == backend
-        ]
+        peers = (one for one in self.choices if one.prepared is before and one.microkernel.backend == backend)
+        alike = [one for one in peers if one.candidate.passes == passes]
         has_just_run = before.manager.ran[-1:] == (passes,)
         if has_just_run or (after := before.after(passes)) is before:
             successors = [one for one in alike if one.candidate.emit]
@@ -174,9 +169,8 @@ def _choices_of(prepared: Prepared, microkernel: Microkernel) -> Iterator[Choice
         if job.may_regroup or not profile.shares_sums:
             passes = "flatten{keep-scales=true}" if BACKENDS[microkernel.backend].takes_scales else "flatten"
             # It has no estimate before that has run, so it goes first.
-            yield replace(
-                Choice.of(prepared, microkernel, Candidate(cycles=0, passes=passes, code=0)), cycles=0
-            )
+            unknown = Candidate(cycles=0, passes=passes, code=0)
+            yield replace(Choice.of(prepared, microkernel, unknown), cycles=0)
         return
     is_huge = isinstance(profile.graph, CodeMatrix) and profile.terms > _HUGE_GRAPH
     for for_size in (False, True) if job.counts_bytes and microkernel.has_small_form else (False,):

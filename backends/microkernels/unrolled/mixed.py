@@ -42,9 +42,8 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
         for loop in frontier(SCALAR_TABLES.candidates(head, _head_job(job)), job, _CYCLES_A_BYTE):
             assert loop.emit is not None
             for tail in profile.remembered("rest", partial(estimates, rest, job, resumes=True))[::3]:
-                yield _joined(
-                    profile, job, loop, tail, emit=partial(_emit, profile, job, loop.emit, rest, tail)
-                )
+                emit = partial(_emit, profile, job, loop.emit, rest, tail)
+                yield _joined(profile, job, loop, tail, emit=emit)
     elif profile.is_flat and profile.terms:
         yield from _splits(profile, job)
 
@@ -58,30 +57,24 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
     used = np.cumsum(flat.uses[::-1] > 0)[::-1].tolist()  # columns that are read, from each one on
     for loop in _useful(owners, tails[0]):
         tables = loop.layout if isinstance(loop.layout, ScalarTableLayout) else None
-        unit, splits = (
-            tables.width if tables else 4,
-            min(_MOST_SPLITS, (tails[0].nbytes - loop.constants) // 200 + 1),
-        )
+        unit = tables.width if tables else 4
+        splits = min(_MOST_SPLITS, (tails[0].nbytes - loop.constants) // 200 + 1)
         step = unit * math.ceil(flat.columns / (unit * splits))
         for columns in reversed(range((flat.columns - 1) // unit * unit, 0, -step)):
             left = 1 - terms_before[columns]
             share = 1 - left if owners[loop] is GAPS else columns / flat.columns
             cycles = share * loop.cycles + (1 - share) * job.costs.mixed_loop_row * flat.rows
-            head, passes = (
-                replace(loop, cycles=cycles, constants=share * loop.constants),
-                tables and tables.passes(columns),
-            )
+            head = replace(loop, cycles=cycles, constants=share * loop.constants)
             # Only where the loop needs little RAM is it worth giving up slots.
             for tail in tails[::3] if loop.scratch < tails[0].stack else tails[:1]:
                 stack = tail.stack - 4 * max(0, min(tail.most_slots, used[0]) - used[columns])
                 part = tail._replace(cycles=left * tail.cycles, nbytes=left * tail.nbytes, stack=stack)
-                if passes:
-                    yield _joined(profile, job, head, part, passes=passes)
+                if tables:
+                    yield _joined(profile, job, head, part, passes=tables.passes(columns))
                     continue
                 # A loop that is faster than straight-line code gets no more columns than it must.
-                handicap = (
-                    (1 + share) * tail.cycles / (cycles + part.cycles) if loop.cycles < tail.cycles else 1
-                )
+                is_faster = loop.cycles < tail.cycles
+                handicap = (1 + share) * tail.cycles / (cycles + part.cycles) if is_faster else 1
                 emit = partial(_emit_split, profile, job, owners[loop], head, columns, part)
                 yield _joined(profile, job, head, part, emit=emit, handicap=handicap)
 
@@ -102,9 +95,9 @@ def _head_job(job: Job) -> Job:
 
 
 def _joined(profile: Profile, job: Job, head: Candidate, tail: Written, **others: Any) -> Candidate:
+    joining = job.costs.packed_call + 2 * job.costs.encoded_row * profile.rows
     return Candidate(
-        cycles=job.batch
-        * (job.costs.packed_call + head.cycles + tail.cycles + 2 * job.costs.encoded_row * profile.rows),
+        cycles=job.batch * (head.cycles + tail.cycles + joining),
         constants=head.constants + tail.nbytes,
         code=head.code + CALLING_BYTES,
         least_code=head.code / 3 - (1.05 - tail.certain) * tail.nbytes,
@@ -119,8 +112,9 @@ def _emit_split(
 ) -> Program:
     """Of the loop's variants for these columns, it takes the one most like that which was estimated."""
     flat = profile.sum_list
-    variants = [*loop.candidates(Profile(flat.of_columns(0, columns)), _head_job(job))]
-    variants = variants or [*PACKED[3].candidates(Profile(flat.of_columns(0, columns)), _head_job(job))]
+    first = Profile(flat.of_columns(0, columns))
+    # `csr/gaps` has none if these columns are all zeros, but some other loop has.
+    variants = next(filter(None, ([*one.candidates(first, _head_job(job))] for one in (loop, *_LOOPS))))
     emit = min(variants, key=lambda one: (max(one.flash, head.flash + 32), one.cycles)).emit
     assert emit is not None
     return _emit(profile, job, emit, flat.of_columns(columns, flat.columns), tail)

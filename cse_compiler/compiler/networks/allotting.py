@@ -32,11 +32,8 @@ def allot(
             break
         built = {name: [one for one in own if one.choice.size] for name, own in points.items()}
         known = _best(built, flash) if all(built.values()) else None
-        if (
-            known
-            and _flash(known) <= flash
-            and _cycles(known) <= _cycles(hoped) * (1 + _GAIN_A_ROUND * builds)
-        ):
+        enough = _cycles(hoped) * (1 + _GAIN_A_ROUND * builds)
+        if known and _flash(known) <= flash and _cycles(known) <= enough:
             return {name: one.choice for name, one in known.items()}
         for name, choice in unbuilt.items():
             selectors[name].refine(choice)
@@ -52,7 +49,7 @@ def _points(selector: Selector, vectors: int, fits: Fits) -> list[_Point]:
 
 
 def _best(points: Mapping[str, list[_Point]], flash: float) -> dict[str, _Point]:
-    """Each layer starts at its smallest. Then the step that saves most for a byte is taken, while one fits."""
+    """Each layer starts at its smallest. While a step up fits, that which saves most a byte is taken."""
     fronts = {name: _front(own) for name, own in points.items()}
     chosen = {name: front[0] for name, front in fronts.items()}
     spare = flash - _flash(chosen)

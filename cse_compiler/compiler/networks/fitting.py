@@ -8,8 +8,7 @@ that an error names therefore fits.
 
 import math
 import warnings
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 
 from cse_compiler.backends.network.compiled import CompiledLayer
@@ -22,6 +21,7 @@ from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import AS_NEAR, size_of
 from cse_compiler.compiler.networks.allotting import allot
 from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
+from cse_compiler.compiler.networks.leanest import Chosen, least_flash, least_ram, within
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.selector import Fits, Selector
 from cse_compiler.model.arena import plan_arena
@@ -31,7 +31,6 @@ _BUILDS = 4
 _STEP_CODE = 200  # bytes, as a first guess
 _OUTER_STACK = 32  # of the functions between the caller and a layer, as a first guess
 _WORTH_A_BUILD = 0.995
-_Chosen = Mapping[str, Choice]
 
 
 def network_code(model: Model, options: Options, name: str) -> NetworkCode:
@@ -42,9 +41,8 @@ def network_code(model: Model, options: Options, name: str) -> NetworkCode:
         if not budget.is_set or budget.holds(size_of(code, budget.ram is not None)):
             return _shown(code, chosen)
     fitter = _Fitter(builder, name, budget)
-    code, choices = (
-        fitter.smallest() if options.smallest else fitter.fastest() if budget.is_set else fitter.default()
-    )
+    fit = fitter.smallest if options.smallest else fitter.fastest if budget.is_set else fitter.default
+    code, choices = fit()
     return _shown(code, list(choices.values()))
 
 
@@ -76,16 +74,13 @@ class _Fitter:
         self.other_flash = sum(len(own[0].routine.data) + _STEP_CODE for own in builder.variants.values())
         self.other_ram = _OUTER_STACK
 
-    def default(self) -> tuple[NetworkCode, _Chosen]:
+    def default(self) -> tuple[NetworkCode, Chosen]:
         """The layers get what each would get as a kernel, but share the flash."""
-        budgets = [
-            Budget.default(one.profile.rows, one.profile.columns) for one in self.builder.open.values()
-        ]
-        flash = sum(budget.flash or 0 for budget in budgets)
-        flash += sum(own.prepared.feeding_size.flash for own in self.selectors.values())
-        fits = {
-            layer: Budget(ram=budget.ram).holds for layer, budget in zip(self.selectors, budgets, strict=True)
-        }
+        flash, fits = 0, {}
+        for layer, own in self.selectors.items():
+            budget = Budget.default(own.prepared.profile.rows, own.prepared.profile.columns)
+            flash += (budget.flash or 0) + own.prepared.feeding_size.flash
+            fits[layer] = within(ram=budget.ram or 0)
         chosen = allot(self.selectors, self.vectors, flash, fits)
         if (least := sum(one.bound.flash for one in chosen.values())) > flash:
             chosen = allot(self.selectors, self.vectors, least * AS_NEAR, fits)
@@ -97,7 +92,7 @@ class _Fitter:
             )
         return self._linked(chosen), chosen
 
-    def fastest(self) -> tuple[NetworkCode, _Chosen]:
+    def fastest(self) -> tuple[NetworkCode, Chosen]:
         best, before, least_cycles = None, None, math.inf
         for _ in range(_BUILDS if self._may_fit() else 0):
             chosen = allot(self.selectors, self.vectors, self._layers_flash(), self._ram_limits())
@@ -109,7 +104,7 @@ class _Fitter:
                 best, least_cycles = (code, chosen), cycles
         return best or self.smallest(prefers_speed=True)
 
-    def smallest(self, prefers_speed: bool = False) -> tuple[NetworkCode, _Chosen]:
+    def smallest(self, prefers_speed: bool = False) -> tuple[NetworkCode, Chosen]:
         built = []
         for chosen in self._leanest(prefers_speed):
             code = self._linked(chosen)
@@ -121,64 +116,14 @@ class _Fitter:
         least = self.budget.least_that_would(size for size, *_ in built)
         raise CompileError(f"this network does not fit in {self.budget}; the least that would do is {least}")
 
-    def _leanest(self, prefers_speed: bool) -> Iterator[_Chosen]:
+    def _leanest(self, prefers_speed: bool) -> Iterator[Chosen]:
         if self.budget.flash is not None or not prefers_speed:
-            yield from self._least_flash(self._ram_limits())
+            yield from least_flash(self.selectors, self._ram_limits())
         if self.budget.ram is not None:
-            limits = self._least_ram()
+            limits = least_ram(self.selectors, self.live)
             if prefers_speed:
                 yield allot(self.selectors, self.vectors, self._layers_flash(), limits)
-            yield from self._least_flash(limits)
-
-    def _least_flash(self, limits: Mapping[str, Fits]) -> Iterator[_Chosen]:
-        """Each layer's smallest; and then those that are smaller where several layers share their code."""
-        chosen = {}
-        for layer, selector in self.selectors.items():
-            found = selector.smallest(lambda size: size.flash, limits[layer]) or selector.smallest(
-                lambda size: size.ram
-            )
-            assert found is not None
-            chosen[layer] = found
-        yield chosen
-        built = [
-            (layer, one)
-            for layer, own in self.selectors.items()
-            for one in own.choices
-            if one.size and limits[layer](one.size)
-        ]
-        shared = chosen
-        for text, users in Counter(one.built._routine.definitions for _, one in built).items():
-            if users > 1:
-                moved = shared | {
-                    layer: one for layer, one in built if one.built._routine.definitions == text
-                }
-                shared = min(shared, moved, key=_flash_when_shared)
-        if shared != chosen:
-            yield shared
-
-    def _least_ram(self) -> dict[str, Fits]:
-        """The limits on each layer's scratch and stack whose sum is least, and that every layer can meet."""
-        while True:
-            sizes = {layer: {one.bound[1:] for one in own.choices} for layer, own in self.selectors.items()}
-
-            def arena(stack: int, sizes: Mapping[str, set[tuple[int, int]]] = sizes) -> float:
-                return max(
-                    (
-                        self.live[layer] + min((one[0] for one in own if one[1] <= stack), default=math.inf)
-                        for layer, own in sizes.items()
-                    ),
-                    default=0,
-                )
-
-            stack = min(
-                {0} | {one[1] for own in sizes.values() for one in own}, key=lambda one: one + arena(one)
-            )
-            limits: dict[str, Fits] = {
-                layer: _within(arena(stack) - live, stack) for layer, live in self.live.items()
-            }
-            # Sizes that are not built yet are lower bounds, so a layer may turn out to need more.
-            if all(own.fastest_that(limits[layer]) for layer, own in self.selectors.items()):
-                return limits
+            yield from least_flash(self.selectors, limits)
 
     def _may_fit(self) -> bool:
         least = {
@@ -198,36 +143,26 @@ class _Fitter:
             self.live[layer] + min(own.expected(one).scratch for one in own.choices)
             for layer, own in self.selectors.items()
         ]
-        return {layer: _within(stack=room - max(least), ram=room - live) for layer, live in self.live.items()}
+        return {layer: within(stack=room - max(least), ram=room - live) for layer, live in self.live.items()}
 
     def _build(self, layer: str, choice: Choice) -> tuple[CompiledLayer, Size]:
         built = self.builder.layer(layer, choice)
         return built, size_of(built._object, self.budget.ram is not None)._replace(flash=built.nbytes)
 
-    def _linked(self, chosen: _Chosen) -> NetworkCode:
+    def _linked(self, chosen: Chosen) -> NetworkCode:
         for layer, choice in chosen.items():
             fits = Budget(flash=choice.bound.flash).holds
             unit = f"estimated cycles a call within its share of flash, {choice.bound.flash:,} bytes"
             self.builder.settle(choice.built, self.selectors[layer].explain(choice, unit, fits))
         return _linked(self.builder, self.name)
 
-    def _learn(self, code: NetworkCode, chosen: _Chosen) -> Size:
+    def _learn(self, code: NetworkCode, chosen: Chosen) -> Size:
         size = size_of(code, self.budget.ram is not None)
         self.other_flash = size.flash - sum(one.bound.flash for one in chosen.values())
         if self.budget.ram is not None and size.ram > self.budget.ram:
             fullest = max((self.live[layer] + one.bound.ram for layer, one in chosen.items()), default=0)
             self.other_ram = max(self.other_ram, size.ram - fullest)
         return size
-
-
-def _within(scratch: float = math.inf, stack: float = math.inf, ram: float = math.inf) -> Fits:
-    return lambda size: size.scratch <= scratch and size.stack <= stack and size.ram <= ram
-
-
-def _flash_when_shared(chosen: _Chosen) -> int:
-    """Layers whose code is the same have one copy of it."""
-    code = {one.built._routine.definitions: one.built._object.nbytes for one in chosen.values()}
-    return int(sum(code.values()) + sum(len(one.built._routine.data) for one in chosen.values()))
 
 
 def _live_bytes(model: Model, layer: str) -> int:

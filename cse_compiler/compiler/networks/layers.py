@@ -76,9 +76,8 @@ class NetworkBuilder:
         """Its routine. With `grouped`, several samples may go through the microkernel together."""
         plan, vectors = choice.plan(), vectors_of(self.model, name)
         in_place = InPlace.of(self.model, name, plan, choice.candidate.layout)
-        program, emit = (
-            (in_place.program(plan), in_place.emit) if in_place else (choice.program(), emit_layer)
-        )
+        program = in_place.program(plan) if in_place else choice.program()
+        emit = in_place.emit if in_place else emit_layer
         in_tile = choice.cycles - feeding_cycles(choice.prepared, choice.microkernel)
         cycles = in_tile / plan.job.batch * vectors
         routine = layer_code(self.model, name, program, cycles, grouped and not in_place, emit)
@@ -109,24 +108,19 @@ class NetworkBuilder:
         return chosen
 
     def with_feeding(self, name: str, counts_stack: bool) -> Prepared:
-        """For a small core, where gathering a patch can cost as much as its sums. Found from an empty tile."""
+        """On a small core, gathering a patch can cost as much as its sums. An empty tile shows how much."""
         prepared, job = self.open[name], self.open[name].job
         if not job.target.core:
             return prepared
         fed = layer_code(self.model, name, Program(prepared.profile.form, job).finish(), 0)
         size = size_of(RoutineObject(fed, job.target), counts_stack)
         prepared = replace(prepared, feeding_size=size._replace(flash=size.flash * 7 // 8))
-        for candidate in (
-            [*DIAGONALS.candidates(prepared.profile, job)][:1] if prepared.profile.is_flat else ()
-        ):
-            if in_place := InPlace.of(
-                self.model, name, plan := prepared.plan(DIAGONALS.name), candidate.layout
-            ):
-                read = layer_code(self.model, name, in_place.program(plan), 0, emit=in_place.emit)
-                return replace(
-                    prepared, feeding_cycles=(fed.cycles - read.cycles) / vectors_of(self.model, name)
-                )
-        return prepared
+        diagonals = [*DIAGONALS.candidates(prepared.profile, job)] if prepared.profile.is_flat else []
+        plan = prepared.plan(DIAGONALS.name) if diagonals else None
+        if not plan or not (in_place := InPlace.of(self.model, name, plan, diagonals[0].layout)):
+            return prepared
+        read = layer_code(self.model, name, in_place.program(plan), 0, emit=in_place.emit)
+        return replace(prepared, feeding_cycles=(fed.cycles - read.cycles) / vectors_of(self.model, name))
 
     def _source(self, name: str) -> Matrix | Graph:
         matrix, saved = self._matrix(name), self._graphs.get(name)

@@ -1,4 +1,4 @@
-"""`loop` for any type and machine. With a batch, lanes run across it, so each adder is one vector addition."""
+"""`loop` for any type and machine. Lanes run across the batch, so each adder is one vector addition."""
 
 from collections.abc import Iterator
 

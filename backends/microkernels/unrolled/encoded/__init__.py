@@ -52,7 +52,7 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
             scratch=one.scratch,
             stack=one.stack,
         )
-    # On a microcontroller a shared sum takes two loads and a store, which costs what it saves, except in bytes.
+    # On a microcontroller a shared sum takes two loads and a store, so sharing saves only bytes.
     if job.may_search and job.counts_bytes and (profile.pair_repeats >= 1 or profile.weighted):
         whole = written(profile, job)[0]
         yield shared(

@@ -1,0 +1,67 @@
+"""The choices for a network's layers that take the least flash, or the least RAM.
+
+`selectors` has each layer's, and `live` the bytes of the tensors that lie beside its scratch in the arena.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from operator import attrgetter
+
+from cse_compiler.compiler.choice import Choice
+from cse_compiler.compiler.selector import Fits, Selector
+
+Chosen = Mapping[str, Choice]
+
+
+def least_flash(selectors: Mapping[str, Selector], limits: Mapping[str, Fits]) -> Iterator[Chosen]:
+    """Each layer's smallest; and then those that are smaller where several layers share their code."""
+    chosen, built = {}, []
+    for layer, own in selectors.items():
+        found = own.smallest(attrgetter("flash"), limits[layer]) or own.smallest(attrgetter("ram"))
+        assert found is not None
+        chosen[layer] = found
+        built += [(layer, one) for one in own.choices if one.size and limits[layer](one.size)]
+    yield chosen
+    shared = chosen
+    for text, users in Counter(_text(one) for _, one in built).items():
+        if users > 1:
+            moved = shared | {layer: one for layer, one in built if _text(one) == text}
+            shared = min(shared, moved, key=_flash_when_shared)
+    if shared != chosen:
+        yield shared
+
+
+def least_ram(selectors: Mapping[str, Selector], live: Mapping[str, int]) -> dict[str, Fits]:
+    """The limits on each layer's scratch and stack whose sum is least, and that every layer can meet."""
+
+    def arena(stack: int) -> float:
+        """The least, if no layer may take more stack than this."""
+        scratch = {
+            layer: min((size.scratch for size in own if size.stack <= stack), default=math.inf)
+            for layer, own in sizes.items()
+        }
+        return max((live[layer] + scratch[layer] for layer in sizes), default=0)
+
+    while True:
+        sizes = {layer: {one.bound for one in own.choices} for layer, own in selectors.items()}
+        stacks = {0} | {size.stack for own in sizes.values() for size in own}
+        stack = min(stacks, key=lambda one: one + arena(one))
+        limits = {layer: within(arena(stack) - live[layer], stack) for layer in selectors}
+        # Sizes that are not built yet are lower bounds, so a layer may turn out to need more.
+        if all(own.fastest_that(limits[layer]) for layer, own in selectors.items()):
+            return limits
+
+
+def within(scratch: float = math.inf, stack: float = math.inf, ram: float = math.inf) -> Fits:
+    return lambda size: size.scratch <= scratch and size.stack <= stack and size.ram <= ram
+
+
+def _text(choice: Choice) -> str:
+    return str(choice.built._routine.definitions)
+
+
+def _flash_when_shared(chosen: Chosen) -> int:
+    """Layers whose code is the same have one copy of it."""
+    code = {_text(one): one.built._object.nbytes for one in chosen.values()}
+    return int(sum(code.values()) + sum(len(one.built._routine.data) for one in chosen.values()))
