@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
+import cse_compiler as cc
 from cse_compiler.backends.microkernels import BACKENDS as _BACKENDS
+from cse_compiler.backends.microkernels import microkernels_named
 from cse_compiler.backends.targets import find_target
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -159,3 +161,15 @@ def run(*command, **options):
     complaints = re.sub("Compiling the search .*\n", "", done.stderr)  # said whenever numba's cache is cold
     assert (done.returncode, complaints) == (0, ""), done.stdout + done.stderr
     return done.stdout
+
+
+def kernels_of(backend, matrix, dtype, **options):
+    """One for each of the backend's microkernels that can run this job, and not only for the fastest."""
+    kernels = []
+    for microkernel in microkernels_named(backend):
+        try:
+            kernels.append(cc.compile(matrix, dtype, backend=microkernel.name, **options))
+        except cc.CompileError as error:
+            assert "cannot run this" in str(error)
+    assert kernels
+    return kernels

@@ -16,6 +16,7 @@ from support import (
     RUNNABLE,
     TARGETS,
     assert_product,
+    kernels_of,
     matrices,
     needs_data,
     random_input,
@@ -145,7 +146,8 @@ def test_narrow_sums_of_the_largest_entries(target, weight):
     matrix[1:] *= random_matrix(63, 400, 0.5, (1,))
     for dtype, sign in ("uint8", 1), ("int8", -1):
         x = np.tile(np.array([np.iinfo(dtype).min, np.iinfo(dtype).max], dtype), (400, 1))
-        assert_product(cc.compile(sign * matrix, dtype, backend="table", target=target)(x), sign * matrix, x)
+        for kernel in kernels_of("table", sign * matrix, dtype, target=target):
+            assert_product(kernel(x), sign * matrix, x)
 
 
 def test_safe_sums_are_as_many_as_fit_and_no_more():

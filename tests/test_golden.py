@@ -40,3 +40,18 @@ def test_a_shared_product_is_a_sum_which_the_text_does_not_show():
     sum_list = sum_list_of(rewritten("share-products")[1])
     assert (sum_list.shared, sum_list.lengths.tolist()) == (1, [1, 2, 2])
     assert sorted(sum_list.weights.tolist()) == [-1, 1, 1, 3, 5]
+
+
+@pytest.mark.parametrize(
+    ("weights", "options", "message"),
+    [
+        ([1, 2], "digits=2", "need fixed=true"),
+        ([1, 0.5], "fixed=true,digits=2", "whole weights"),
+        ([1, 2**31], "fixed=true,digits=2", "below 2"),
+        (range(17), "fixed=true,width=2,digits=1", "at most 256"),
+        (range(17), "fixed=true,width=2,columns=4", "at most 256"),
+    ],
+)
+def test_group_columns_refuses_tables_that_it_cannot_make(weights, options, message):
+    with pytest.raises(cc.CompileError, match=message):
+        cc.optimize([[*weights]], f"group-columns{{{options}}}")

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import BACKENDS, DTYPES, SAMPLES, TARGETS, assert_product, needs, random_matrix, run
+from support import BACKENDS, DTYPES, SAMPLES, TARGETS, assert_product, kernels_of, needs, random_matrix, run
 
 import cse_compiler as cc
 
@@ -123,8 +123,8 @@ def test_narrow_lanes_are_exact_at_the_ends(backend, target):
     for number, (dtype, low, high) in enumerate(RANGES):
         matrix = random_matrix(70, 150, 0.9, (-1, 1) if number % 2 == 0 else (-7, 3))
         x = extreme_inputs(matrix, low, high, dtype)
-        kernel = cc.compile(matrix, dtype, backend=backend, target=target, input_range=(low, high))
-        assert_product(kernel(x), matrix, x)
+        for kernel in kernels_of(backend, matrix, dtype, target=target, input_range=(low, high)):
+            assert_product(kernel(x), matrix, x)
 
 
 @pytest.mark.parametrize("target", TARGETS[:3])
@@ -133,10 +133,8 @@ def test_small_inputs_stay_narrow_through_long_rows(target, low, high, columns):
     matrix = random_matrix(64, columns, 0.8)
     matrix[:3] = [[1], [-1], [0]]
     x = extreme_inputs(matrix, low, high, "int16")
-    passes = "group-columns{entries=81,width=4}"
-    assert_product(
-        cc.compile(matrix, "int16", passes, "table", target, input_range=(low, high))(x), matrix, x
-    )
+    for kernel in kernels_of("table", matrix, "int16", target=target, input_range=(low, high)):
+        assert_product(kernel(x), matrix, x)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -36,3 +36,11 @@ def test_values_just_within_and_just_beyond_its_room(target, rounds_twice, bits,
 def test_negative_halves_round_right_in_each_row_that_does_not_clamp_them(target, low):
     values = np.repeat(range(-24, 8), 2)
     check(target, values, multiplier=2**30, shift=-2, offset=3, low=np.resize(low, len(values)))
+
+
+@every_target
+@both_roundings
+@pytest.mark.parametrize("shifts", [(0, 4), (-31, -1)])
+def test_the_row_with_the_longest_shift_decides(target, rounds_twice, shifts):
+    values = [2**27 - 1, 2**27 - 1, 1 - 2**27, 1 - 2**27]
+    check(target, values, multiplier=2**31 - 1, shift=np.resize(shifts, 4), rounds_twice=rounds_twice)

@@ -5,12 +5,23 @@ import pickle
 import warnings
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import BACKENDS, CORES, ROOT, RUNNABLE, assert_product, matrices, random_input, random_matrix
+from support import (
+    BACKENDS,
+    CORES,
+    ROOT,
+    RUNNABLE,
+    assert_product,
+    kernels_of,
+    matrices,
+    random_input,
+    random_matrix,
+)
 
 import cse_compiler as cc
 from cse_compiler.backends.codegen.program import Program
@@ -74,6 +85,16 @@ def test_each_microkernel_runs_by_its_name(name):
         assert_product(emulate(code, x).y, matrix, x)
     elif code.target in RUNNABLE:
         assert_product(cc.compile(matrix, **options)(x), matrix, x)
+
+
+@pytest.mark.parametrize("target", RUNNABLE[:3])
+@settings(max_examples=settings().max_examples // 4)
+@given(matrix=matrices(most=40), dtype=st.sampled_from(["float32", "int8"]), batch=st.sampled_from([1, 7]))
+def test_so_does_each_that_would_not_be_chosen(target, matrix, dtype, batch):
+    dtype = "float64" if matrix.dtype.kind == "f" else dtype
+    x = random_input((matrix.shape[1], batch), dtype)
+    for kernel in kernels_of("auto", matrix, dtype, target=target, batch=batch):
+        assert_product(kernel(x), matrix, x)
 
 
 def test_a_microkernel_that_cannot_run_the_job_says_so():
@@ -170,6 +191,13 @@ def test_so_do_those_of_a_big_matrix(monkeypatch, dtype):
     matrix = TERNARY * np.arange(2, 39)[:, None]
     for backend in "auto", "table", "dense", "loop", "csr":
         assert_given_back_builds_the_same(matrix, dtype=dtype, backend=backend)
+
+
+def test_the_smallest_is_no_bigger_than_that_of_any_backend():
+    emit = partial(cc.emit, TERNARY[:12, :30], dtype="int8", target="cortex-m0", smallest=True)
+    auto, *others = (emit(backend=name) for name in ("auto", "dense", "csr", "table", "loop", "unrolled"))
+    assert auto.nbytes + auto.scratch_bytes == min(one.nbytes + one.scratch_bytes for one in others)
+    assert auto.nbytes < emit(smallest=False).nbytes
 
 
 def test_a_saved_kernel_keeps_its_microkernel():
