@@ -1,5 +1,6 @@
 """Whole models as native functions and as objects, against their evaluation in numpy."""
 
+import contextlib
 import pickle
 import re
 import shutil
@@ -188,6 +189,13 @@ def test_each_budget_is_kept_and_more_buys_speed():
         assert code.nbytes <= flash and run.stack_bytes + code.scratch_bytes <= used(code, "max_ram") <= ram
         cycles.append(run.cycles)
     assert cycles[0] > 1.1 * cycles[1] > 1.2 * cycles[2]
+
+
+def test_a_hosts_stack_counts_against_the_budget_too():
+    emit = partial(cc.emit, chain(40, 12, 4, levels=1), target="x86-64")
+    most = used(emit(), "max_ram") - 1
+    with contextlib.suppress(cc.CompileError):
+        assert used(emit(max_ram=most), "max_ram") <= most
 
 
 @pytest.mark.parametrize("target", ["cortex-m4", "cortex-m0", "rv32imc"])
