@@ -125,7 +125,8 @@ def row(name):
         agrees = agreement(name, path, model, x, run.y)
     flash, ram = code.nbytes, code.scratch_bytes + code.stack_bytes
     label = f"{name}, on {side}×{side}" if side else name
-    cells = [label, flash, ram, run.cycles, agrees, goal(name, model, flash, ram, run.cycles)]
+    estimate = f"{code.cycles / run.cycles - 1:+.0%}, {verdict(abs(code.cycles / run.cycles - 1) <= 0.1)}"
+    cells = [label, flash, ram, run.cycles, estimate, agrees, goal(name, model, flash, ram, run.cycles)]
     print(*cells, flush=True)
     return cells
 
@@ -137,5 +138,5 @@ if __name__ == "__main__":
     if chosen.write and set(chosen.parts) != set(MODELS):
         raise SystemExit("--write needs every model")
     warnings.filterwarnings("ignore", module="ai_edge_litert|qonnx")
-    heading = ["model", "flash", "RAM", "cycles", "against its runtime", "goal"]
+    heading = ["model", "flash", "RAM", "cycles", "estimate, within 10%", "against its runtime", "goal"]
     publish(PAGE, "models", table(heading, [row(name) for name in chosen.parts]), chosen.write)
