@@ -17,6 +17,7 @@ from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.csr.gaps import GAPS
+from cse_compiler.backends.microkernels.csr.general import GENERAL_CSR
 from cse_compiler.backends.microkernels.dense.packed import PACKED
 from cse_compiler.backends.microkernels.table.scalar import SCALAR_TABLES
 from cse_compiler.backends.microkernels.table.scalar.layout import ScalarTableLayout
@@ -29,7 +30,7 @@ from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.table_matrix import TableMatrix
 
-_LOOPS = (*PACKED, GAPS, SCALAR_TABLES)
+_LOOPS = (*PACKED, GAPS, GENERAL_CSR, SCALAR_TABLES)
 _CYCLES_A_BYTE = 0.3  # about what unrolling gains, so a loop must not spend bytes on less
 _MOST_SPLITS = 64
 
@@ -62,7 +63,7 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
         step = unit * math.ceil(flat.columns / (unit * splits))
         for columns in reversed(range((flat.columns - 1) // unit * unit, 0, -step)):
             left = 1 - terms_before[columns]
-            share = 1 - left if owners[loop] is GAPS else columns / flat.columns
+            share = 1 - left if owners[loop].backend == "csr" else columns / flat.columns
             cycles = share * loop.cycles + (1 - share) * job.costs.mixed_loop_row * flat.rows
             head = replace(loop, cycles=cycles, constants=share * loop.constants)
             # Only where the loop needs little RAM is it worth giving up slots.
