@@ -58,7 +58,11 @@ def speed_ratios(trees):
 
 def compile_ratios(trees):
     for job, rows, columns, density, *_ in compile_time.CASES:
-        ours, theirs = (compile_time.run_apart(tree, job, rows, columns, density)[0] for tree in trees)
+        # The first round may have to fill numba's cache.
+        rounds = [
+            [compile_time.run_apart(tree, job, rows, columns, density)[0] for tree in trees] for _ in range(3)
+        ]
+        ours, theirs = np.min(rounds, axis=0)
         yield f"{job}, {rows}×{columns}, α = {density}", theirs / ours
 
 

@@ -132,6 +132,8 @@ def _candidate(profile: Profile, job: Job, lookup: TableLookup, grouping: _Group
         constants=codes,
         code=500 + size - codes,
         least_code=200,
+        # A slab's codes take a whole byte each. In a big matrix those are megabytes, which it has to earn.
+        handicap=1.1 if slab and codes > 800e3 else 1,
     )
 
 
