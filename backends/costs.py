@@ -116,7 +116,6 @@ class Costs:
 
     # `dense` and `csr` on small cores, in the emulator's modelled cycles.
     packed_call: float = 60
-    packed_input_pass: float = 6
     packed_block: float = 14
     packed_trip: float = 6
     packed_row: float = 4

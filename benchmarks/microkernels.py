@@ -46,7 +46,7 @@ def random_weights(random, sides):
 
 def users_graph(random, matrix):
     """Now and then, the passes of a user: shared sums that a search found, or tables."""
-    searches = ["fast"] * 2 * (np.count_nonzero(matrix) < 20_000)
+    searches = ["fast"] * 2 if np.count_nonzero(matrix) < 20_000 else []
     passes = random.choice([*searches, "group-columns", "group-columns{entries=16}"]).item()
     return passes if np.count_nonzero(matrix) < 300_000 and random.random() < 0.2 else None
 

@@ -30,10 +30,11 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     per_row = costs.csr_row + costs.csr_row_vector * vectors
     per_row, call = (costs.gaps_row, costs.packed_call) if job.target.core else (per_row, 0)
     term_bytes = job.stored(profile.values).itemsize + 1
+    has_gaps = job.target.core and job.target.has_multiplier and job.sum_dtype == np.int32
     yield Candidate(
         cycles=tiles * (call + profile.nonzeros * per_term + profile.rows * per_row),
         passes="flatten" if profile.has_scales else "none",
-        handicap=1.15 if job.target.core and job.sum_dtype == np.int32 else 1,  # `csr/gaps` is known better
+        handicap=1.15 if has_gaps else 1,  # the estimate of `csr/gaps` is the more exact
         emit=lambda: emit(profile.sum_list, job),
         constants=profile.nonzeros * term_bytes + profile.rows,
         code=140,

@@ -33,6 +33,7 @@ from cse_compiler.ir.table_matrix import TableMatrix
 _LOOPS = (*PACKED, GAPS, GENERAL_CSR, SCALAR_TABLES)
 _CYCLES_A_BYTE = 0.3  # about what unrolling gains, so a loop must not spend bytes on less
 _MOST_SPLITS = 64
+_SLACK = 1.02  # a loop's bytes are not quite in proportion to its columns
 
 
 def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
@@ -73,9 +74,8 @@ def _splits(profile: Profile, job: Job) -> Iterator[Candidate]:
                 if tables:
                     yield _joined(profile, job, head, part, passes=tables.passes(columns))
                     continue
-                # A loop that is faster than straight-line code gets no more columns than it must.
-                is_faster = loop.cycles < tail.cycles
-                handicap = (1 + share) * tail.cycles / (cycles + part.cycles) if is_faster else 1
+                # Whoever asks for `unrolled` gets no loop, even a faster one, if straight-line code fits.
+                handicap = max(1, tail.cycles / loop.cycles)
                 emit = partial(_emit_split, profile, job, owners[loop], head, columns, part)
                 yield _joined(profile, job, head, part, emit=emit, handicap=handicap)
 
@@ -116,7 +116,7 @@ def _emit_split(
     first = Profile(flat.of_columns(0, columns))
     # `csr/gaps` has none if these columns are all zeros, but some other loop has.
     variants = next(filter(None, ([*one.candidates(first, _head_job(job))] for one in (loop, *_LOOPS))))
-    emit = min(variants, key=lambda one: (max(one.flash, head.flash + 32), one.cycles)).emit
+    emit = min(variants, key=lambda one: (max(one.flash, _SLACK * head.flash + 32), one.cycles)).emit
     assert emit is not None
     return _emit(profile, job, emit, flat.of_columns(columns, flat.columns), tail)
 

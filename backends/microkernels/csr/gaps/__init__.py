@@ -27,7 +27,8 @@ def _candidate(profile: Profile, job: Job, layout: GapLayout, counts: Array) -> 
     left = int((counts % 4).sum())
     cycles = costs.packed_call + left * single + (terms - left) * grouped
     cycles += int((counts // layout.chunk).sum()) * costs.gaps_trip + len(counts) * costs.gaps_row
-    cycles += int(np.count_nonzero(counts)) * costs.gaps_test * layout.chunk.bit_length()
+    test = costs.gaps_test - 1.5 * (not core.is_arm)  # RISC-V compares in the branch
+    cycles += int(np.count_nonzero(counts)) * test * layout.chunk.bit_length()
     return Candidate(
         cycles=job.batch * cycles,
         passes="flatten" if profile.has_scales else "none",

@@ -47,7 +47,8 @@ def _candidate(profile: Profile, job: Job, layout: PackedLayout, passes: str) ->
     instruction_bytes = 2.2 if method.core.is_thumb1 else 4 if method.core.is_arm else 3.4
     passes_over_x = bool(method.coding.low) + bool(method.row_constant_bytes)
 
-    cycles = costs.packed_call + passes_over_x * profile.columns * costs.packed_input_pass / method.depth
+    cycles = costs.packed_call + passes_over_x * profile.columns * method.input_pass_cycles
+    cycles += bool(method.coding.low) * (rows + costs.packed_block)  # every row adds low × Σx
     cycles += rows * (costs.packed_row + stage.call_cycles * layout.calls_stage + method.row_constant_bytes)
     constants = method.table_bytes + rows * bool(method.row_constant_bytes)
     code: float = (

@@ -21,7 +21,7 @@ from cse_compiler.base.arrays import Array
 class Dual(Plain):
     """Arm's smlad. A word of four inputs gives the pairs (0, 2) and (1, 3), so x needs no copy."""
 
-    depth = 2
+    depth = input_pass_cycles = 2
 
     @property
     def applies(self) -> bool:
@@ -79,6 +79,7 @@ class Overlaid(Plain):
     """
 
     depth = 4
+    input_pass_cycles = 2
     row_constant_bytes = 4
     spare_bits = 8
 

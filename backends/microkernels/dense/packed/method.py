@@ -36,6 +36,7 @@ class Plain:
     coding: Coding
     reach: int  # no row's sum is larger
     depth: ClassVar[int] = 1
+    input_pass_cycles: ClassVar[float] = 6  # for each column, to add x up or copy it before the first row
     row_constant_bytes: ClassVar[int] = 0
     spare_bits: ClassVar[int] = 0  # low bits of a total that are shifted out last
 

@@ -21,6 +21,7 @@ class Paired(Plain):
     """
 
     depth = 2
+    input_pass_cycles = 4.5
     row_constant_bytes = 4
 
     @property
@@ -40,7 +41,7 @@ class Paired(Plain):
         return 2 * columns + 2
 
     def slot_instructions(self) -> float:
-        return 3 if self.core.is_arm and not self.core.is_thumb1 else 5
+        return 5.5 if self.core.is_thumb1 else 3 if self.core.is_arm else 5
 
     def input_cycles(self) -> float:
         return 2

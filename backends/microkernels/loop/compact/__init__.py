@@ -23,17 +23,17 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     yield from plain
     # What passes gain is known only afterwards, so these estimates are on the hopeful side.
     hopeful = partial(Candidate, code=0.8 * min(one.flash for one in plain))
+    cycles = plain[0].cycles
     if profile.weighted:
-        gain = 0.9 if job.target.has_multiplier else 0.2
-        uses = 8 if job.target.has_multiplier else 2
-        yield hopeful(cycles=gain * plain[0].cycles, passes=f"share-products{{uses={uses}}}")
+        cycles, uses = (0.85 * cycles, 8) if job.target.has_multiplier else (0.2 * cycles, 2)
+        yield hopeful(cycles=cycles, passes=f"share-products{{uses={uses}}}")
     if job.may_search and profile.pair_repeats >= 0.2:
-        gain = 0.95 * profile.terms_after_search(job.costs.reach_of_narrow_panels) / profile.terms
+        cycles *= 0.9 * profile.terms_after_search(job.costs.reach_of_wide_panels) / profile.terms
         for slots in 127, 255, 4095:
             columns = min(256, slots // 2)
             passes = f"panels{{columns={columns},sums={slots - columns},uses=4}}"
             least = least_code_after_search(profile, job)
-            yield hopeful(cycles=gain * plain[0].cycles, passes=passes, least_code=least)
+            yield hopeful(cycles=cycles, passes=passes, least_code=least)
 
 
 def _variants(profile: Profile, job: Job, core: Indexing) -> Iterator[Candidate]:
