@@ -20,6 +20,7 @@ class Costs:
     reach_of_narrow_panels: float = 1
 
     network_transpose: float = 0.15  # for each byte that goes into a tile, or comes out of it
+    planar_transpose: float = 0.15  # for each integer that a planar tile needs in another order
 
     table_call: float = 40
     table_row_vector: float = 4
@@ -82,18 +83,17 @@ class Costs:
     dense_tile_column: float = 0.5
     dense_tile_packing: float = 1.5
 
-    float_slab_transpose: float = 0.5
+    gemm_transpose: float = 0.5
     float_slab_fetch_factor: float = 0.85
 
-    # Integer slabs of `dense`. Unpacking and flushing count in multiply-adds.
-    slab_issue_512: float = 1.1
-    slab_issue_narrower: float = 0.6
-    slab_load: float = 0.5
-    slab_unpack: float = 0.15
-    slab_flush: float = 2.5
-    slab_transpose: float = 0.15
-    slab_unit: float = 3
-    slab_column: float = 0.04
+    # `dense/dot` and `dense/popcount`. Unpacking and flushing count in multiply-adds.
+    dot_issue_512: float = 1.1
+    dot_issue_narrower: float = 0.6
+    dot_load: float = 0.5
+    dot_unpack: float = 0.15
+    dot_flush: float = 2.5
+    dot_unit: float = 3
+    dot_column: float = 0.04
     plane_count: float = 1.7
     plane_packing: float = 3
 

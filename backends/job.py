@@ -24,7 +24,9 @@ class Job:
     may_search: bool = True  # passes may search for sums to share, which takes time
     counts_bytes: bool = False  # there is a budget, so candidates that are slower but smaller matter too
     for_size: bool = False  # the emitter should prefer fewer bytes to speed, as a C compiler does for -Os
-    whole_vectors: bool = False  # each vector lies in one piece, as in a network, and not across the batch
+    is_planar: bool = (
+        False  # each vector lies in one piece, as in a network; otherwise a batch is interleaved
+    )
 
     @property
     def is_float(self) -> bool:
@@ -87,8 +89,8 @@ class Job:
         )
 
     def transposing(self, cycles_an_entry: float, entries: float) -> float:
-        """Of a batch, for a microkernel that takes whole vectors and is given them side by side."""
-        return self.batch * cycles_an_entry * entries * (self.batch > 1 and not self.whole_vectors)
+        """Of a batch, for a microkernel with planar tiles that is given interleaved vectors."""
+        return self.batch * cycles_an_entry * entries * (self.batch > 1 and not self.is_planar)
 
     def stored(self, weights: Array, dtype: DType | None = None) -> Array:
         """Weights in the type that a kernel keeps them in. Integers wrap, which exact results survive."""

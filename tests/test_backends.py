@@ -152,7 +152,7 @@ def test_narrow_sums_of_the_largest_entries(target, weight):
 
 def test_safe_sums_are_as_many_as_fit_and_no_more():
     job = cc.emit([[1]], dtype="int8", backend="csr", target="x86-64-v4", input_range=(0, 1))._plan.job
-    words = next(lookup for lookup in Permute.offered(job) if lookup.dtype == np.int16)
+    words = next(lookup for lookup in Permute.variants(job) if lookup.dtype == np.int16)
     for largest in [*range(1, 2100), 16383, 16384]:
         assert words.safe_sums(largest) * largest < 2**15 <= (words.safe_sums(largest) + 1) * largest
     assert [words.fits(job, np.array([[[entry]]])) for entry in (16383, 16384)] == [True, False]

@@ -102,7 +102,7 @@ def test_narrower_vectors(target):
 
 
 @pytest.mark.parametrize("backend", ["dense", "loop", "table"])
-def test_every_number_of_samples_goes_through_slabs_and_lanes(backend):
+def test_every_number_of_samples_goes_through_planar_and_interleaved_tiles(backend):
     net = check(chain(20, 33, 6, levels=1), (0, 1, 2, 17, 64, 131), backend=backend, batch=64)
     assert {layer.backend for layer in net.layers} == {backend}
 

@@ -2,12 +2,16 @@
 
     void tile(const IN *x, OUT *y, const void *data, void *scratch, index x_stride, index y_stride)
 
-A tile is `lanes` vectors side by side, so entry j of vector b is x[j * x_stride + b].
-With one lane the vector is contiguous and the strides are ignored.
+The vectors a, b and c can lie in memory in two ways:
 
-A slab, made with `vectors=K`, is a tile with one more argument: `count`, from 1 to K. It takes that many
-whole vectors, so entry j of vector b is x[b * x_stride + j], and its lanes run across rows. The strides may
-have any value when `count` is 1. Scratch holds anything on entry.
+    interleaved    a0 b0 c0  a1 b1 c1     entry j of vector v is x[j * x_stride + v]
+    planar         a0 a1  b0 b1  c0 c1    entry j of vector v is x[v * x_stride + j]
+
+An interleaved tile, made with `lanes=K`, has one vector in each lane of a register. With one lane the vector
+is contiguous and the strides are ignored. A planar tile, made with `vectors=K`, has one row in each lane. It
+takes one more argument, `count`, from 1 to K; if that is 1, the strides may have any value.
+
+Scratch holds anything on entry.
 """
 
 from collections.abc import Callable
@@ -71,7 +75,7 @@ class Program(Memory):
         self.executed_adders = source.adders if isinstance(source, SumList) else 0
         self.stage_offsets: dict[str, tuple[int, DType]] = {}
         self.lanes = lanes
-        self.vectors = vectors  # the most that a slab takes; 0 for the other tiles
+        self.vectors = vectors  # the most that a planar tile takes; 0 for an interleaved one
         self.streamed_stride = 0  # an emitter that never reads y may set it; see streaming.py
         self.module = ir.Module("kernel")
         self.module.triple = job.target.triple
@@ -205,11 +209,11 @@ class Tile(Function):
 
     @property
     def count(self) -> Value:
-        """How many vectors this call of a slab has."""
+        """How many vectors this call of a planar tile has."""
         return self.index_argument(6)
 
     def x_of(self, vector: Value | int) -> Pointer:
-        """Where one of a slab's vectors begins."""
+        """Where one of a planar tile's vectors begins."""
         return self.x + self.index(vector) * self.index_argument(4)
 
     def y_of(self, vector: Value | int) -> Pointer:
@@ -225,7 +229,7 @@ class Tile(Function):
         return self.x_at(column).load(0, self.lanes).to(self.dtype)
 
     def store(self, row: Value | int, total: Value, vector: Value | int | None = None) -> None:
-        """The one way into y, through the output stage. In a slab or one vector, lanes are further rows."""
+        """The one way into y, through the output stage. Unless it is interleaved, lanes are rows."""
         if vector is not None:
             self.y_of(vector)[row] = self.program.staged(self, self.data, row, total)
         elif isinstance(row, int):

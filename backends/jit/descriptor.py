@@ -40,7 +40,7 @@ class PartField(IntEnum):
     TILE = 0
     DATA = auto()
     LANES = auto()
-    VECTORS = auto()  # the most that a slab takes, or 0
+    VECTORS = auto()  # the most that a planar tile takes, or 0
     FIRST_ROW = auto()
     SCRATCH_AT = auto()
     SHARE_BYTES = auto()  # for each share: the tile's scratch, then one packed tile of x and one of y

@@ -1,4 +1,4 @@
-"""What a microkernel is: one way to run a matrix, which offers candidates to the selector."""
+"""What a microkernel is: one way to run a matrix, which lists candidates to the selector."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class Microkernel:
     reads_codes: bool = False  # a big matrix need not be written out term by term
     has_small_form: bool = False  # its emitter heeds `Job.for_size`
     reads_images: bool = False  # in a network it needs no patches
-    lanes_are_vectors: bool = False  # so it finishes one row at a time
+    is_interleaved: bool = False  # its lanes run across vectors, so it finishes one row at a time
     # `auto` passes over a microkernel that would keep the user waiting.
     compiles_quickly: Callable[[Profile, Job], bool] = lambda profile, job: True
 

@@ -14,7 +14,7 @@ from cse_compiler.backends.targets import Target
 from cse_compiler.model.steps import Layer, Window
 from cse_compiler.model.tensors import TensorGraph
 
-_PATCH_BYTES = 16_384  # so that the patches of a slab stay in the first cache
+_PATCH_BYTES = 16_384  # so that the patches of a tile stay in the first cache
 _UNROLLED_ROWS = 3
 
 
@@ -62,7 +62,7 @@ class _Feeder:
     def feed(self, x: Pointer, y: Pointer, count: Value) -> None:
         """Up to `width` vectors, which lie one after another.
 
-        A tile with lanes wants entry j of all its vectors side by side, so its x and its y are transposed.
+        An interleaved tile wants entry j of all its vectors side by side, so its x and its y are transposed.
         """
         code, program, lanes = self.code, self.program, self.program.lanes
         rows, columns = map(code.index, code.step.matrix.shape)

@@ -39,7 +39,7 @@ def steps_that_run(model: TensorGraph) -> list[str]:
 class Linked(Memory):
     """`main` is tile(x, y, data, scratch), which runs one sample.
 
-    With `samples`, it has the signature of a slab instead (see codegen/program.py). It then takes up to that
+    With `samples`, it has the signature of a planar tile (see codegen/program.py). It then takes up to that
     many samples, which must lie one after another, and runs each step on all of them before the next step.
     """
 

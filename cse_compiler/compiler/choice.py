@@ -29,7 +29,7 @@ class Choice:
     def of(cls, prepared: Prepared, microkernel: Microkernel, candidate: Candidate) -> "Choice":
         """Adds the output stage to the microkernel's own estimates."""
         job, rows, stage = prepared.job, prepared.profile.rows, stage_cost(prepared.profile, prepared.job)
-        in_lanes, apart = (job.batch, rows) if microkernel.lanes_are_vectors else (rows, job.batch)
+        in_lanes, apart = (job.batch, rows) if microkernel.is_interleaved else (rows, job.batch)
         staging = stage.cycles * apart * -(-in_lanes // job.vector_lanes)
         constants, code = candidate.constants + stage.constants, candidate.code + stage.code
         feeding = Size(0, 0, 0) if microkernel.reads_images else prepared.feeding_size
@@ -69,11 +69,11 @@ class Choice:
 def feeding_cycles(prepared: Prepared, microkernel: Microkernel) -> float:
     """What a network spends on this microkernel's vectors, and would not on every other's.
 
-    It keeps each vector in one piece, so lanes that are vectors need x and y transposed.
+    A network keeps each pixel's channels together, so an interleaved tile needs x and y transposed.
     """
     job, profile = prepared.job, prepared.profile
     moved = profile.rows * job.y_dtype.itemsize + profile.columns * job.x_dtype.itemsize
-    transposes = microkernel.lanes_are_vectors and job.whole_vectors and job.batch > 1
+    transposes = microkernel.is_interleaved and job.is_planar and job.batch > 1
     return job.batch * (
         job.costs.network_transpose * moved * transposes
         + prepared.feeding_cycles * (not microkernel.reads_images)

@@ -169,7 +169,7 @@ def _pace(record: ProgramRecord, binary: Binary) -> Pace:
     tiles = -(-batch // width)
     if not binary.vectors:
         return Pace(width, record.cycles / tiles, 0)
-    # A slab reads its weights once, however few vectors it has.
+    # A planar tile reads its weights once, however few vectors it has.
     each = record.cycles / batch
     per_tile = min(max(0, record.cycles_of_one - each), record.cycles / tiles)
     return Pace(width, per_tile, (record.cycles - tiles * per_tile) / batch)

@@ -24,7 +24,7 @@ class ModelPass:
 
 
 def apply_rules(model: Model, *rules: Callable[[Model, str], bool]) -> None:
-    """Offer each tensor to each rule, which says whether it changed the graph, until none does."""
+    """Try each rule on each tensor. A rule says whether it changed the graph; repeat until none does."""
     changed = True
     while changed:
         changed = False

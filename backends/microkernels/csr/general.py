@@ -72,5 +72,5 @@ GENERAL_CSR = Microkernel(
     _candidates,
     needs_flat=True,
     has_small_form=True,
-    lanes_are_vectors=True,
+    is_interleaved=True,
 )

@@ -39,7 +39,7 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
         groups, left = divmod(left, size)
         total += groups * max(registers * columns * issue * max(size, least), streaming)
     yield Candidate(
-        cycles=total + job.transposing(costs.float_slab_transpose, rows + columns),
+        cycles=total + job.transposing(costs.gemm_transpose, rows + columns),
         emit=partial(_emit, profile, job, stored),
         constants=rows * columns * stored.itemsize,
         code=1500,

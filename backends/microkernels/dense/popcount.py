@@ -1,4 +1,4 @@
-"""A slab for x and weights of −1, 0 and 1, which counts bits: a lane takes 32 columns at once.
+"""For x and weights of −1, 0 and 1, a sum is a count of bits, and a lane takes 32 columns at once.
 
 Each side is two planes of bits, non-zero and negative. With m for the columns where both are non-zero, a sum
 is count(m) − 2 · count(m and the signs differ). Without zero weights, count(m) is the same for every row.
@@ -30,9 +30,9 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     layout, units = BitPlanes(rows, columns, profile.has_zeros), -(-rows // _LANES)
     registers = units * layout.steps * (1 + profile.has_zeros)
     each = max(registers * costs.plane_count, costs.streaming(registers * 64) / job.batch)
-    each += layout.steps * costs.plane_packing + costs.slab_unit * units
+    each += layout.steps * costs.plane_packing + costs.dot_unit * units
     yield Candidate(
-        cycles=costs.dense_call + job.batch * each + job.transposing(costs.slab_transpose, rows + columns),
+        cycles=costs.dense_call + job.batch * each + job.transposing(costs.planar_transpose, rows + columns),
         emit=partial(_emit, profile, job, layout),
         constants=registers * 64,
     )

@@ -61,12 +61,12 @@ BASELINE = Microkernel(
     _candidates,
     needs_flat=True,
     has_small_form=True,
-    lanes_are_vectors=True,
+    is_interleaved=True,
 )
 EXPANDED = Microkernel(
     "expanded",
     "a nested loop over T with a row and a column for each CSE",
     partial(_candidates, searches=True),
     has_small_form=True,
-    lanes_are_vectors=True,
+    is_interleaved=True,
 )

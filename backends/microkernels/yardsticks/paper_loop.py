@@ -32,7 +32,7 @@ PAPER_LOOP = Microkernel(
     "the paper's loop over its six arrays",
     _candidates,
     has_small_form=True,
-    lanes_are_vectors=True,
+    is_interleaved=True,
 )
 
 

@@ -58,7 +58,7 @@ class NetworkBuilder:
             try:
                 if isinstance(model.step(name), Layer):
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
-                    self.open[name] = prepared.with_job(whole_vectors=True)
+                    self.open[name] = prepared.with_job(is_planar=True)
                 else:
                     self.variants[name] = [BatchVariant(step_code(model, name, options.target))]
             except CompileError as error:

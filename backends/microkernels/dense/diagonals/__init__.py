@@ -45,7 +45,7 @@ def _on_vectors(diagonals: Diagonals, job: Job, is_unrolled: bool) -> tuple[Diag
     each = layout.blocks * (count * costs.diagonal_step + costs.diagonal_block)
     each += any(diagonals.margins) * diagonals.columns / job.vector_lanes
     moved = diagonals.rows + min(diagonals.weights.size, diagonals.columns)
-    cycles = costs.dense_call + job.batch * each + job.transposing(costs.slab_transpose, moved)
+    cycles = costs.dense_call + job.batch * each + job.transposing(costs.planar_transpose, moved)
     return layout, cycles, 300 + 20 * count * is_unrolled
 
 

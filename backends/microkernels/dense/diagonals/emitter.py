@@ -8,7 +8,7 @@ from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import byte_pair, load_narrow, load_word, pinned
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.dense.diagonals.layout import SLAB_VECTORS, DiagonalLayout
+from cse_compiler.backends.microkernels.dense.diagonals.layout import TILE_VECTORS, DiagonalLayout
 from cse_compiler.backends.microkernels.dense.dot.instructions import word_pairs
 from cse_compiler.base.arrays import Array, narrowest
 from cse_compiler.ir.ranges import Interval
@@ -21,12 +21,12 @@ _Advance = Callable[[list[Value], Pointer, Value | int], list[Value]]
 
 
 def emit_diagonals(flat: SumList, job: Job, layout: DiagonalLayout) -> Program:
-    is_slab = bool(job.target.vector_bytes)
-    vectors = 8 if any(layout.diagonals.margins) else SLAB_VECTORS
-    program = Program(flat, job, vectors=vectors * is_slab)
+    is_planar = bool(job.target.vector_bytes)
+    vectors = 8 if any(layout.diagonals.margins) else TILE_VECTORS
+    program = Program(flat, job, vectors=vectors * is_planar)
     program.executed_adders = flat.rows * (len(layout.diagonals.offsets) - 1)
     emitter = _Emitter(program.main, layout)
-    emitter.slab() if is_slab else emitter.scalar()
+    emitter.planar() if is_planar else emitter.scalar()
     return program.finish()
 
 
@@ -42,7 +42,7 @@ class _Emitter:
         )
         self.must_mask = self.job.is_float and not self.weights.all()
 
-    def slab(self) -> None:
+    def planar(self) -> None:
         code, job, height, count = self.code, self.job, self.height, len(self.diagonals.offsets)
         x_of = self._with_margins(code.x_of, code.count, code.program.vectors)
         span = Interval(int(self.weights.min()), int(self.weights.max()))

@@ -7,7 +7,7 @@ import numpy as np
 from cse_compiler.base.arrays import Array, distinct
 from cse_compiler.ir.sum_list import SumList
 
-SLAB_VECTORS = 64
+TILE_VECTORS = 64
 _LEAST_FILL = 0.2
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
-from cse_compiler.backends.microkernels.dense.dot.emitter import emit_slab
+from cse_compiler.backends.microkernels.dense.dot.emitter import emit_dot
 from cse_compiler.backends.microkernels.dense.dot.layout import layouts
 from cse_compiler.backends.profile import Profile
 
@@ -21,7 +21,7 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
         layout = min(usable, key=lambda one: one.cycles(job.batch) / job.batch + one.cycles(1))
         yield Candidate(
             cycles=layout.cycles(job.batch),
-            emit=partial(emit_slab, profile, layout),
+            emit=partial(emit_dot, profile, layout),
             constants=profile.rows * profile.columns * layout.bits / 8,
             code=800,
         )

@@ -1,4 +1,4 @@
-"""Emits a slab: x is copied if need be, and each block of rows then meets the vectors, a few at a time."""
+"""x is copied if need be, and each block of rows is then multiplied by the vectors, a few at a time."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from cse_compiler.backends.codegen.function import Variable
 from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
-from cse_compiler.backends.microkernels.dense.dot.layout import SlabLayout
+from cse_compiler.backends.microkernels.dense.dot.layout import DotLayout
 from cse_compiler.backends.profile import Profile
 from cse_compiler.base.arrays import Array, round_up
 from cse_compiler.ir.code_matrix import dense_weights
@@ -17,7 +17,7 @@ _LINE = 64
 _HELD_THRESHOLDS = 8  # more would not stay in registers
 
 
-def emit_slab(profile: Profile, layout: SlabLayout) -> Program:
+def emit_dot(profile: Profile, layout: DotLayout) -> Program:
     codes = dense_weights(profile.flat, np.int16)
     program = Program(profile.form, layout.job, vectors=layout.vectors)
     program.executed_adders = layout.rows * (layout.columns - 1)
@@ -33,7 +33,7 @@ def emit_slab(profile: Profile, layout: SlabLayout) -> Program:
 
 
 class _Emitter:
-    def __init__(self, code: Tile, codes: Array, layout: SlabLayout) -> None:
+    def __init__(self, code: Tile, codes: Array, layout: DotLayout) -> None:
         self.code, self.codes, self.layout, self.dot = code, codes, layout, layout.dot
         self.has_lane_operands = "neon" in layout.job.target.features
         # An odd number of cache lines, so that the vectors fall into different sets.

@@ -1,4 +1,4 @@
-"""How a slab stores and blocks its weights, and what that costs.
+"""How `dense/dot` stores and blocks its weights, and what that costs.
 
 A *unit* is as many rows as a register has 32-bit lanes, and a *step* is the columns that one instruction
 takes. Packed weights share a byte with those of the next units, so one broadcast of x serves all its fields.
@@ -24,7 +24,7 @@ _SMALL_SCRATCH = 32 * 1024  # for the copies of x when no batch is expected
 
 
 @dataclass(frozen=True)
-class SlabLayout:
+class DotLayout:
     job: Job
     rows: int
     columns: int
@@ -103,15 +103,15 @@ class SlabLayout:
         unpacking = (self.bits < 8) * (1 if self.masks_in_place else 2) + (
             self.stored.itemsize < self.dot.weight.itemsize
         )
-        operations = self.dot.operations + costs.slab_unpack * unpacking / group + costs.slab_flush / self.run
-        issue = costs.slab_issue_512 if self.lanes == 16 else costs.slab_issue_narrower
-        loads = costs.slab_load * (units / group + units / self.block_units) * ("neon" not in target.features)
+        operations = self.dot.operations + costs.dot_unpack * unpacking / group + costs.dot_flush / self.run
+        issue = costs.dot_issue_512 if self.lanes == 16 else costs.dot_issue_narrower
+        loads = costs.dot_load * (units / group + units / self.block_units) * ("neon" not in target.features)
         arithmetic = batch * self.steps * max(units * operations * issue, loads)
         size = round_up(units, self.fields) * self.lanes * self.columns * self.bits / 8
         streaming = costs.streaming(size) * -(-batch // self.vectors)
-        per_column = costs.slab_column * (2 * bool(self.weight_zero) + (not self.reads_in_place))
-        edges = batch * (costs.slab_unit * units + per_column * self.columns)
-        edges += replace(self.job, batch=batch).transposing(costs.slab_transpose, self.rows + self.columns)
+        per_column = costs.dot_column * (2 * bool(self.weight_zero) + (not self.reads_in_place))
+        edges = batch * (costs.dot_unit * units + per_column * self.columns)
+        edges += replace(self.job, batch=batch).transposing(costs.planar_transpose, self.rows + self.columns)
         return costs.dense_call + max(arithmetic, streaming) + edges
 
     def packed(self, codes: Array) -> Array:
@@ -128,7 +128,7 @@ class SlabLayout:
         return np.ascontiguousarray(words.transpose(2, 0, 1)).view(self.stored).ravel()
 
 
-def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[SlabLayout]:
+def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[DotLayout]:
     for dot in dots_of(job.target):
         x_zeros = (0, 128, -128) if dot.x.itemsize == 1 else (0,)
         x_zero = next((zero for zero in x_zeros if job.x_range.shifted(-zero).fits(dot.x)), None)
@@ -141,4 +141,4 @@ def layouts(rows: int, columns: int, span: Interval, job: Job) -> Iterator[SlabL
             # A top field in place would be read as negative.
             misread = bits < 8 and dot.takes_any_byte and dot.weight.kind == "i"
             if fits and not misread and bits <= 8 * dot.weight.itemsize:
-                yield SlabLayout(job, rows, columns, span, dot, bits, zero, x_zero)
+                yield DotLayout(job, rows, columns, span, dot, bits, zero, x_zero)

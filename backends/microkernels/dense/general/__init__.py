@@ -87,5 +87,5 @@ ACROSS_BATCH = _general(
     "dense/across-batch",
     "each weight is broadcast to a register of vectors",
     _across_batch,
-    lanes_are_vectors=True,
+    is_interleaved=True,
 )

@@ -27,5 +27,5 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
 
 
 BYTE_LOOP = Microkernel(
-    "loop/bytes", "adds 64 vectors' bytes at once", _candidates, needs_flat=True, lanes_are_vectors=True
+    "loop/bytes", "adds 64 vectors' bytes at once", _candidates, needs_flat=True, is_interleaved=True
 )

@@ -67,5 +67,5 @@ GENERAL_LOOP = Microkernel(
     "walks the graph's shared sums and rows",
     _candidates,
     has_small_form=True,
-    lanes_are_vectors=True,
+    is_interleaved=True,
 )

@@ -1,4 +1,4 @@
-"""Emits byte tables as a slab: each vector in turn sweeps the same codes, while the cache has them."""
+"""Emits byte tables. Each vector in turn sweeps the same codes, while the cache has them."""
 
 from collections.abc import Iterator
 

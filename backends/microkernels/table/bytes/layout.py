@@ -124,7 +124,7 @@ class ByteTableLayout:
 
     @property
     def vectors(self) -> int:
-        """Of a slab."""
+        """Of a tile."""
         return 16
 
     @cached_property
@@ -143,5 +143,5 @@ class ByteTableLayout:
         )
         arithmetic += costs.byte_input * self.columns
         streaming = costs.streaming(self.tables * self.row_vectors * self.lanes)
-        slabs = -(-batch // self.vectors)
-        return costs.table_call + slabs * max(arithmetic, streaming) + (batch - slabs) * arithmetic
+        tiles = -(-batch // self.vectors)
+        return costs.table_call + tiles * max(arithmetic, streaming) + (batch - tiles) * arithmetic

@@ -41,7 +41,7 @@ def _candidates(
 ) -> Iterator[Candidate]:
     if kind is InMemory and profile.is_flat and not profile.terms:
         yield Candidate(cycles=job.batch * profile.rows, emit=partial(emit_zeros, profile.form, job), code=50)
-    for lookup in sorted(kind.offered(job), key=lambda one: (one.dtype.itemsize, one.entries)):
+    for lookup in sorted(kind.variants(job), key=lambda one: (one.dtype.itemsize, one.entries)):
         if slab and not float_slab.applies(lookup, job):
             continue
         grouping = _present(profile, lookup) or _planned(profile, job, lookup)

@@ -72,6 +72,6 @@ GENERAL_UNROLLED = Microkernel(
     "straight-line code with a block of rows in registers",
     _candidates,
     has_small_form=True,
-    lanes_are_vectors=True,
+    is_interleaved=True,
     compiles_quickly=_compiles_quickly,
 )

@@ -25,7 +25,7 @@ class TableLookup:
     cost: float  # cycles of one fetch and its addition
 
     @classmethod
-    def offered(cls, job: Job) -> list["TableLookup"]:
+    def variants(cls, job: Job) -> list["TableLookup"]:
         """The variants that this job's target and types allow."""
         raise NotImplementedError
 

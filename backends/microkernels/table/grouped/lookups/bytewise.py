@@ -20,7 +20,7 @@ class BytePlanes(_ByteShuffle):
     """NEON's tbl fetches bytes: one fetch for each byte of an entry, and then they are interleaved."""
 
     @classmethod
-    def offered(cls, job: Job) -> list[TableLookup]:
+    def variants(cls, job: Job) -> list[TableLookup]:
         if "neon" not in job.target.features:
             return []
         variants = [(NARROW, 8, job.costs.neon_fetch_narrow)] * job.x_fits_a_byte
@@ -52,7 +52,7 @@ class Digits(_ByteShuffle):
     """
 
     @classmethod
-    def offered(cls, job: Job) -> list[TableLookup]:
+    def variants(cls, job: Job) -> list[TableLookup]:
         if not (job.x_fits_a_byte and job.target.has_avx2 and not job.target.has_avx512):
             return []
         return [

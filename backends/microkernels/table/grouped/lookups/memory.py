@@ -7,7 +7,7 @@ from cse_compiler.backends.microkernels.table.grouped.lookups.base import HALF_W
 
 class InMemory(TableLookup):
     @classmethod
-    def offered(cls, job: Job) -> list[TableLookup]:
+    def variants(cls, job: Job) -> list[TableLookup]:
         cost = job.costs.fetch_memory if job.target.vector_bytes else job.costs.scalar_fetch
         return [cls(dtype=job.sum_dtype, entries=32, lanes=1, word=HALF_WORD, bits=5, at_once=6, cost=cost)]
 

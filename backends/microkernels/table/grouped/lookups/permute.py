@@ -10,7 +10,7 @@ from cse_compiler.base.arrays import DType
 
 class Permute(TableLookup):
     @classmethod
-    def offered(cls, job: Job) -> list[TableLookup]:
+    def variants(cls, job: Job) -> list[TableLookup]:
         target, size = job.target, job.sum_dtype.itemsize
         cost = job.costs.fetch_permute_512 if target.has_avx512 else job.costs.fetch_permute_256
 
