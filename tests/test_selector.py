@@ -143,14 +143,15 @@ def test_byte_tables_are_the_result_of_their_pass(target):
         assert narrower.constant_bytes > 1.5 * code.constant_bytes
 
 
-def test_byte_tables_run_even_groups_that_are_written_out():
-    options, x = {"dtype": "int8", "target": "x86-64-v3", "backend": "table/bytes"}, random_input(70, "int8")
-    graph = cc.optimize(TERNARY, "group-columns{entries=16}")
+@pytest.mark.parametrize("dead", [[], [0, 9, 9, 40, 70]])
+def test_byte_tables_run_even_groups_that_are_written_out(dead):
+    matrix = np.insert(TERNARY, dead, 0, axis=1)
+    options = {"dtype": "int8", "target": "x86-64-v3", "backend": "table/bytes"}
+    graph = cc.optimize(matrix, "group-columns{entries=16}")
     assert cc.emit(graph, **options).passes == "none"
     if "x86-64-v3" in RUNNABLE:
-        assert_product(cc.compile(graph, **options)(x), TERNARY, x)
-    shifted = cc.optimize(np.insert(TERNARY, 8, 0, axis=1), "group-columns{entries=16}")
-    assert "fixed=true" in cc.emit(shifted, **options).passes  # those are no groups of neighbours
+        x = random_input((matrix.shape[1], 19), "int8")
+        assert_product(pickle.loads(pickle.dumps(cc.compile(graph, **options)))(x), matrix, x)
 
 
 def test_tables_in_front_of_unrolled_code_are_in_the_graph():

@@ -155,6 +155,11 @@ class SumList:
         starts = starts_of(np.bincount(self.owners[kept], minlength=self.rows))
         return SumList(self.rows, stop, self.dtype, starts, self.sources[kept], self.weights[kept])
 
+    def without_unused_columns(self) -> "SumList":
+        kept = (self.uses > 0) | (np.arange(self.signals) >= self.columns)
+        columns = int(np.count_nonzero(kept[: self.columns]))
+        return replace(self, columns=columns, sources=(np.cumsum(kept) - 1)[self.sources])
+
     def reordered(self, shared: Array, rows: Array) -> "SumList":
         """The sum list with just these sums, in this order."""
         order = np.concatenate([shared, rows])

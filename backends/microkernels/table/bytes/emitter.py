@@ -9,15 +9,16 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.microkernels.table.bytes.layout import ByteTableLayout
 from cse_compiler.backends.microkernels.table.bytes.packing import first_totals, packed_codes
 from cse_compiler.backends.microkernels.table.bytes.registers import Registers, Table
-from cse_compiler.base.arrays import round_up
+from cse_compiler.base.arrays import Array, narrowest, round_up
 from cse_compiler.ir.table_matrix import TableMatrix
 
 
-def emit(matrix: TableMatrix, layout: ByteTableLayout) -> Program:
+def emit(matrix: TableMatrix, layout: ByteTableLayout, used: Array | None) -> Program:
+    """With `used`, the matrix has only those columns of T."""
     program = Program(matrix, layout.job, vectors=layout.vectors)
     blocks = -(-layout.row_vectors // layout.block)
     program.executed_adders = layout.tables * (layout.rows + blocks * layout.entries * (layout.width - 1))
-    _Emitter(program, matrix, layout).emit()
+    _Emitter(program, matrix, layout).emit(used)
     return program.finish()
 
 
@@ -34,10 +35,11 @@ class _Emitter:
         self.partials = code.scratch(np.uint16, layout.vectors * self.height)
         self.totals = code.scratch(np.int32, layout.vectors * self.height)
 
-    def emit(self) -> None:
+    def emit(self, used: Array | None) -> None:
         code, layout = self.code, self.layout
         with code.loop(0, code.count) as vector:
-            self._spread(code.x_of(vector), self.inputs + vector * self.padded_columns)
+            x = code.x_of(vector) if used is None else self._gathered(code.x_of(vector), used)
+            self._spread(x, self.inputs + vector * self.padded_columns)
         with code.loop(0, code.count * self.height, layout.lanes // 2) as at:
             self.partials[at] = code.constant(0, np.uint16, layout.lanes // 2)
         padded_rows = layout.row_vectors * layout.lanes
@@ -52,6 +54,12 @@ class _Emitter:
                     self._widen(vector, top, rows, first)
         with code.loop(0, code.count) as vector:
             self._store_last_rows(vector)
+
+    def _gathered(self, x: Pointer, used: Array) -> Pointer:
+        copy, columns = self.code.scratch(x.dtype, len(used)), self.code.constants(narrowest(used))
+        with self.code.loop(0, len(used)) as at:
+            copy[at] = x[columns[at]]
+        return copy
 
     def _spread(self, x: Pointer, inputs: Pointer) -> None:
         code, layout, step = self.code, self.layout, self.step
