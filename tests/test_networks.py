@@ -14,6 +14,7 @@ import pytest
 
 import cse_compiler as cc
 from cse_compiler.backends.targets import find_target
+from cse_compiler.backends.microkernels import MICROKERNELS
 from cse_compiler.emulator.calls import emulate_function
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.graph import Model
@@ -178,6 +179,17 @@ def test_the_least_budget_that_an_error_names_fits_and_one_less_does_not(limit, 
     check_emulated(model, code)
     with pytest.raises(cc.CompileError, match=f"{limit}={least}$"):
         emit(**{limit: least - 1})
+
+
+def test_the_least_flash_counts_a_helper_once(monkeypatch):
+    """rv32ec has no multiplier. Alone, the first layer is smallest as tables, which call no helper."""
+    for name in MICROKERNELS.keys() - {"table/scalar", "dense/multiply"}:  # they would only take time
+        monkeypatch.delitem(MICROKERNELS, name)
+    random = np.random.default_rng(7)
+    first, second = (0.01 * random.integers(-7, 8, shape) for shape in ((28, 26), (36, 28)))
+    model = cc.Model(26, "int8", scale=0.1).dense(first).relu().quantize(0.1)
+    emit = partial(cc.emit, model.dense(second).quantize(0.1, signed=True), target="rv32ec", smallest=True)
+    assert emit().nbytes <= emit(backend="dense").nbytes
 
 
 def test_each_budget_is_kept_and_more_buys_speed():

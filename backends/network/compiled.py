@@ -7,6 +7,7 @@ from cse_compiler.backends.network.routine import ROUTINE
 from cse_compiler.backends.network.routine_code import RoutineCode
 from cse_compiler.backends.objects.exports import Exports
 from cse_compiler.backends.objects.object_code import ObjectFiles
+from cse_compiler.backends.objects.sections import section_sizes
 from cse_compiler.backends.plan import Compiled, Plan
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import DType
@@ -16,9 +17,17 @@ from cse_compiler.model.graph import Model
 class CompiledLayer(Compiled):
     """`vectors` and the estimated `cycles` are for one sample, and the adders for one vector."""
 
-    def __init__(self, name: str, plan: Plan, routine: RoutineCode, vectors: int, program: Program) -> None:
+    def __init__(
+        self,
+        name: str,
+        plan: Plan,
+        routine: RoutineCode,
+        vectors: int,
+        program: Program,
+        alone: "RoutineObject",
+    ) -> None:
         self.name, self.vectors, self.cycles = name, vectors, routine.cycles
-        self._plan, self._routine = plan, routine
+        self._plan, self._routine, self._object = plan, routine, alone
         self.executed_adders, self._lanes = program.executed_adders, program.lanes
 
     @property
@@ -30,10 +39,6 @@ class CompiledLayer(Compiled):
         """Machine code and constants, though it may share its code with another layer."""
         return self._object.nbytes + len(self._routine.data)
 
-    @cached_property
-    def _object(self) -> "RoutineObject":
-        return RoutineObject(self._routine, self._plan.job.target)
-
 
 class RoutineObject(ObjectFiles):
     """One routine by itself and without its constants, to be measured."""
@@ -42,6 +47,13 @@ class RoutineObject(ObjectFiles):
         text = "\n".join([routine.definitions, *routine.declarations])
         self.name, self._machine = ROUTINE, target
         self._exports = Exports(text, routine.scratch_bytes, True, routine.unseen_frames)
+
+    @cached_property
+    def helper_bytes(self) -> int:
+        """Of the helpers that it brings along, such as __mulsi3. A whole network has those once."""
+        if self.llvm_ir == (own := self._exports.llvm_ir):
+            return 0
+        return self.nbytes - sum(section_sizes(self._generate(own, "object")))
 
 
 class CompiledNetwork:

@@ -27,14 +27,14 @@ class Choice:
 
     @classmethod
     def of(cls, prepared: Prepared, microkernel: Microkernel, candidate: Candidate) -> "Choice":
-        """Adds the output stage to the microkernel's own estimates."""
+        """Adds the output stage, and a network's feeding, to the microkernel's own estimates."""
         job, rows, stage = prepared.job, prepared.profile.rows, stage_cost(prepared.profile, prepared.job)
         in_lanes, apart = (job.batch, rows) if microkernel.is_interleaved else (rows, job.batch)
         staging = stage.cycles * apart * -(-in_lanes // job.vector_lanes)
         constants, code = candidate.constants + stage.constants, candidate.code + stage.code
         feeding = Size(0, 0, 0) if microkernel.reads_images else prepared.feeding_size
         constants, scratch = constants + feeding.flash, candidate.scratch + feeding.scratch
-        least_code = code / 3 if candidate.least_code is None else candidate.least_code
+        least_code = code / 3 if candidate.least_code is None else candidate.least_code + stage.code / 2
         return cls(
             prepared,
             microkernel,
@@ -42,7 +42,7 @@ class Choice:
             max(1, candidate.cycles + staging + feeding_cycles(prepared, microkernel)),
             candidate.handicap,
             Size(int(constants + code), scratch, feeding.stack + candidate.stack),
-            Size(int(constants + least_code), scratch, feeding.stack + candidate.stack * 7 // 8),
+            Size(int(constants + least_code), scratch, feeding.stack + candidate.stack * 3 // 4),
             is_ready=candidate.passes == "none",
         )
 
@@ -52,7 +52,7 @@ class Choice:
 
     @property
     def bound(self) -> Size:
-        """The best lower bound so far. A limit below it is never met by this choice."""
+        """Its size once it is built, and until then a lower bound. It never shrinks."""
         if self.size is None:
             return self.least
         stack = max(self.size.stack, self.least.ram - self.size.scratch)

@@ -6,7 +6,14 @@ any limit. At first it knows only their estimates, and it looks closer only at t
 1. If that candidate asks for passes, they run, and the candidates for the new graph take its place.
 2. If its size matters, it is built and measured.
 
-Either step may show it to be worse than it seemed, so the selector then chooses again.
+Either step may show it to be worse than it seemed, so the selector then chooses again. Say that 3,000 bytes
+are allowed, and that the candidates are:
+
+    A    900 cycles    at least 5,000 bytes
+    B  1,200 cycles    about 2,900 bytes
+    C  1,500 cycles    about 2,000 bytes, after the pass group-columns
+
+A is never built. B is, and has 3,100 bytes. So C's pass runs, and C is built, fits and is taken.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,22 +44,22 @@ class Selector:
         self._allowed = microkernels_named(backend)
         self._errors: dict[object, Size] = {}  # of the last build's estimate, for each `_kind` of choice
         self.left_out: dict[str, str] = {}  # backends, with the reason
-        self.choices = self._listed(prepared, self._welcome() if backend == "auto" else self._allowed)
+        self.choices = self._listed(prepared, self._for_auto() if backend == "auto" else self._allowed)
         if backend != "auto" and not self.choices:  # it cannot run the user's sums, so they have to go
             self.choices = self._listed(prepared.with_job(may_regroup=True), self._allowed)
 
     def least_rank(self) -> float:
-        return min(one.rank for one in self._some())
+        return min(one.rank for one in self._nonempty())
 
     def fastest(self) -> Choice:
         """With no regard to size, so nothing is built."""
-        while not (choice := min(self._some(), key=lambda one: one.rank)).is_ready:
+        while not (choice := min(self._nonempty(), key=lambda one: one.rank)).is_ready:
             self.refine(choice)
         return choice
 
     def fastest_that(self, fits: Fits) -> Choice | None:
         """Those that are expected to be too big are tried too, but only if nothing else fits."""
-        while possible := [one for one in self._some() if fits(one.bound)]:
+        while possible := [one for one in self._nonempty() if fits(one.bound)]:
             likely = [one for one in possible if fits(self.expected(one))]
             if (choice := min(likely or possible, key=lambda one: one.rank)).size is not None:
                 return choice
@@ -61,14 +68,22 @@ class Selector:
 
     def smallest(self, measure: Callable[[Size], Any], fits: Fits = lambda size: True) -> Choice | None:
         """Builds on until every other choice is known to be no smaller."""
-        while possible := [one for one in self._some() if fits(one.bound)]:
+        while possible := [one for one in self._nonempty() if fits(one.bound)]:
             if (choice := min(possible, key=lambda one: (measure(one.bound), one.rank))).size is not None:
                 return choice
             self.refine(choice)
         return None
 
+    def build_all(self, fits: Fits) -> None:
+        """Until each choice is built, or is known not to fit."""
+        while unbuilt := [one for one in self.choices if one.size is None and fits(one.bound)]:
+            self.refine(unbuilt[0])
+
     def expected(self, choice: Choice, hopeful: bool = True) -> Size:
-        """Its estimate, put right by how far off that of its like was. With hope, a near miss gets a try."""
+        """Its estimated size, corrected by the error of the last build of its kind.
+
+        Before any such build, `hopeful` errs on the small side, so that a near miss still gets a try.
+        """
         if choice.size is not None:
             return choice.bound
         (flash, scratch, stack), error = choice.estimate, self._errors.get(_kind(choice))
@@ -111,7 +126,7 @@ class Selector:
                 left_out[one.microkernel.backend] = over or "ahead by less than its estimate may be off"
         return explanation(unit, costs, left_out)
 
-    def _some(self) -> list[Choice]:
+    def _nonempty(self) -> list[Choice]:
         if not self.choices:
             raise CompileError(
                 f"microkernel {self.backend!r} cannot run this matrix with these options; "
@@ -119,9 +134,9 @@ class Selector:
             )
         return self.choices
 
-    def _welcome(self) -> list[Microkernel]:
-        """Those that `auto` asks."""
-        profile, job, welcome = self.prepared.profile, self.prepared.job, []
+    def _for_auto(self) -> list[Microkernel]:
+        """The microkernels that `auto` weighs. For the others, `left_out` gets the reason."""
+        profile, job, kept = self.prepared.profile, self.prepared.job, []
         for one in self._allowed:
             if refusal := BACKENDS[one.backend].refusal(profile.extent, not job.may_search):
                 self.left_out[one.backend] = refusal.partition(";")[0]
@@ -129,8 +144,8 @@ class Selector:
                 self.left_out[one.backend] = "too slow to compile for this matrix"
             else:
                 self.left_out.setdefault(one.backend, "it would not run the graph's shared sums")
-                welcome.append(one)
-        return welcome
+                kept.append(one)
+        return kept
 
     def _listed(self, prepared: Prepared, microkernels: list[Microkernel]) -> list[Choice]:
         choices = [choice for one in microkernels for choice in _choices_of(prepared, one)]
@@ -139,7 +154,7 @@ class Selector:
         return choices
 
     def _run_passes(self, choice: Choice) -> None:
-        """Settles at once all the choices that ask for these passes."""
+        """Runs them once for all choices that ask for them, and replaces those by the new graph's."""
         before, passes, backend = choice.prepared, choice.candidate.passes, choice.microkernel.backend
         peers = (one for one in self.choices if one.prepared is before and one.microkernel.backend == backend)
         alike = [one for one in peers if one.candidate.passes == passes]
@@ -182,6 +197,7 @@ def _choices_of(prepared: Prepared, microkernel: Microkernel) -> Iterator[Choice
 
 
 def _inherit(successors: list[Choice], origins: list[Choice]) -> None:
+    """Hands what was known of the choices before the passes on to those after them."""
     origin, least_flash = min(origins, key=lambda one: one.rank), min(one.least.flash for one in origins)
     # A host's cost models are fitted to the graph before the passes, so the best successor keeps that figure.
     keeps_figure = successors and origin.cycles and not origin.prepared.job.target.is_microcontroller

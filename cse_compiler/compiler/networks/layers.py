@@ -11,7 +11,7 @@ from cse_compiler.backends.network.compiled import CompiledLayer, RoutineObject
 from cse_compiler.backends.network.in_place import InPlace
 from cse_compiler.backends.network.layer import emit_layer, gathers, gathers_unsigned, vectors_of
 from cse_compiler.backends.network.linking import BatchVariant, steps_that_run
-from cse_compiler.backends.network.routine_code import layer_code, step_code
+from cse_compiler.backends.network.routine_code import RoutineCode, layer_code, step_code
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.choice import Choice, feeding_cycles
 from cse_compiler.compiler.fitting import size_of
@@ -54,6 +54,7 @@ class NetworkBuilder:
         self.variants: dict[str, list[BatchVariant]] = {}
         self.open: dict[str, Prepared] = {}
         self._layers: dict[str, CompiledLayer] = {}
+        self._objects: dict[tuple[str, int], RoutineObject] = {}
         for name in steps_that_run(model):
             try:
                 if isinstance(model.step(name), Layer):
@@ -81,7 +82,7 @@ class NetworkBuilder:
         in_tile = choice.cycles - feeding_cycles(choice.prepared, choice.microkernel)
         cycles = in_tile / plan.job.batch * vectors
         routine = layer_code(self.model, name, program, cycles, grouped and not in_place, emit)
-        return CompiledLayer(name, plan, routine, vectors, program)
+        return CompiledLayer(name, plan, routine, vectors, program, self._object_of(routine))
 
     def settle(self, layer: CompiledLayer, explanation: str) -> None:
         layer._plan = replace(layer._plan, explanation=explanation)
@@ -110,10 +111,10 @@ class NetworkBuilder:
     def with_feeding(self, name: str, counts_stack: bool) -> Prepared:
         """On a small core, gathering a patch can cost as much as its sums. An empty tile shows how much."""
         prepared, job = self.open[name], self.open[name].job
-        if not job.target.core:
+        if not job.target.core or not gathers(self.model.step(name)):
             return prepared
         fed = layer_code(self.model, name, Program(prepared.profile.form, job).finish(), 0)
-        size = size_of(RoutineObject(fed, job.target), counts_stack)
+        size = size_of(self._object_of(fed), counts_stack)
         prepared = replace(prepared, feeding_size=size._replace(flash=size.flash * 7 // 8))
         diagonals = [*DIAGONALS.candidates(prepared.profile, job)] if prepared.profile.is_flat else []
         plan = prepared.plan(DIAGONALS.name) if diagonals else None
@@ -121,6 +122,11 @@ class NetworkBuilder:
             return prepared
         read = layer_code(self.model, name, in_place.program(plan), 0, emit=in_place.emit)
         return replace(prepared, feeding_cycles=(fed.cycles - read.cycles) / vectors_of(self.model, name))
+
+    def _object_of(self, routine: RoutineCode) -> RoutineObject:
+        """Layers of one shape often have the same code, which LLVM then compiles once."""
+        key = routine.definitions, routine.scratch_bytes
+        return self._objects.setdefault(key, RoutineObject(routine, self.options.target))
 
     def _source(self, name: str) -> Matrix | Graph:
         matrix, saved = self._matrix(name), self._graphs.get(name)

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from operator import attrgetter
 
+from cse_compiler.compiler.budget import Budget
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.selector import Fits, Selector
 
@@ -15,15 +16,25 @@ Chosen = Mapping[str, Choice]
 
 
 def least_flash(selectors: Mapping[str, Selector], limits: Mapping[str, Fits]) -> Iterator[Chosen]:
-    """Each layer's smallest; and then those that are smaller where several layers share their code."""
-    chosen, built = {}, []
+    """Each layer's smallest; and then those that are smaller only because several layers share bytes.
+
+    Layers with the same code have one copy of it. So do all that call a helper, such as the multiplication
+    of a core that has none: a layer's second smallest may then be the better choice.
+    """
+    chosen = {}
     for layer, own in selectors.items():
         found = own.smallest(attrgetter("flash"), limits[layer]) or own.smallest(attrgetter("ram"))
         assert found is not None
         chosen[layer] = found
-        built += [(layer, one) for one in own.choices if one.size and limits[layer](one.size)]
     yield chosen
-    shared = chosen
+    helpers = max((_helpers(one) for own in selectors.values() for one in own.choices if one.size), default=0)
+    built, with_helpers = [], {}
+    for layer, own in selectors.items():
+        own.build_all(Budget(flash=chosen[layer].bound.flash + helpers - 1).holds)
+        fitting = [one for one in own.choices if one.size and limits[layer](one.size)] or [chosen[layer]]
+        with_helpers[layer] = min(fitting, key=lambda one: one.bound.flash - _helpers(one))
+        built += [(layer, one) for one in fitting]
+    shared = min(chosen, with_helpers, key=_flash_when_shared)
     for text, users in Counter(_text(one) for _, one in built).items():
         if users > 1:
             moved = shared | {layer: one for layer, one in built if _text(one) == text}
@@ -61,7 +72,11 @@ def _text(choice: Choice) -> str:
     return str(choice.built._routine.definitions)
 
 
+def _helpers(choice: Choice) -> int:
+    return int(choice.built._object.helper_bytes)
+
+
 def _flash_when_shared(chosen: Chosen) -> int:
-    """Layers whose code is the same have one copy of it."""
-    code = {_text(one): one.built._object.nbytes for one in chosen.values()}
-    return int(sum(code.values()) + sum(len(one.built._routine.data) for one in chosen.values()))
+    code = {_text(one): one.built._object.nbytes - _helpers(one) for one in chosen.values()}
+    constants = sum(len(one.built._routine.data) for one in chosen.values())
+    return int(sum(code.values()) + max(map(_helpers, chosen.values()), default=0) + constants)

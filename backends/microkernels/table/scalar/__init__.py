@@ -64,7 +64,7 @@ def _candidate(layout: ScalarTableLayout, tables: TableMatrix | None) -> Candida
         emit=partial(emit, tables, layout) if tables else None,
         constants=layout.tables * layout.digits.count * layout.rows * layout.code_bytes,
         code=layout.code_size,
-        least_code=0.55 * layout.code_size,
+        least_code=0.6 * layout.code_size,
         scratch=layout.at_once * layout.table_bytes + layout.rows * layout.job.sum_dtype.itemsize,
         layout=layout,
     )
