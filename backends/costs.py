@@ -84,7 +84,7 @@ class Costs:
     dense_tile_packing: float = 1.5
 
     gemm_transpose: float = 0.5
-    float_slab_fetch_factor: float = 0.85
+    batched_fetch_factor: float = 0.85
 
     # `dense/dot` and `dense/popcount`. Unpacking and flushing count in multiply-adds.
     dot_issue_512: float = 1.1

@@ -31,7 +31,7 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.vector_requantize import VectorRequantizer
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.targets import Target
-from cse_compiler.base.arrays import Array, DType, round_up
+from cse_compiler.base.arrays import Array, DType, in_steps, round_up
 from cse_compiler.ir.forms import Form, written_out
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.ranges import row_ranges
@@ -256,11 +256,9 @@ class Tile(Function):
         """Store all rows of one vector, `step` at a time."""
         if totals is self.y and not self.program.stage.arrays:
             return
-        whole = rows - rows % step
-        for start, stop, count in (0, whole, step), (whole, rows, rows - whole):
-            if start < stop:
-                with self.loop(start, stop, count) as row:
-                    self.store(row, totals.load(row, count), vector)
+        for start, stop, count in in_steps(rows, step):
+            with self.loop(start, stop, count) as row:
+                self.store(row, totals.load(row, count), vector)
 
     def copy_x(self, into: Pointer, first: Value | int, count: Value | int) -> None:
         """Copy `count` entries of every vector, converted to the type of `into`."""

@@ -245,6 +245,9 @@ class Pointer:
     def __lt__(self, other: "Pointer") -> Value:
         return Value(self.builder, self.builder.icmp_unsigned("<", self.raw, other.raw), BOOL)
 
+    def where(self, condition: Value, otherwise: "Pointer") -> "Pointer":
+        return self.like(self.builder.select(condition.raw, self.raw, otherwise.raw))
+
     def __getitem__(self, offset: Value | int) -> Value:
         return self.load(offset)
 

@@ -33,10 +33,6 @@ def run_batch(code: Function, part: Pointer, x: Strided, y: Strided, batch: Valu
         _tile_by_tile(code, part, x, y, batch, scratch)
 
 
-def _choose(code: Function, condition: Value, first: Pointer, second: Pointer) -> Pointer:
-    return first.like(code.builder.select(condition.raw, first.raw, second.raw))
-
-
 def _vector_by_vector(
     code: Function, part: Pointer, x: Strided, y: Strided, batch: Value, scratch: Pointer
 ) -> None:
@@ -56,8 +52,8 @@ def _vector_by_vector(
                 columns,
                 count,
             )
-        x_at = _choose(code, x_direct, x.vector(first), x.packed(scratch))
-        y_at = _choose(code, y_direct, y.vector(first), y.packed(scratch))
+        x_at = x.vector(first).where(x_direct, x.packed(scratch))
+        y_at = y.vector(first).where(y_direct, y.packed(scratch))
         x_stride, y_stride = x.vector_stride.where(x_direct, columns), y.vector_stride.where(y_direct, rows)
         with code.loop(0, count, most.where(most.differs(0), 1)) as number:
             code.call_address(
@@ -97,8 +93,8 @@ def _tile_by_tile(
             )
         code.call_address(
             part[PartField.TILE],
-            _choose(code, x_direct, x.vector(first), x_packed),
-            _choose(code, y_direct, y.vector(first), y_packed),
+            x.vector(first).where(x_direct, x_packed),
+            y.vector(first).where(y_direct, y_packed),
             part[PartField.DATA],
             scratch,
             x.entry_stride.where(x_direct, lanes),

@@ -93,5 +93,11 @@ def is_power_of_two(values: Array) -> Array:
     return found
 
 
+def in_steps(length: int, step: int) -> list[tuple[int, int, int]]:
+    """Ranges that cover `length` in whole steps and one shorter step: 10 by 4 is (0, 8, 4) and (8, 10, 2)."""
+    whole = length - length % step
+    return [part for part in ((0, whole, step), (whole, length, length - whole)) if part[0] < part[1]]
+
+
 def round_up(value: int, step: int) -> int:
     return -(-value // step) * step

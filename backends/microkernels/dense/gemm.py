@@ -14,7 +14,7 @@ from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.dense.products import product_for
 from cse_compiler.backends.profile import Profile
-from cse_compiler.base.arrays import Array, DType, round_up
+from cse_compiler.base.arrays import Array, DType, in_steps, round_up
 
 VECTORS = 64
 _BLOCK = 3  # registers of rows
@@ -69,12 +69,10 @@ class _Emitter:
         self.has_zeros = not matrix.all()
         registers = -(-rows // self.lanes)
         height = -(-registers // -(-registers // _BLOCK)) * self.lanes
-        whole = rows - rows % height
         # Each part is its first row, its end, the rows of a block, and the weights.
         self.parts = [
             (start, stop, count, code.constants(self._packed(matrix[start:stop], count)))
-            for start, stop, count in ((0, whole, height), (whole, rows, rows - whole))
-            if start < stop
+            for start, stop, count in in_steps(rows, height)
         ]
         self.all_totals = code.variable(self._zero())
 

@@ -15,7 +15,7 @@ from cse_compiler.backends.codegen.values import Pointer, Value, llvm_type, type
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.profile import Profile
-from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.base.arrays import Array, in_steps, round_up
 
 _WORD, _BITS = np.dtype(np.int32), 32
 _LANES, _BLOCK, _VECTORS = 16, 64, 64
@@ -63,10 +63,8 @@ def _emit(profile: Profile, job: Job, layout: BitPlanes) -> Program:
     program.executed_adders = layout.rows * (layout.columns - 1)
     emitter = _Emitter(program.main, layout)
     emitter.pack_x()
-    whole = layout.rows - layout.rows % _BLOCK
-    for start, stop, height in (0, whole, _BLOCK), (whole, layout.rows, layout.rows - whole):
-        if start < stop:
-            emitter.blocks(codes[start:stop], start, height)
+    for start, stop, height in in_steps(layout.rows, _BLOCK):
+        emitter.blocks(codes[start:stop], start, height)
     return program.finish()
 
 

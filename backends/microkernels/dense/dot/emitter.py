@@ -9,7 +9,7 @@ from cse_compiler.backends.codegen.program import Program, Tile
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.microkernels.dense.dot.layout import DotLayout
 from cse_compiler.backends.profile import Profile
-from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.base.arrays import Array, in_steps, round_up
 from cse_compiler.ir.code_matrix import dense_weights
 
 _CHAINS = 8  # independent sums that hide the latency of a multiply-add
@@ -24,11 +24,8 @@ def emit_dot(profile: Profile, layout: DotLayout) -> Program:
     emitter = _Emitter(program.main, codes, layout)
     if not layout.reads_in_place or layout.weight_zero:
         emitter.copy_x()
-    height = min(layout.rows, layout.block_units * layout.lanes)
-    whole = layout.rows - layout.rows % height
-    emitter.blocks(0, whole, height)
-    if whole < layout.rows:
-        emitter.blocks(whole, layout.rows, layout.rows - whole)
+    for start, stop, height in in_steps(layout.rows, layout.block_units * layout.lanes):
+        emitter.blocks(start, stop, height)
     return program.finish()
 
 

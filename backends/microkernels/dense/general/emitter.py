@@ -10,7 +10,7 @@ from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.dense.products import Product
 from cse_compiler.backends.profile import Profile
-from cse_compiler.base.arrays import Array, round_up
+from cse_compiler.base.arrays import Array, in_steps, round_up
 
 _TOTALS = 8  # independent sums that hide the latency of a multiply-add
 
@@ -196,14 +196,10 @@ class _Emitter:
         """`units` is [row or vector of rows, step, weights]. Up to `most` units advance together."""
         code, most = self.code, 1 if self.job.for_size else most
         size = -(-len(units) // -(-len(units) // most))
-        whole = len(units) - len(units) % size
-        for start, stop, count in (0, whole, size), (whole, len(units), len(units) - whole):
-            if count:
-                weights = code.constants(
-                    units[start:stop].reshape(-1, count, *units.shape[1:]).swapaxes(1, 2)
-                )
-                with code.loop(0, stop - start, count) as unit:
-                    block(weights + unit * units[0].size, unit + start, count)
+        for start, stop, count in in_steps(len(units), size):
+            weights = code.constants(units[start:stop].reshape(-1, count, *units.shape[1:]).swapaxes(1, 2))
+            with code.loop(0, stop - start, count) as unit:
+                block(weights + unit * units[0].size, unit + start, count)
 
     def _safely(self, sweep: Callable[[bool], list[Value]]) -> list[Value]:
         """A zero weight times an inf shows as NaN. Only then is the slower sweep needed that skips zeros."""

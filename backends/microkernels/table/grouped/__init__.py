@@ -9,7 +9,7 @@ import numpy as np
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
-from cse_compiler.backends.microkernels.table.grouped import float_slab
+from cse_compiler.backends.microkernels.table.grouped import batched
 from cse_compiler.backends.microkernels.table.grouped.emitter import emit, emit_zeros
 from cse_compiler.backends.microkernels.table.grouped.lookups.base import TableLookup
 from cse_compiler.backends.microkernels.table.grouped.lookups.bytewise import BytePlanes, Digits
@@ -37,16 +37,16 @@ class _Grouping(NamedTuple):
 
 
 def _candidates(
-    kind: type[TableLookup], profile: Profile, job: Job, slab: bool = False
+    kind: type[TableLookup], profile: Profile, job: Job, is_batched: bool = False
 ) -> Iterator[Candidate]:
     if kind is InMemory and profile.is_flat and not profile.terms:
         yield Candidate(cycles=job.batch * profile.rows, emit=partial(emit_zeros, profile.form, job), code=50)
     for lookup in sorted(kind.variants(job), key=lambda one: (one.dtype.itemsize, one.entries)):
-        if slab and not float_slab.applies(lookup, job):
+        if is_batched and not batched.applies(lookup, job):
             continue
         grouping = _present(profile, lookup) or _planned(profile, job, lookup)
         if grouping and lookup.fits(job, grouping.extremes):
-            yield _candidate(profile, job, lookup, grouping, slab)
+            yield _candidate(profile, job, lookup, grouping, is_batched)
 
 
 def _present(profile: Profile, lookup: TableLookup) -> _Grouping | None:
@@ -104,13 +104,15 @@ def _extremes(alphabet: Array, width: int) -> Array:
     return np.full((1, width, 2), [largest, -largest])
 
 
-def _candidate(profile: Profile, job: Job, lookup: TableLookup, grouping: _Grouping, slab: bool) -> Candidate:
+def _candidate(
+    profile: Profile, job: Job, lookup: TableLookup, grouping: _Grouping, is_batched: bool
+) -> Candidate:
     costs, rows, (tables, width, recipes, *_) = job.costs, round_up(profile.rows, lookup.lanes), grouping
     vectors = max(1.0, lookup.entries / job.target.lanes(lookup.dtype))
     per_vector = costs.table_vector_of_one_recipe if recipes == 1 else costs.table_vector_of_own_recipe
     per_vector *= 1 if job.target.vector_bytes else costs.scalar_table_factor
     building = width * (costs.table_column + vectors * per_vector)
-    fetch = float_slab.fetch_cycles(lookup, job) if slab else lookup.cost
+    fetch = batched.fetch_cycles(lookup, job) if is_batched else lookup.cost
     if job.target.core:
         building, fetch = (
             width * grouping.used * job.scalar_cycles(7 + 10 * job.is_float, 1),
@@ -123,7 +125,7 @@ def _candidate(profile: Profile, job: Job, lookup: TableLookup, grouping: _Group
 
     def emit_it() -> Program:
         assert grouping.table_set is not None
-        return (float_slab.emit_float_slab if slab else emit)(profile.form, job, grouping.table_set(), lookup)
+        return (batched.emit if is_batched else emit)(profile.form, job, grouping.table_set(), lookup)
 
     return Candidate(
         cycles=job.batch * each + job.transposing(costs.table_transpose, profile.rows + profile.columns),
@@ -132,8 +134,8 @@ def _candidate(profile: Profile, job: Job, lookup: TableLookup, grouping: _Group
         constants=codes,
         code=500 + size - codes,
         least_code=200,
-        # A slab's codes take a whole byte each. In a big matrix those are megabytes, which it has to earn.
-        handicap=1.1 if slab and codes > 800e3 else 1,
+        # Batched codes take a whole byte each. In a big matrix those are megabytes, which it has to earn.
+        handicap=1.1 if is_batched and codes > 800e3 else 1,
     )
 
 
@@ -146,7 +148,9 @@ _grouped = partial(Microkernel, reads_codes=True, compiles_quickly=_compiles_qui
 GROUPED_TABLES = [
     _grouped("table/permute", "a permute fetches from a table in registers", partial(_candidates, Permute)),
     _grouped(
-        "table/permute-batch", "the same for a few vectors at once", partial(_candidates, Permute, slab=True)
+        "table/permute-batch",
+        "the same for a few vectors at once",
+        partial(_candidates, Permute, is_batched=True),
     ),
     _grouped("table/digits", "pshufb fetches two digits", partial(_candidates, Digits)),
     _grouped("table/tbl", "NEON's tbl fetches each byte of an entry", partial(_candidates, BytePlanes)),

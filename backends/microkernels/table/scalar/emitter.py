@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.values import Pointer, Value
 from cse_compiler.backends.codegen.words import pinned
@@ -45,8 +44,8 @@ def _packed_codes(tables: TableMatrix, layout: ScalarTableLayout) -> Array:
     return packed.view("<u4") if layout.unpacks else packed
 
 
-def _least(code: Function, first: Pointer, second: Pointer) -> Pointer:
-    return first.like(code.builder.select((first < second).raw, first.raw, second.raw))
+def _least(first: Pointer, second: Pointer) -> Pointer:
+    return first.where(first < second, second)
 
 
 class _Emitter:
@@ -73,8 +72,8 @@ class _Emitter:
         with code.until(cursor, end):
             stop = cursor.value + layout.at_once * layout.width
             is_whole, table = ~(end < stop), code.variable(self.tables)
-            with code.until(cursor, _least(code, stop, end) if rest else stop):
-                x = _least(code, cursor.value, code.x + last) if read_twice else cursor.value
+            with code.until(cursor, _least(stop, end) if rest else stop):
+                x = _least(cursor.value, code.x + last) if read_twice else cursor.value
                 inputs = [x[at].to(code.dtype) for at in range(layout.width)]
                 if digits.least:
                     x_sum.value = pinned(sum(inputs, x_sum.value))

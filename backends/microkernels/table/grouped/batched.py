@@ -1,4 +1,4 @@
-"""`table` for float32 as a slab: a few vectors' tables fill the registers and share each load of codes.
+"""For a batch of float32: a few vectors' tables fill the registers and share each load of codes.
 
 A word has the codes of four tables, a byte each. Shifts would take the ports that permute, so a code is
 brought to the bottom of its lane by loading a few bytes further on; a permute ignores the bits above it.
@@ -11,7 +11,7 @@ from cse_compiler.backends.codegen.values import Value
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.table.grouped.lookups.base import TableLookup
 from cse_compiler.backends.microkernels.table.grouped.tables import TableSet
-from cse_compiler.base.arrays import narrowest, round_up
+from cse_compiler.base.arrays import in_steps, narrowest, round_up
 from cse_compiler.ir.forms import Form
 
 _IN_A_WORD = 4
@@ -24,10 +24,10 @@ def applies(lookup: TableLookup, job: Job) -> bool:
 def fetch_cycles(lookup: TableLookup, job: Job) -> float:
     """On average over the job's batch, of which the last few vectors go alone."""
     alone = job.batch % _group(lookup) / job.batch
-    return lookup.cost * (alone + (1 - alone) * job.costs.float_slab_fetch_factor)
+    return lookup.cost * (alone + (1 - alone) * job.costs.batched_fetch_factor)
 
 
-def emit_float_slab(source: Form, job: Job, table_set: TableSet, lookup: TableLookup) -> Program:
+def emit(source: Form, job: Job, table_set: TableSet, lookup: TableLookup) -> Program:
     program = Program(source, job, vectors=48)
     tables, width = table_set.columns.shape
     program.executed_adders = tables * (source.rows + table_set.used * (width - 1))
@@ -69,11 +69,9 @@ class _Emitter:
         code, lanes = self.code, self.lookup.lanes
         with code.loop(0, size * self.padded_rows, lanes) as row:
             self.totals[row] = code.constant(0, code.dtype, lanes)
-        whole = self.tables - self.tables % at_once
-        for start, stop, count in (0, whole, at_once), (whole, self.tables, self.tables - whole):
-            if start < stop:
-                with code.loop(start, stop, count) as table:
-                    self._sweep(first, size, table, count)
+        for start, stop, count in in_steps(self.tables, at_once):
+            with code.loop(start, stop, count) as table:
+                self._sweep(first, size, table, count)
         with code.loop(0, size) as vector:
             code.store_totals(self.totals + vector * self.padded_rows, self.rows, lanes, first + vector)
 
