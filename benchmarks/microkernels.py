@@ -23,7 +23,7 @@ from cse_compiler.compiler.programs import Programs
 from cse_compiler.compiler.selector import Selector
 
 PAGE = "backends.md"
-HOST_CASES, CORE_CASES = 1200, 400
+HOST_CASES, CORE_CASES = 1200, 300
 WEIGHTS = VALUES | {"±1": (-1, 1)}
 _WORTH_TIMING = 5  # times the best estimate
 _WORTH_A_PLACE = 1.1
@@ -39,9 +39,10 @@ def random_weights(random, sides):
         taps = random_matrix(9, channels, max(density, 0.5), WEIGHTS[values])
         return np.hstack([np.diag(tap) for tap in taps]), f"depthwise 3×3, {channels} channels, {values}"
     matrix = random_matrix(rows, columns, density, WEIGHTS[values])
-    dead = random.random(columns) < random.choice([0, 0, 0.1])
+    dead = random.random(columns) < random.choice([0, 0, 0, 0.1, 0.4])
     matrix[:, dead], matrix[0, 0] = 0, 1
-    return matrix, f"{rows}×{columns} {values}, α = {density}" + ", dead columns" * bool(dead.any())
+    unread = f", {dead.mean():.0%} of the columns zero" if dead.any() else ""
+    return matrix, f"{rows}×{columns} {values}, α = {density}{unread}"
 
 
 def users_graph(random, matrix):
@@ -86,11 +87,7 @@ def host_case(seed):
     calls = timed_calls(Prepared.of(matrix, options), _WORTH_TIMING)
     facts = [name, dtype + f" in {options.input_range}" * bool(options.input_range), f"B = {options.batch}"]
     facts += [f"`{options.passes}`"] * bool(options.passes) + [options.target.name]
-    # A win among many noisy races may be luck, so each time is the slower of two for the winner.
-    first, second = (time_in_turn(calls, rounds=7, burst=0.001) for _ in range(2))
-    winner = min(first, key=first.get)
-    times = {one: (max if one == winner else min)(first[one], second[one]) for one in first}
-    return ", ".join(facts), times, "time"
+    return ", ".join(facts), time_in_turn(calls, rounds=7, burst=0.001), "time"
 
 
 def core_case(seed):
@@ -118,29 +115,32 @@ def core_case(seed):
     )
 
 
-def margins(cases):
-    """For each microkernel and race: the best other figure over its own, the unit and the case."""
-    found = defaultdict(list)
-    for name, figures, unit in cases:
+def margin(figures, microkernel):
+    """The best of the others over its own."""
+    return min(figure for one, figure in figures.items() if one != microkernel) / figures[microkernel]
+
+
+def wins(case, count, repeats=0):
+    """Among so many noisy races a win may be luck. So the widest is the least of `repeats` more runs."""
+    margins, cases, rows = defaultdict(dict), {}, []
+    for seed in range(count):
+        name, figures, _ = cases[seed] = case(seed)
         print(name, {one: f"{figure:.3g}" for one, figure in figures.items()}, flush=True)
-        for microkernel, own in figures.items() if len(figures) > 1 else ():
-            best_other = min(figure for one, figure in figures.items() if one != microkernel)
-            found[microkernel].append((best_other / own, unit, name))
-    return found
-
-
-def wins(cases):
-    found, rows = margins(cases), []
-    for name in filter(found.__contains__, MICROKERNELS):
-        margin, unit, case = max(found[name])
-        clear = sum(one >= _WORTH_A_PLACE for one, *_ in found[name])
-        rows.append([f"`{name}`", len(found[name]), clear, f"{margin:.2f}× in {unit}", case])
+        for microkernel in figures if len(figures) > 1 else ():
+            margins[microkernel][seed] = margin(figures, microkernel)
+    for microkernel in filter(margins.__contains__, MICROKERNELS):
+        own, confirmed = margins[microkernel], set()
+        while (seed := max(own, key=own.get)) not in confirmed:
+            own[seed] = min([own[seed], *(margin(case(seed)[1], microkernel) for _ in range(repeats))])
+            confirmed.add(seed)
+        clear, (name, _, unit) = sum(one >= _WORTH_A_PLACE for one in own.values()), cases[seed]
+        rows.append([f"`{microkernel}`", len(own), clear, f"{own[seed]:.2f}× in {unit}", name])
     return table(["microkernel", "races", "won by 10%", "widest win", "its case"], rows)
 
 
 PARTS = {
-    "hosts": lambda: wins(map(host_case, range(HOST_CASES))),
-    "cores": lambda: wins(map(core_case, range(CORE_CASES))),
+    "hosts": lambda: f"{common.hardware()}.\n\n{wins(host_case, HOST_CASES, repeats=2)}",
+    "cores": lambda: wins(core_case, CORE_CASES),
 }
 
 if __name__ == "__main__":
