@@ -64,6 +64,15 @@ def test_transposes_cancel_or_join_a_matrix_and_pads_join_a_window():
     optimized(chain((4, 5, 2), "float32", *steps), numbers(5, 4, 5, 2), "layer layer reshape layer")
 
 
+@pytest.mark.parametrize(
+    ("between", "ops"),
+    [([], "reshape"), ([s.Clip(0, 6)], "clip reshape"), ([s.Clip(0.1, 6)], "pointwise")],
+    ids=["nothing", "ends that are codes", "an end between two codes"],
+)
+def test_a_quantizer_cancels_a_dequantizer_and_a_clip_between_them_runs_on_the_codes(between, ops):
+    optimized(chain(1, "int8", s.Dequantize(0.25, 3), *between, s.Quantize(0.25, 3)), BYTES[:, None], ops)
+
+
 @pytest.mark.parametrize("levels", [(-1, 1), (0, 3), (0, 15)])
 def test_thresholds_give_every_level_that_float32_does(levels):
     """Ties, falling and constant channels, and levels that are never reached."""

@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 import cse_compiler as cc
-from cse_compiler.backends.targets import find_target
 from cse_compiler.backends.microkernels import MICROKERNELS
+from cse_compiler.backends.microkernels.table.scalar import layout as scalar_layout
+from cse_compiler.backends.targets import find_target
 from cse_compiler.emulator.calls import emulate_function
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.graph import Model
@@ -146,6 +147,7 @@ def test_passes_reach_the_layers():
     assert layer.adders < cc.lower(net.model.step(layer.name).matrix).stats().adders
     assert set(layer.passes.split(",")) <= set(seen)
     assert 0 < layer.nbytes < net.nbytes
+    assert f"microkernel {layer.microkernel}: " in net.explain()
 
 
 @pytest.mark.parametrize("target", ["cortex-m4", "rv32ec"])
@@ -183,8 +185,9 @@ def test_the_least_budget_that_an_error_names_fits_and_one_less_does_not(limit, 
 
 def test_the_least_flash_counts_a_helper_once(monkeypatch):
     """rv32ec has no multiplier. Alone, the first layer is smallest as tables, which call no helper."""
-    for name in MICROKERNELS.keys() - {"table/scalar", "dense/multiply"}:  # they would only take time
+    for name in MICROKERNELS.keys() - {"table/scalar", "dense/multiply"}:
         monkeypatch.delitem(MICROKERNELS, name)
+    monkeypatch.setattr(scalar_layout, "_SWEEPS", [1])  # all those others are bigger, and only take time
     random = np.random.default_rng(7)
     first, second = (0.01 * random.integers(-7, 8, shape) for shape in ((28, 26), (36, 28)))
     model = cc.Model(26, "int8", scale=0.1).dense(first).relu().quantize(0.1)

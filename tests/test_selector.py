@@ -162,6 +162,14 @@ def test_tables_in_front_of_unrolled_code_are_in_the_graph():
     assert {table is None for *_, table in edges} == {True, False}
 
 
+def test_unrolled_code_that_does_not_fit_gets_a_fast_loop_in_front():
+    matrix, x = random_matrix(28, 100, 1, range(-127, 128)), random_input(100, "int8")
+    emit = partial(cc.emit, matrix, dtype="int8", target="cortex-m4", max_flash=7000)
+    mixed, loop = (emulate(emit(backend=name), x).cycles for name in ("unrolled", "dense"))
+    assert mixed < 1.2 * loop
+    assert emit(backend="unrolled", max_flash=70_000).microkernel == "unrolled/encoded"
+
+
 def test_the_default_budget_is_given_back_too():
     matrix, options = random_matrix(48, 64, 0.9), {"dtype": "int8", "target": "cortex-m0"}
     code = assert_given_back_builds_the_same(matrix, **options)
