@@ -25,7 +25,7 @@ from cse_compiler.compiler.model_checking import check_network
 from cse_compiler.emulator import emulate_function
 
 _ROUNDS, _BURST = 15, 0.004
-_CORES = "cortex-m4", "cortex-m0", "rv32imc", "rv32ec"
+_CORES = "cortex-m4", "cortex-m0", "rv32imc"
 
 
 class Worker:
@@ -112,11 +112,12 @@ def kernel_ratios(workers):
 
 
 def network_ratios(workers):
-    for name, file in models_on_cores.MODELS.items() if DATA.is_dir() else ():
+    ternary = {f"ternary {name}": f"mlperf_tiny/{name}_random_ternary.tflite" for name in ("kws", "resnet")}
+    for name, file in (models_on_cores.MODELS | ternary).items() if DATA.is_dir() else ():
         if name not in models_on_cores.SMALLER_IMAGES:
             x = models_on_cores.sample(model := cc.load_model(DATA / file))
             check = partial(check_network, model, x)
-            for core in _CORES[:3]:
+            for core in _CORES:
                 options = {"target": core, **models_on_cores.BUDGETS.get(name, {})}
                 if ratio := cycle_ratio(workers, DATA / file, options, x, model.evaluate(x), check):
                     yield f"{name} on {core}", ratio
