@@ -2,6 +2,7 @@
 
 import ast
 import pickle
+import re
 import warnings
 from collections import Counter
 from dataclasses import replace
@@ -215,9 +216,12 @@ def test_a_saved_kernel_keeps_its_microkernel():
     assert (again.microkernel, again.llvm_ir) == ("dense/along-rows", kernel.llvm_ir)
 
 
-def test_each_class_name_has_one_meaning():
+def test_each_name_of_a_type_has_one_meaning():
     folders = ROOT / "cse_compiler", ROOT / "backends", ROOT / "passes"
     paths = {path.resolve() for folder in folders for path in folder.rglob("*.py")}
     nodes = [node for path in paths for node in ast.parse(path.read_text()).body]
-    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef) and node.name[0] != "_")
-    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
+    aliases = [ast.unparse(node.targets[0]) for node in nodes if isinstance(node, ast.Assign)]
+    classes = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    names = Counter(name for name in classes + aliases if re.fullmatch(r"([A-Z][a-z]+)+", name))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

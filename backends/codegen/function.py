@@ -9,7 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import ArrayLike, DTypeLike
 
-from cse_compiler.backends.codegen.values import POINTER, Operand, Pointer, Value, constant, llvm_type
+from cse_compiler.backends.codegen.values import POINTER, Pointer, Value, ValueLike, constant, llvm_type
 from cse_compiler.base.arrays import Array, DType
 
 _Held = TypeVar("_Held", Value, Pointer)
@@ -69,13 +69,13 @@ class Function:
         """Only at the start of a function."""
         return self.pointer(self.builder.alloca(ir.ArrayType(llvm_type(np.dtype(dtype)), count)), dtype)
 
-    def pointer_at(self, address: Operand, dtype: DTypeLike = np.uint8) -> Pointer:
+    def pointer_at(self, address: ValueLike, dtype: DTypeLike = np.uint8) -> Pointer:
         return self.pointer(self.builder.inttoptr(self.index(address).raw, POINTER), dtype)
 
     def constant(self, number: Any, dtype: DTypeLike, lanes: int = 1) -> Value:
         return constant(self.builder, number, dtype, lanes)
 
-    def index(self, number: Operand) -> Value:
+    def index(self, number: ValueLike) -> Value:
         return (
             number.to(self.index_type)
             if isinstance(number, Value)
@@ -91,10 +91,10 @@ class Function:
         self.choices[value.raw] = np.ravel(choices)
         return value
 
-    def call(self, function: Any, *arguments: Pointer | Operand) -> Any:
+    def call(self, function: Any, *arguments: Pointer | ValueLike) -> Any:
         return self.builder.call(function, self._raw(arguments))
 
-    def call_address(self, address: Operand, *arguments: Pointer | Operand) -> Value:
+    def call_address(self, address: ValueLike, *arguments: Pointer | ValueLike) -> Value:
         """Call a C function of pointer-sized arguments. The result is junk if it returns nothing."""
         raw = self._raw(arguments)
         signature = ir.FunctionType(llvm_type(self.index_type), [argument.type for argument in raw])
@@ -135,7 +135,7 @@ class Function:
             is_zero.value = number.value.equals(0)
 
     @contextmanager
-    def loop(self, start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
+    def loop(self, start: ValueLike, stop: ValueLike, step: ValueLike = 1) -> Iterator[Value]:
         """for index in range(start, stop, step). With two Python numbers, the range must not be empty."""
         first, end = self.index(start), self.index(stop)
         counter = self.variable(first)
@@ -209,5 +209,5 @@ class Function:
         phi.add_incoming(first.raw, block)
         return first.like(phi)
 
-    def _raw(self, arguments: Sequence[Pointer | Operand]) -> list[Any]:
+    def _raw(self, arguments: Sequence[Pointer | ValueLike]) -> list[Any]:
         return [(item if isinstance(item, Pointer) else self.index(item)).raw for item in arguments]

@@ -77,39 +77,39 @@ class Value:
     def like(self, raw: Any) -> "Value":
         return Value(self.builder, raw, self.dtype, self.lanes)
 
-    def coerce(self, other: "Operand") -> "Value":
+    def coerce(self, other: "ValueLike") -> "Value":
         if isinstance(other, Value):
             return other.splat(self.lanes)
         return constant(self.builder, other, self.dtype, self.lanes)
 
-    def _binary(self, operation: str, other: "Operand") -> "Value":
+    def _binary(self, operation: str, other: "ValueLike") -> "Value":
         method = getattr(self.builder, ("f" if self.dtype.kind == "f" else "") + operation)
         return self.like(method(self.raw, self.coerce(other).raw))
 
-    def __add__(self, other: "Operand") -> "Value":
+    def __add__(self, other: "ValueLike") -> "Value":
         return self._binary("add", other)
 
-    def __sub__(self, other: "Operand") -> "Value":
+    def __sub__(self, other: "ValueLike") -> "Value":
         return self._binary("sub", other)
 
-    def __mul__(self, other: "Operand") -> "Value":
+    def __mul__(self, other: "ValueLike") -> "Value":
         return self._binary("mul", other)
 
-    def __truediv__(self, other: "Operand") -> "Value":
+    def __truediv__(self, other: "ValueLike") -> "Value":
         """Of floats."""
         return self._binary("div", other)
 
-    def __floordiv__(self, other: "Operand") -> "Value":
+    def __floordiv__(self, other: "ValueLike") -> "Value":
         """Of integers that are not negative."""
         return self._binary("udiv", other)
 
-    def __and__(self, other: "Operand") -> "Value":
+    def __and__(self, other: "ValueLike") -> "Value":
         return self._binary("and_", other)
 
-    def __or__(self, other: "Operand") -> "Value":
+    def __or__(self, other: "ValueLike") -> "Value":
         return self._binary("or_", other)
 
-    def __xor__(self, other: "Operand") -> "Value":
+    def __xor__(self, other: "ValueLike") -> "Value":
         return self._binary("xor", other)
 
     def __rshift__(self, bits: "Value | int") -> "Value":
@@ -124,36 +124,36 @@ class Value:
     def __invert__(self) -> "Value":
         return self ^ -1
 
-    def compare(self, relation: str, other: "Operand") -> "Value":
+    def compare(self, relation: str, other: "ValueLike") -> "Value":
         builder = self.builder
         method = {"f": builder.fcmp_unordered, "i": builder.icmp_signed}.get(
             self.dtype.kind, builder.icmp_unsigned
         )
         return Value(builder, method(relation, self.raw, self.coerce(other).raw), BOOL, self.lanes)
 
-    def __lt__(self, other: "Operand") -> "Value":
+    def __lt__(self, other: "ValueLike") -> "Value":
         return self.compare("<", other)
 
-    def __ge__(self, other: "Operand") -> "Value":
+    def __ge__(self, other: "ValueLike") -> "Value":
         return self.compare(">=", other)
 
-    def equals(self, other: "Operand") -> "Value":
+    def equals(self, other: "ValueLike") -> "Value":
         return self.compare("==", other)
 
-    def differs(self, other: "Operand") -> "Value":
+    def differs(self, other: "ValueLike") -> "Value":
         return self.compare("!=", other)
 
-    def where(self, condition: "Value", otherwise: "Operand") -> "Value":
+    def where(self, condition: "Value", otherwise: "ValueLike") -> "Value":
         return self.like(self.builder.select(condition.raw, self.raw, self.coerce(otherwise).raw))
 
-    def at_least(self, bound: "Operand") -> "Value":
+    def at_least(self, bound: "ValueLike") -> "Value":
         """A NaN stays one, here and in `at_most`."""
         return self.where(self >= bound, bound)
 
-    def at_most(self, bound: "Operand") -> "Value":
+    def at_most(self, bound: "ValueLike") -> "Value":
         return self.where(self.compare("<=", bound), bound)
 
-    def plus_product(self, first: "Value", second: "Operand") -> "Value":
+    def plus_product(self, first: "Value", second: "ValueLike") -> "Value":
         """self + first × second, fused where the target can."""
         if self.dtype.kind != "f":
             return self + self.coerce(first) * second
@@ -218,7 +218,7 @@ class Value:
         )
 
 
-Operand = Value | int | float
+ValueLike = Value | int | float
 
 
 @dataclass(frozen=True, eq=False, slots=True)

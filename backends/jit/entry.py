@@ -19,7 +19,7 @@ from cse_compiler.backends.jit.dispatch import STRETCH_WORDS, dispatch
 from cse_compiler.backends.jit.loader import LoadedCode, process_symbol
 from cse_compiler.base.arrays import Array
 
-Entry = Callable[[object, object], Array | None]
+EntryPoint = Callable[[object, object], Array | None]
 
 _WORD = np.dtype(np.int64)
 # Words of numpy's PyArrayObject, which is part of its stable ABI. The type is the object header's last word.
@@ -39,9 +39,9 @@ class _MethodDefinition(ctypes.Structure):
     )
 
 
-def bind_entry(descriptor: Array, emitter: Callable[[Function], "EntryEmitter"]) -> Entry:
+def bind_entry(descriptor: Array, emitter: Callable[[Function], "EntryEmitter"]) -> EntryPoint:
     signature = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    entry: Entry = signature(process_symbol("PyCFunction_NewEx"))(
+    entry: EntryPoint = signature(process_symbol("PyCFunction_NewEx"))(
         ctypes.addressof(_shared(emitter)[0]), descriptor, None
     )
     return entry

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-Call = tuple[Callable[[Any], object], object]  # a function and its argument
+TimedCall = tuple[Callable[[Any], object], object]  # a function and its argument
 
 
-def time_in_turn(calls: Mapping[str, Call], rounds: int = 9, burst: float = 0.004) -> dict[str, float]:
+def time_in_turn(calls: Mapping[str, TimedCall], rounds: int = 9, burst: float = 0.004) -> dict[str, float]:
     """Median seconds a call. The contestants take turns, so that a slow moment hits them all."""
     repeats = {}
     for name, call in calls.items():
@@ -24,7 +24,7 @@ def time_in_turn(calls: Mapping[str, Call], rounds: int = 9, burst: float = 0.00
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
-def _seconds(call: Call, repeats: int) -> float:
+def _seconds(call: TimedCall, repeats: int) -> float:
     function, argument = call
     began = time.perf_counter()
     for _ in itertools.repeat(None, repeats):

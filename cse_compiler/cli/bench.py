@@ -13,7 +13,7 @@ from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
 
 if TYPE_CHECKING:
-    from cse_compiler.base.timing import Call
+    from cse_compiler.base.timing import TimedCall
     from cse_compiler.cli.common.source import Source
 
 _TIMED_BACKENDS = ("table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline")
@@ -83,7 +83,7 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
         peers, notes = matrix_peers(matrix, x, chosen.out_dtype), {}
     for code in codes.values():
         check(code, loaded, x, code(x))
-    calls: dict[str, Call] = {name: (code, x) for name, code in codes.items()}
+    calls: dict[str, TimedCall] = {name: (code, x) for name, code in codes.items()}
     with threadpool_limits(words["threads"]):
         seconds = time_in_turn(calls | peers)
 

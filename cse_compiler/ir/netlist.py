@@ -23,7 +23,7 @@ from cse_compiler.ir.sum_list import SumList
 from cse_compiler.ir.verifier import DiGraph
 
 Netlist = DiGraph
-Form = dict[int, Any]  # a linear form in x: for each column, an int or a Fraction
+LinearForm = dict[int, Any]  # a linear form in x: for each column, an int or a Fraction
 
 
 class Operand(NamedTuple):
@@ -65,9 +65,9 @@ def netlist_text(netlist: Netlist) -> str:
     return text
 
 
-def form_of(operands: tuple[Operand, ...], forms: Mapping[int, Form]) -> Form:
+def linear_form_of(operands: tuple[Operand, ...], forms: Mapping[int, LinearForm]) -> LinearForm:
     """Of the sum of the operands, given those of the nodes that they read."""
-    form: Form = {}
+    form: LinearForm = {}
     for node, shift, sign in operands:
         factor = sign << shift if shift >= 0 else Fraction(sign, 1 << -shift)
         for column, weight in forms[node].items():

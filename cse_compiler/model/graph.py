@@ -31,7 +31,7 @@ from cse_compiler.model.steps import (
 )
 from cse_compiler.model.tensors import TensorGraph
 
-Pair = int | tuple[int, int]
+OneOrTwo = int | tuple[int, int]
 
 
 class Model(TensorGraph):
@@ -46,7 +46,7 @@ class Model(TensorGraph):
         return self._layer(_numbers("weights", weights, 2), bias, None)
 
     def conv(
-        self, weights: ArrayLike, bias: ArrayLike | None = None, *, strides: Pair = 1, pads: Pair = 0
+        self, weights: ArrayLike, bias: ArrayLike | None = None, *, strides: OneOrTwo = 1, pads: OneOrTwo = 0
     ) -> Self:
         """As `dense`, with weights of (outputs, height, width, channels). Pads are zeros, on both sides."""
         filters = _numbers("weights", weights, 4)
@@ -73,7 +73,7 @@ class Model(TensorGraph):
         quantizer = Quantize(step, 0, low, low + levels - 1, "half-away", types[(bits > 8) + (bits > 15)])
         return self._as_floats()._then(quantizer, scale=step.item() if step.size == 1 else step, zero_point=0)
 
-    def pool(self, kind: str, size: Pair, strides: Pair | None = None) -> Self:
+    def pool(self, kind: str, size: OneOrTwo, strides: OneOrTwo | None = None) -> Self:
         """The "max" or "average" of each window. An average of integers is rounded."""
         if kind not in ("max", "average"):
             raise unknown("kind of pool", kind, ("max", "average"))
@@ -175,6 +175,6 @@ def _numbers(name: str, given: ArrayLike, axes: int | None = None) -> Array:
     return array.astype(np.uint8) if array.dtype == bool else array
 
 
-def _pair(name: str, given: Pair, least: int = 1) -> tuple[int, int]:
+def _pair(name: str, given: OneOrTwo, least: int = 1) -> tuple[int, int]:
     both = given if isinstance(given, tuple | list) and len(given) == 2 else (given, given)
     return whole_number(name, both[0], least), whole_number(name, both[1], least)

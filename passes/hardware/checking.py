@@ -1,17 +1,17 @@
 """Proves that a netlist computes T, from the exact linear form in x of every wire."""
 
 from cse_compiler.ir.matrix import Matrix
-from cse_compiler.ir.netlist import Form, Netlist, form_of, nodes_of, stage_bounds, wire_names
+from cse_compiler.ir.netlist import LinearForm, Netlist, linear_form_of, nodes_of, stage_bounds, wire_names
 from cse_compiler.ir.ranges import form_range
 
 
 def first_flaw(netlist: Netlist, codes: Matrix, may_negate_outputs: bool = False) -> str | None:
     inputs = [netlist.nodes[node]["range"] for node in nodes_of(netlist, "input")]
-    forms: dict[int, Form] = {}
+    forms: dict[int, LinearForm] = {}
     for node, held in netlist.nodes(data=True):
         if flaw := _wiring_flaw(netlist, node, may_negate_outputs):
             return f"{wire_names(netlist)[node]} {flaw}"
-        forms[node] = {held["index"]: 1} if held["op"] == "input" else form_of(held["operands"], forms)
+        forms[node] = {held["index"]: 1} if held["op"] == "input" else linear_form_of(held["operands"], forms)
         if held["range"] != form_range(forms[node], inputs):
             return f"{wire_names(netlist)[node]} has the wrong range"
     csr = codes.csr

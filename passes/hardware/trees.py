@@ -17,7 +17,7 @@ import networkx as nx
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.graph import Graph, plain_sums_of
-from cse_compiler.ir.netlist import Netlist, Operand, form_of, nodes_of
+from cse_compiler.ir.netlist import Netlist, Operand, linear_form_of, nodes_of
 from cse_compiler.ir.ranges import Interval, form_range
 from cse_compiler.passes.shift_add import signed_digits
 
@@ -139,7 +139,7 @@ class _NetlistBuilder:
         node = len(self.netlist)
         level = max((self.netlist.nodes[operand.node]["level"] for operand in operands), default=0)
         level += attributes["op"] == "add"
-        self._forms[node] = form_of(operands, self._forms)
+        self._forms[node] = linear_form_of(operands, self._forms)
         span = Interval(*map(int, form_range(self._forms[node], self._inputs)))
         self.netlist.add_node(node, operands=operands, range=span, level=level, stage=0, **attributes)
         self.netlist.add_edges_from((operand.node, node) for operand in operands)

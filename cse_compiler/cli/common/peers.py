@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cse_compiler.base.arrays import Array, DType
-from cse_compiler.base.timing import Call
+from cse_compiler.base.timing import TimedCall
 from cse_compiler.cli.common.source import Source
 from cse_compiler.ir.matrix import Sparse
 from cse_compiler.model.saving import is_saved_model
@@ -15,15 +15,15 @@ from cse_compiler.model.saving import is_saved_model
 _DENSE_ENTRIES = 2**28
 
 
-def matrix_peers(matrix: Sparse, x: Array, dtype: DType) -> dict[str, Call]:
+def matrix_peers(matrix: Sparse, x: Array, dtype: DType) -> dict[str, TimedCall]:
     matrix, x = matrix.astype(dtype), x.astype(dtype)
-    peers: dict[str, Call] = {"scipy": (matrix.__matmul__, x)}
+    peers: dict[str, TimedCall] = {"scipy": (matrix.__matmul__, x)}
     if math.prod(matrix.shape) <= _DENSE_ENTRIES:
         peers["numpy"] = matrix.toarray().__matmul__, x
     return peers
 
 
-def network_peers(source: Source, x: Array, threads: int) -> tuple[dict[str, Call], dict[str, str]]:
+def network_peers(source: Source, x: Array, threads: int) -> tuple[dict[str, TimedCall], dict[str, str]]:
     """The file's own runtime, or else a note on why it failed."""
     if source.output_tensor is not None or is_saved_model(source.path):  # no runtime runs just this model
         return {}, {}
