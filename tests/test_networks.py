@@ -195,6 +195,16 @@ def test_the_least_flash_counts_a_helper_once(monkeypatch):
     assert emit().nbytes <= emit(backend="dense").nbytes
 
 
+@pytest.mark.parametrize("seed", [7, 13])
+def test_the_least_flash_counts_the_code_around_the_layers(seed):
+    """A layer that is a few bytes smaller alone may need scratch, which takes code to set up."""
+    random = np.random.default_rng(seed)
+    first, second = (0.01 * random.integers(-1, 2, s) * (random.random(s) < 0.6) for s in ((8, 4), (35, 8)))
+    model = cc.Model(4, "int8", scale=0.1).dense(first).relu().quantize(0.1).dense(second).quantize(0.1)
+    emit = partial(cc.emit, model, target="cortex-m0", smallest=True)
+    assert emit().nbytes <= emit(backend="csr").nbytes
+
+
 def test_each_budget_is_kept_and_more_buys_speed():
     """Straight-line code keeps its inputs on the stack, so here RAM is mostly stack."""
     model, cycles = chain(90, 12, 4, levels=1), []

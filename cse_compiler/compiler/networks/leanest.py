@@ -14,9 +14,12 @@ from cse_compiler.compiler.selector import Fits, Selector
 
 Chosen = Mapping[str, Choice]
 
+_NEAR_TIE = 16  # bytes by which alignment and the size of the arena can change the code around a layer
+_MOST_TIES = 6  # each takes a build of the whole network
+
 
 def least_flash(selectors: Mapping[str, Selector], limits: Mapping[str, Fits]) -> Iterator[Chosen]:
-    """Each layer's smallest; and then those that are smaller only because several layers share bytes.
+    """Each layer's smallest; and then other choices that may make the whole smaller.
 
     Layers with the same code have one copy of it. So do all that call a helper, such as the multiplication
     of a core that has none: a layer's second smallest may then be the better choice.
@@ -30,7 +33,7 @@ def least_flash(selectors: Mapping[str, Selector], limits: Mapping[str, Fits]) -
     helpers = max((_helpers(one) for own in selectors.values() for one in own.choices if one.size), default=0)
     built, with_helpers = [], {}
     for layer, own in selectors.items():
-        own.build_all(Budget(flash=chosen[layer].bound.flash + helpers - 1).holds)
+        own.build_all(Budget(flash=chosen[layer].bound.flash + helpers + _NEAR_TIE).holds)
         fitting = [one for one in own.choices if one.size and limits[layer](one.size)] or [chosen[layer]]
         with_helpers[layer] = min(fitting, key=lambda one: one.bound.flash - _helpers(one))
         built += [(layer, one) for one in fitting]
@@ -41,6 +44,16 @@ def least_flash(selectors: Mapping[str, Selector], limits: Mapping[str, Fits]) -
             shared = min(shared, moved, key=_flash_when_shared)
     if shared != chosen:
         yield shared
+    yield from _near_ties(shared, built)
+
+
+def _near_ties(chosen: Chosen, built: list[tuple[str, Choice]]) -> list[Chosen]:
+    """Each has other code in one layer, and about the same size. Only a build tells which is smallest."""
+    own = {(layer, _text(one)) for layer, one in chosen.items()}
+    others = {(layer, _text(one)): {**chosen, layer: one} for layer, one in built}
+    most = _flash_when_shared(chosen) + _NEAR_TIE
+    ties = [one for key, one in others.items() if key not in own and _flash_when_shared(one) <= most]
+    return [*sorted(ties, key=_flash_when_shared)[:_MOST_TIES]]
 
 
 def least_ram(selectors: Mapping[str, Selector], live: Mapping[str, int]) -> dict[str, Fits]:
