@@ -93,8 +93,10 @@ class TableMatrix:
     @classmethod
     def of(cls, flat: SumList | CodeMatrix, digits: WeightDigits, width: int, covered: int) -> "TableMatrix":
         indices = np.zeros((digits.count, flat.rows, -(-covered // width)), np.uint8)
+        fits_bytes = isinstance(flat, CodeMatrix) or narrowest(flat.weights).dtype == np.int8
+        dtype = np.int8 if fits_bytes else weight_type(flat.dtype)  # bytes are spelled much faster
         for rows in row_blocks(flat.rows, flat.columns):
-            spelled = digits.spell(dense_weights(flat, weight_type(flat.dtype), rows)[:, :covered])
+            spelled = digits.spell(dense_weights(flat, dtype, rows)[:, :covered])
             for slot in range(width):
                 part = spelled[..., slot::width]
                 indices[:, rows, : part.shape[2]] += part * np.uint8(digits.radix**slot)

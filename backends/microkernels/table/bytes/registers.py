@@ -11,10 +11,13 @@ Table = list[list[Value]]  # for each digit, its one or two registers
 
 
 class Registers:
-    """Inputs come less their least value and shifted up by `input_shift`, in both halves of 32 bits.
+    """Tables are computed in 16-bit lanes, and then split into bytes, since only bytes can be shuffled.
 
-    With that shift, the two bytes of a 16-bit entry are its high digit and, shifted up, its low one.
-    Entries of one digit are built two to a 16-bit lane, since no carry crosses between them in the end.
+    Each input comes as (x − the least x) << `input_shift`, twice in 32 bits, so that a load broadcasts it.
+    The shift makes the split free. With a low digit of 5 bits it is 3, and the entry 200 = 6·32 + 8 is
+    computed as 1600 = 6·256 + (8 << 3): one byte has each digit.
+
+    An entry of one digit fits a byte, so two of them are computed in each lane at once.
     """
 
     def __init__(self, layout: ByteTableLayout) -> None:
@@ -122,5 +125,10 @@ class Registers:
         return [factors.intrinsic(name, pair, factors.view(np.uint8)) for pair in pairs]
 
     def in_order(self, first: Value, second: Value) -> list[Value]:
-        """With one digit, the first sum has the odd lanes' bytes in its upper halves still."""
+        """Finishes what `widened` began, once all its results have been added up.
+
+        For entries of one digit, it read each two neighbouring bytes a and b as the 16-bit number a + 256·b,
+        and shifted a copy down to get b. So `first` is Σa + 256·Σb and `second` is Σb, and one subtraction
+        here gives Σa. That saves a mask for every fetch, and is right even if `first` has wrapped.
+        """
         return [first - (second << 8) if self.layout.digits == 1 else first, second]
