@@ -5,10 +5,11 @@ BIN = .venv/bin
 demo: .venv/has-core
 	$(BIN)/python examples/demo.py
 
-# Many tests start a new Python, which may not be allowed to write bytecode itself.
+# The tests import only a small part of their libraries. So pip compiles none of it, and Python is
+# allowed to keep the bytecode of what it does import: many tests start a new Python.
+.venv/has-test: PIP_FLAGS = --no-compile
 test: .venv/has-test
-	$(BIN)/python -m compileall -q cse_compiler passes backends
-	$(BIN)/python -m pytest -n auto -q -rs
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto -q -rs
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
@@ -36,5 +37,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv || { bash .ci/packages python3-venv && $(PYTHON) -m venv --clear .venv; }
 
 .venv/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable '.$(if $(filter core,$*),,[$*])'
 	touch $@

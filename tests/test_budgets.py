@@ -38,14 +38,15 @@ def ram(code):
 )
 @pytest.mark.parametrize("limit", ["max_flash", "max_ram"])
 def test_the_least_that_an_error_names_fits_and_one_less_does_not(options, limit):
+    matrix = TERNARY[:9, :16]  # the least takes a build of every candidate, and a small matrix has fewer
     with pytest.raises(cc.CompileError, match=f"fits in {limit}=10;") as error:
-        cc.emit(TERNARY, **options, **{limit: 10})
+        cc.emit(matrix, **options, **{limit: 10})
     least = int(re.search(rf"would do is {limit}=(\d+)$", str(error.value))[1])
-    code, x = cc.emit(TERNARY, **options, **{limit: least}), random_input(40, "int8")
+    code, x = cc.emit(matrix, **options, **{limit: least}), random_input(16, "int8")
     assert (code.code_bytes + code.constant_bytes if limit == "max_flash" else ram(code)) == least
-    assert_product(emulate(code, x).y, TERNARY, x)
+    assert_product(emulate(code, x).y, matrix, x)
     with pytest.raises(cc.CompileError, match=f"{limit}={least}$"):
-        cc.emit(TERNARY, **options, **{limit: least - 1})
+        cc.emit(matrix, **options, **{limit: least - 1})
 
 
 def test_two_limits_that_both_fail():
