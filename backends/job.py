@@ -24,9 +24,7 @@ class Job:
     may_search: bool = True  # passes may search for sums to share, which takes time
     counts_bytes: bool = False  # there is a budget, so candidates that are slower but smaller matter too
     for_size: bool = False  # the emitter should prefer fewer bytes to speed, as a C compiler does for -Os
-    is_planar: bool = (
-        False  # each vector lies in one piece, as in a network; otherwise a batch is interleaved
-    )
+    is_planar: bool = False  # each vector lies in one piece, as in a network, and is not interleaved
 
     @property
     def is_float(self) -> bool:

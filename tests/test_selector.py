@@ -155,6 +155,12 @@ def test_byte_tables_run_even_groups_that_are_written_out(dead):
         assert_product(pickle.loads(pickle.dumps(cc.compile(graph, **options)))(x), matrix, x)
 
 
+def test_byte_tables_group_anew_where_the_groups_are_uneven():
+    matrix = np.hstack([np.abs(TERNARY[:, :60]), TERNARY[:, 60:]])  # columns of one value go four to a table
+    graph = cc.optimize(matrix, "group-columns{entries=16}")
+    assert "fixed=true" in cc.emit(graph, dtype="int8", target="x86-64-v3", backend="table/bytes").passes
+
+
 def test_tables_in_front_of_unrolled_code_are_in_the_graph():
     options = {"dtype": "int8", "target": "rv32ec", "backend": "unrolled", "max_flash": 7500}
     code = assert_given_back_builds_the_same(random_matrix(67, 101, 0.8), **options)

@@ -1,4 +1,4 @@
-"""What a microkernel is: one way to run a matrix, which lists candidates to the selector."""
+"""What a microkernel is: one way to run a matrix, which lists candidates for the selector."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

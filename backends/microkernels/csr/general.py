@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.codegen.streaming import least_streamed_stride
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import Candidate, Microkernel
+from cse_compiler.backends.microkernels.csr.gaps import core_for_gaps
 from cse_compiler.backends.microkernels.gather import sum_range, unroll_for
 from cse_compiler.backends.profile import Profile
 from cse_compiler.base.arrays import narrowest
@@ -30,11 +29,10 @@ def _candidates(profile: Profile, job: Job) -> Iterator[Candidate]:
     per_row = costs.csr_row + costs.csr_row_vector * vectors
     per_row, call = (costs.gaps_row, costs.packed_call) if job.target.core else (per_row, 0)
     term_bytes = job.stored(profile.values).itemsize + 1
-    has_gaps = job.target.core and job.target.has_multiplier and job.sum_dtype == np.int32
     yield Candidate(
         cycles=tiles * (call + profile.nonzeros * per_term + profile.rows * per_row),
         passes="flatten" if profile.has_scales else "none",
-        handicap=1.15 if has_gaps else 1,  # the estimate of `csr/gaps` is the more exact
+        handicap=1.15 if core_for_gaps(job) else 1,  # the estimate of `csr/gaps` is the more exact
         emit=lambda: emit(profile.sum_list, job),
         constants=profile.nonzeros * term_bytes + profile.rows,
         code=140,

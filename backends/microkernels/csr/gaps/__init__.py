@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from cse_compiler.backends.cores import Core
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.microkernels.base import CYCLES_A_BYTE, Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.csr.gaps.emitter import emit_gaps
@@ -12,9 +13,14 @@ from cse_compiler.backends.profile import Profile
 from cse_compiler.base.arrays import Array, narrowest
 
 
-def _candidates(profile: Profile, job: Job) -> list[Candidate]:
+def core_for_gaps(job: Job) -> Core | None:
+    """None unless this microkernel serves the job's target and types."""
     core = job.target.core
-    if core is None or not core.multiplies or job.sum_dtype != np.int32 or not profile.nonzeros:
+    return core if core and core.multiplies and job.sum_dtype == np.int32 else None
+
+
+def _candidates(profile: Profile, job: Job) -> list[Candidate]:
+    if (core := core_for_gaps(job)) is None or not profile.nonzeros:
         return []
     variants = (_candidate(profile, job, *found) for found in layouts_of(profile.sum_list, core))
     return frontier(variants, job, CYCLES_A_BYTE)

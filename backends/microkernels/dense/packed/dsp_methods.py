@@ -21,7 +21,8 @@ from cse_compiler.base.arrays import Array
 class Dual(Plain):
     """Arm's smlad. A word of four inputs gives the pairs (0, 2) and (1, 3), so x needs no copy."""
 
-    depth = input_pass_cycles = 2
+    depth = 2
+    input_pass_cycles = 2
 
     @property
     def applies(self) -> bool:

@@ -39,7 +39,8 @@ def _tables_of(form: Form) -> tuple[TableMatrix | None, Array | None]:
     """The graph's own tables. If their groups skip the columns that no row reads, also the other columns."""
     if (tables := plain_tables(form)) or not isinstance(form, SumList) or form.tables is None:
         return tables, None
-    return plain_tables(form.without_unused_columns()), np.flatnonzero(form.uses[: form.columns])
+    used = np.flatnonzero(form.uses[: form.columns])
+    return (plain_tables(form.without_unused_columns()), used) if len(used) < form.columns else (None, None)
 
 
 def _layout(form: Form, job: Job, digits: WeightDigits, widths: list[int]) -> ByteTableLayout | None:
