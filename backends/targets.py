@@ -50,6 +50,11 @@ class Target:
         return not self.hosted and not self.vector_bytes
 
     @property
+    def bare_core(self) -> Core | None:
+        """Of an Arm or RISC-V microcontroller, whatever its width and byte order."""
+        return _probed(self) if self.is_microcontroller else None
+
+    @property
     def core(self) -> Core | None:
         """Of a little-endian 32-bit Arm or RISC-V without vectors, which has microkernels of its own."""
         return _probed(self) if self.pointer_bytes == 4 and not self.big_endian else None
@@ -88,6 +93,10 @@ class Target:
     def lanes(self, dtype: DType) -> int:
         return max(1, self.vector_bytes // dtype.itemsize)
 
+    def with_flag(self, flag: str) -> "Target":
+        """With one more of LLVM's features switched on or off."""
+        return replace(self, flags=f"{self.flags},{flag}".lstrip(","))
+
     def machine(self, jit: bool = False) -> Machine:
         if jit:  # loaded sections may land anywhere in memory
             return Machine(llvm.get_process_triple(), self.cpu, self.flags, "default", "jitdefault")
@@ -116,6 +125,11 @@ _X86 = "x86_64-unknown-linux-gnu"
 _V3 = frozenset({"sse2", "avx2", "fma", "bmi", "bmi2", "f16c", "lzcnt", "movbe"})
 _AVX512 = frozenset({"avx512f", "avx512bw", "avx512dq", "avx512vl"})
 
+
+def _microcontroller(name: str, triple: str, cpu: str = "", flags: str = "") -> Target:
+    return Target(name, triple, cpu or name, flags, hosted=False, pointer_bytes=4)
+
+
 # A new core is one more row here. What it can do is asked of LLVM; see cores.py.
 NAMED = {
     target.name: target
@@ -135,10 +149,16 @@ NAMED = {
             "+neon,+dotprod",
             frozenset({"neon", "dotprod"}),
         ),
-        Target("cortex-m0", "thumbv6m-none-unknown-eabi", "cortex-m0", hosted=False, pointer_bytes=4),
-        Target("cortex-m4", "thumbv7em-none-unknown-eabihf", "cortex-m4", hosted=False, pointer_bytes=4),
-        Target("rv32imc", "riscv32-unknown-none-elf", "generic-rv32", "+m,+c", hosted=False, pointer_bytes=4),
-        Target("rv32ec", "riscv32-unknown-none-elf", "generic-rv32", "+e,+c", hosted=False, pointer_bytes=4),
+        _microcontroller("cortex-m0", "thumbv6m-none-unknown-eabi"),
+        _microcontroller("cortex-m0plus", "thumbv6m-none-unknown-eabi"),
+        _microcontroller("cortex-m3", "thumbv7m-none-unknown-eabi"),
+        _microcontroller("cortex-m4", "thumbv7em-none-unknown-eabihf"),
+        _microcontroller("cortex-m7", "thumbv7em-none-unknown-eabihf"),
+        _microcontroller("cortex-m23", "thumbv8m.base-none-unknown-eabi"),
+        _microcontroller("cortex-m33", "thumbv8m.main-none-unknown-eabihf"),
+        _microcontroller("cortex-m55", "thumbv8.1m.main-none-unknown-eabihf"),
+        _microcontroller("rv32imc", "riscv32-unknown-none-elf", "generic-rv32", "+m,+c"),
+        _microcontroller("rv32ec", "riscv32-unknown-none-elf", "generic-rv32", "+e,+c"),
     )
 }
 
@@ -251,4 +271,8 @@ def _custom(name: str) -> Target:
         pointer_bytes=int(pointer[1]) // 8 if pointer else 8,
         big_endian=layout[0] == "E",
     )
+    # As clang does. Before ARMv7, an unaligned load may give the word's bytes rotated, and not fault.
+    core = _probed(target)
+    if core and core.architecture.startswith(("armv4", "armv5", "armv6")) and "strict-align" not in flags:
+        target = target.with_flag("+strict-align")
     return _with_dot_products(target)

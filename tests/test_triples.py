@@ -46,7 +46,7 @@ def test_triples_read_as_in_clang(given, clang_prints):
     assert normalized(given, "") == clang_prints
 
 
-@pytest.mark.parametrize("name", ["cortex-m3", "x86-64-v2", "x86_64"])
+@pytest.mark.parametrize("name", ["cortex-m5", "x86-64-v2", "x86_64"])
 def test_a_slip_is_no_triple(name):
     with pytest.raises(cc.CompileError, match="unknown target"):
         find_target(name)

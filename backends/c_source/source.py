@@ -46,7 +46,7 @@ class CSource(Compiled):
                 parts += _with_scratch(numbers, f"(void)scratch;\n{plain}")
         parts.append(_function(f"void {name}({numbers.arguments()})", plain))
         exports = Exports("", self.scratch_bytes, static, {})
-        header = header_text(name, self.shape, job, plan.backend, exports, None)
+        header = header_text(name, self.shape, job, plan.backend, exports)
         self._header_file = kernel_header_file(header)
         # A copy of the header, since not every file name can stand in an #include.
         self._source_file = SideFile.stamped("\n".join(filter(None, [header, *parts])))

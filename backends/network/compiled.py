@@ -51,9 +51,7 @@ class RoutineObject(ObjectFiles):
     @cached_property
     def helper_bytes(self) -> int:
         """Of the helpers that it brings along, such as __mulsi3. A whole network has those once."""
-        if self.llvm_ir == (own := self._exports.llvm_ir):
-            return 0
-        return self.nbytes - sum(section_sizes(self._generate(own, "object")))
+        return self.nbytes - sum(section_sizes(self._plain_object))
 
 
 class CompiledNetwork:

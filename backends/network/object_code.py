@@ -15,7 +15,7 @@ from cse_compiler.backends.objects.exports import (
     constant_data,
     declare_abi,
 )
-from cse_compiler.backends.objects.header import c_type, functions_text, range_text, stack_text
+from cse_compiler.backends.objects.header import c_type, functions_text, range_text
 from cse_compiler.backends.objects.object_code import ObjectFiles
 from cse_compiler.base.files import SideFile
 from cse_compiler.model.graph import Model
@@ -46,7 +46,6 @@ class NetworkCode(ObjectFiles, CompiledNetwork):
         name, macro, model = self.name, self.name.upper(), self.model
         arguments = f"const {c_type(self.dtype)} *x, {c_type(self.out_dtype)} *y"
         lengths = math.prod(self.input_shape), math.prod(self.output_shape)
-        stack = stack_text(macro, self.stack_bytes if self._machine.is_microcontroller else None)
         x, y = model.type(model.input), model.type(model.output)
         return SideFile.stamped(f"""/* One sample through a network, from {x} to {y}.
  * The last axis is contiguous. A quantized value q stands for SCALE * (q - ZERO_POINT).
@@ -60,7 +59,7 @@ class NetworkCode(ObjectFiles, CompiledNetwork):
 {_tensor_text(f"{macro}_INPUT", model, model.input)}
 {_tensor_text(f"{macro}_OUTPUT", model, model.output)}
 #define {macro}_SCRATCH_BYTES {self.scratch_bytes}
-{stack}{range_text(macro, self.input_range)}
+{self._firmware_text}{range_text(macro, self.input_range)}
 {functions_text(name, arguments, *lengths, self._exports)}""")
 
 

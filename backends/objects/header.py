@@ -73,7 +73,7 @@ def range_text(macro: str, input_range: tuple[float, float] | None) -> str:
 
 
 def header_text(
-    name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports, stack_bytes: int | None
+    name: str, shape: tuple[int, int], job: Job, backend: str, exports: Exports, firmware_text: str = ""
 ) -> str:
     macro, (rows, columns) = name.upper(), shape
     arguments = f"const {c_type(job.x_dtype)} *x, {c_type(job.y_dtype)} *y"
@@ -92,13 +92,12 @@ void {name}_batch({arguments}, size_t batch, void *scratch);
 #define {macro}_ROWS {rows}
 #define {macro}_COLUMNS {columns}
 #define {macro}_SCRATCH_BYTES {exports.scratch_bytes}
-{stack_text(macro, stack_bytes)}{range_text(macro, job.input_range)}{_type_check(name, job)}
+{firmware_text}{range_text(macro, job.input_range)}{_type_check(name, job)}
 {functions_text(name, arguments, columns, rows, exports, batch if job.batch > 1 else "")}"""
 
 
-def stack_text(macro: str, stack_bytes: int | None) -> str:
-    line = f"#define {macro}_STACK_BYTES {stack_bytes} /* at most, besides the scratch */\n"
-    return "" if stack_bytes is None else line
+def stack_text(macro: str, stack_bytes: int) -> str:
+    return f"#define {macro}_STACK_BYTES {stack_bytes} /* at most, besides the scratch */\n"
 
 
 def functions_text(

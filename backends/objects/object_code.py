@@ -1,21 +1,17 @@
 """A kernel as files for a C program."""
 
 import re
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from cse_compiler.backends.codegen.program import Program
-from cse_compiler.backends.cores import Core
 from cse_compiler.backends.objects.exports import Exports, add_exports
-from cse_compiler.backends.objects.header import header_text
-from cse_compiler.backends.objects.multiplies import definitions_for
-from cse_compiler.backends.objects.sections import (
-    for_either_float_abi,
-    for_older_riscv_assemblers,
-    section_sizes,
-)
+from cse_compiler.backends.objects.header import header_text, stack_text
+from cse_compiler.backends.objects.helpers import definitions_for
+from cse_compiler.backends.objects.needs import needs_of, needs_text
+from cse_compiler.backends.objects.sections import section_sizes, undefined_symbols
 from cse_compiler.backends.objects.stack import has_plain_prologues, stack_depths
+from cse_compiler.backends.objects.toolchains import adjusted_assembly, adjusted_object
 from cse_compiler.backends.plan import Compiled, Plan
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.errors import CompileError
@@ -62,37 +58,30 @@ class ObjectFiles:
 
     @property
     def _uses_float32(self) -> bool:
-        return bool(re.search(r"= \w+ (<\d+ x )?float\b| to (<\d+ x )?float\b", self._exports.llvm_ir))
+        return self._has_values_of("float")
 
     @cached_property
     def llvm_ir(self) -> str:
-        text = self._exports.llvm_ir
-        return text if self._target.has_multiplier else text + definitions_for(self._plain_assembly)
+        text, target = self._exports.llvm_ir, self._machine
+        if target.has_multiplier and not target.bare_core:
+            return text
+        return text + definitions_for(undefined_symbols(self._plain_object))
 
     @cached_property
     def object(self) -> bytes:
-        return self._generate(self.llvm_ir, "object")
+        return adjusted_object(self._raw_object, self._machine, self._exports.unseen_frames)
 
     @cached_property
     def assembly(self) -> str:
-        is_plain = self.llvm_ir == self._exports.llvm_ir
-        text = self._plain_assembly if is_plain else self._generate(self.llvm_ir, "assembly").decode()
-        # LLVM leaves this out, and an assembler then refuses sdot. Any other CPU may have more than it names.
-        lacks_arch = "dotprod" in self._target.features and self._target.cpu in ("", "generic")
-        return "\t.arch armv8.2-a+dotprod\n" * lacks_arch + text
-
-    @cached_property
-    def _plain_assembly(self) -> str:
-        """Without our own runtime helpers."""
-        return self._generate(self._exports.llvm_ir, "assembly").decode()
+        return adjusted_assembly(self._raw_assembly, self._machine, self._exports.unseen_frames)
 
     @property
     def code_bytes(self) -> int:
-        return section_sizes(self.object)[0]
+        return section_sizes(self._raw_object)[0]
 
     @property
     def constant_bytes(self) -> int:
-        return section_sizes(self.object)[1]
+        return section_sizes(self._raw_object)[1]
 
     @property
     def scratch_bytes(self) -> int:
@@ -101,7 +90,7 @@ class ObjectFiles:
     @cached_property
     def stack_bytes(self) -> int:
         """The most that any of its functions takes, besides the scratch."""
-        assembly = self.assembly if has_plain_prologues(self._target) else None
+        assembly = self._raw_assembly if has_plain_prologues(self._target) else None
         depths = stack_depths(self.llvm_ir, assembly, self._target, self._exports.unseen_frames)
         depths[self.name] -= 0 if self._exports.static_scratch else self.scratch_bytes
         return max(depths.values())
@@ -109,7 +98,7 @@ class ObjectFiles:
     @property
     def nbytes(self) -> int:
         """Machine code and constants."""
-        return sum(section_sizes(self.object))
+        return sum(section_sizes(self._raw_object))
 
     def save(self, path: PathLike) -> None:
         """Write an object, assembly or LLVM IR, as the suffix says, and the header beside it."""
@@ -117,26 +106,42 @@ class ObjectFiles:
         content = self.object if kind == "object" else self.assembly if kind == "assembly" else self.llvm_ir
         write_together({path: content, Path(path).with_suffix(".h"): self._header_file})
 
+    @cached_property
+    def _plain_object(self) -> bytes:
+        """Without our own runtime helpers."""
+        return self._target.generate(self._exports.llvm_ir, "object")
+
+    @cached_property
+    def _raw_object(self) -> bytes:
+        is_plain = self.llvm_ir == self._exports.llvm_ir
+        return self._plain_object if is_plain else self._target.generate(self.llvm_ir, "object")
+
+    @cached_property
+    def _raw_assembly(self) -> str:
+        return self._target.generate(self.llvm_ir, "assembly").decode()
+
+    @cached_property
+    def _needs(self) -> dict[str, str]:
+        return needs_of(self.llvm_ir, self._raw_assembly, undefined_symbols(self._raw_object), self._target)
+
+    @property
+    def _firmware_text(self) -> str:
+        """The part of the header that only a microcontroller has."""
+        if not self._machine.is_microcontroller:
+            return ""
+        return stack_text(self.name.upper(), self.stack_bytes) + needs_text(self.name.upper(), self._needs)
+
     @property
     def _target(self) -> Target:
-        """Without the FPU if it has nothing to compute, or LLVM would still move doubles through it."""
-        target, core = self._machine, self._bare_arm_core
-        if core and core.has_fpu and not core.has_double_fpu and not self._uses_float32:
-            return replace(target, flags=f"{target.flags},-fpregs".lstrip(","))
-        return target
+        """Without an Arm's FPU if that has nothing to compute, or LLVM would still move values through it."""
+        target, core = self._machine, self._machine.bare_core
+        if not (core and core.is_arm and core.has_fpu):
+            return target
+        computes = self._uses_float32 or (core.has_double_fpu and self._has_values_of("double"))
+        return target if computes else target.with_flag("-fpregs")
 
-    @property
-    def _bare_arm_core(self) -> Core | None:
-        core = self._machine.core
-        return core if core and core.is_arm and not self._machine.hosted else None
-
-    def _generate(self, text: str, kind: str) -> bytes:
-        target = self._target
-        code = target.generate(text, kind)
-        if (core := self._bare_arm_core) and core.has_hard_float_abi:
-            return for_either_float_abi(code, kind)
-        is_riscv_text = kind == "assembly" and target.architecture.startswith("riscv")
-        return for_older_riscv_assemblers(code) if is_riscv_text else code
+    def _has_values_of(self, llvm_type: str) -> bool:
+        return bool(re.search(rf"(= \w+| to) (<\d+ x )?{llvm_type}\b", self._exports.llvm_ir))
 
 
 class ObjectCode(ObjectFiles, Compiled):
@@ -149,9 +154,9 @@ class ObjectCode(ObjectFiles, Compiled):
 
     @property
     def _header_file(self) -> SideFile:
-        job = self._plan.job
-        stack_bytes = self.stack_bytes if job.target.is_microcontroller else None
-        text = header_text(self.name, self.shape, job, self.backend, self._exports, stack_bytes)
+        text = header_text(
+            self.name, self.shape, self._plan.job, self.backend, self._exports, self._firmware_text
+        )
         return kernel_header_file(text)
 
     @property

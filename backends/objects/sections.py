@@ -1,11 +1,11 @@
-"""Reads and adjusts the sections of an object file."""
+"""Reads the sizes and the symbols of an object file."""
 
-import re
+import io
+from typing import Any
 
 import llvmlite.binding as llvm
 
 _CONSTANT_SECTIONS = (b".rodata", b".lrodata", b".srodata", b".rdata", b"__const", b"__literal")
-_RISCV_PARTS = {b"c": b"zca|zcf|zcd", b"m": b"zmmul", b"a": b"zaamo|zalrsc"}
 
 
 def section_sizes(object_code: bytes) -> tuple[int, int]:
@@ -19,26 +19,15 @@ def section_sizes(object_code: bytes) -> tuple[int, int]:
     return code, constants
 
 
-def for_either_float_abi(code: bytes, kind: str) -> bytes:
-    """Mark Arm code as fit for hard- and soft-float programs alike; kernels pass only pointers.
+def as_elf(object_code: bytes) -> Any:
+    """None for another file format."""
+    from elftools.elf.elffile import ELFFile  # the JIT starts sooner without it
 
-    That is Tag_ABI_VFP_args (28) = 3, which LLVM has no option for.
-    """
-    if kind == "assembly":
-        return re.sub(rb"(\.eabi_attribute\s+28, )1", rb"\g<1>3", code)
-    start = code.rindex(b"aeabi\0\x01") - 4
-    end = start + int.from_bytes(code[start : start + 4], "little")
-    return code[:start] + code[start:end].replace(b"\x1c\x01", b"\x1c\x03", 1) + code[end:]
+    return ELFFile(io.BytesIO(object_code)) if object_code.startswith(b"\x7fELF") else None
 
 
-def for_older_riscv_assemblers(assembly: bytes) -> bytes:
-    """LLVM lists an extension's parts beside it, under names that GNU as 2.40 does not know."""
-
-    def shortened(line: re.Match[bytes]) -> bytes:
-        text = line[0]
-        for whole, parts in _RISCV_PARTS.items():
-            if re.search(rb"_%b\d" % whole, text):
-                text = re.sub(rb"_(%b)\d+p\d+" % parts, b"", text)
-        return text
-
-    return re.sub(rb'\.attribute\s+5, ".*"', shortened, assembly)
+def undefined_symbols(object_code: bytes) -> list[str]:
+    """The runtime helpers that an ELF object calls."""
+    elf = as_elf(object_code)
+    symbols = elf.get_section_by_name(".symtab").iter_symbols() if elf else ()
+    return sorted(one.name for one in symbols if one.name and one["st_shndx"] == "SHN_UNDEF")

@@ -1,13 +1,16 @@
 """An upper bound on the stack that each function of an object takes, with all that it calls.
 
-Thumb and RISC-V prologues are read from the assembly. Any other frame is asked of LLVM, in a child process.
+Thumb and RISC-V prologues are read from the assembly. A frame whose size is in a register there, and that of
+any other processor, is asked of LLVM, in a child process.
 """
 
 import re
 from functools import cache
 
 from cse_compiler.backends.machine import frame_sizes
+from cse_compiler.backends.objects.needs import instructions_of
 from cse_compiler.backends.targets import Target
+from cse_compiler.base.errors import CompileError
 
 _HELPER_BYTES = 128  # covers libgcc's arithmetic, soft doubles included
 _RED_ZONE = 288  # the most that a 64-bit ABI lets a leaf use below the stack pointer
@@ -16,10 +19,17 @@ _NAME = r"[\w.$]+"
 _RAW_BYTES = re.compile(r"^\t\.asci[iz]\t.*", re.M)
 _FUNCTION = re.compile(rf"^\s*\.type\s+({_NAME}),\s*[%@]function$(.*?)^\s*\.size\s+\1,", re.M | re.S)
 _DEFINITION = re.compile(rf'^define [^@]*@"?({_NAME})[^\n]*(.*?)^}}', re.M | re.S)
-_MOVES_SP = re.compile(r"^\s*(v?push.*|(?!v?ldm|v?stm|cmp|sw)[\w.]+\s+sp,.*|.*\bsp(?:!|,.*\]!).*)$", re.M)
-_PUSH = re.compile(r"v?push(?:\.w)?\s+\{([\w, ]*)\}")
-_GROWS = re.compile(r"(?:sub[\w.]*\s+sp, (?:sp, )?#|addi\s+sp, sp, -|str.*\[sp, #-)(\d+)")
-_SHRINKS = re.compile(r"add[\w.]*\s+sp, (?:sp, )?#?\d")
+# Instructions that may write sp: by their name, as their first operand, or as an address that they advance.
+_MAY_MOVE_SP = re.compile(r"\S*(push|pop|enter|leave)|\S+\s+sp\b|.*(\bsp!|\[sp.*\][!,]|\(sp\),)|call\s+t0,")
+_PUSH = re.compile(r"v?push(?:\.w)?\s+\{([\w, ]*)\}$")
+_GROWS = re.compile(
+    r"(?:sub[\w.]*\s+sp, (?:sp, )?#|addi\s+sp, sp, -|str.*\[sp, #-|(?:qc\.)?cm\.push(?:fp)?\s+\{.*\}, -)(\d+)"
+)
+_TAKES_NOTHING = re.compile(
+    r"add[\w.]*\s+sp, (sp, )?#?\d|v?pop|(qc\.)?cm\.pop|ldr.*\[sp\], #\d|ldm[\w.]*\s+sp!"  # they give back
+    r"|(v?ldm|v?stm|cmp|str|s[wd]\b)[\w.]*\s+sp,|c?popw?\s|vcnt"  # they only read sp, or count bits
+)
+_SIZE_IS_ELSEWHERE = re.compile(r"(add|sub|mov|andi)[\w.]*\s+sp,|call\s+t0, __riscv_save")
 
 
 def stack_depths(
@@ -50,13 +60,20 @@ def has_plain_prologues(target: Target) -> bool:
 
 
 def _frame(body: str) -> int | None:
-    """All that the function ever takes from the stack pointer; None if it moves it in some other way."""
-    size = 0
-    for line in _MOVES_SP.findall(body):
+    """All that the function ever takes from the stack pointer; None if its instructions do not tell."""
+    size, is_known = 0, True
+    for line in filter(_MAY_MOVE_SP.match, instructions_of(body)):
         if pushed := _PUSH.match(line):
             size += sum(8 if register.startswith("d") else 4 for register in pushed[1].split(", "))
         elif grown := _GROWS.match(line):
             size += int(grown[1])
-        elif not _SHRINKS.match(line):
-            return None
-    return size
+        elif _TAKES_NOTHING.match(line):
+            continue
+        elif _SIZE_IS_ELSEWHERE.match(line):
+            is_known = False
+        else:
+            raise CompileError(
+                f"cannot bound the stack: it is not known how `{' '.join(line.split())}` moves it; "
+                "leave the feature that brings this instruction out of the target"
+            )
+    return size if is_known else None

@@ -3,14 +3,15 @@
     run = emulate(emit(T, dtype="int8", target="cortex-m4"), x)
     run.y, run.instructions, run.cycles, run.stack_bytes
 
-An access outside x, y, the scratch, the stack and the object's own sections raises a CompileError.
+An access outside x, y, the scratch, the stack and the object's own sections raises a CompileError. So does
+an instruction of the FPU, unless the header says that the object needs it.
 """
 
 import importlib.util
 
 from cse_compiler.base.errors import CompileError
 
-if not all(map(importlib.util.find_spec, ("unicorn", "elftools"))):
+if not importlib.util.find_spec("unicorn"):
     raise CompileError("emulating a microcontroller needs unicorn: pip install 'cse-compiler[emulator]'")
 
 from cse_compiler.emulator.calls import Run, emulate, emulate_function

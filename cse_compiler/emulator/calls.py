@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cse_compiler.backends.cores import Core
+from cse_compiler.backends.network.object_code import NetworkCode
+from cse_compiler.backends.objects.needs import claims
 from cse_compiler.backends.objects.object_code import ObjectCode
-from cse_compiler.backends.targets import NAMED, find_target
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.emulator.cores import emulated_core
 from cse_compiler.emulator.cpu import Cpu
 from cse_compiler.emulator.loader import Region, load
 
@@ -24,30 +25,39 @@ class Run:
     instructions: int
     cycles: int  # by the model in cycles.py
     stack_bytes: int  # down to the deepest byte that was written
+    needs: frozenset[str] = frozenset()  # those of a header's needs that this run was seen to have
 
 
-def emulate(code: ObjectCode, x: Array, *, offset: int = 0, strict: bool = False) -> Run:
-    """Call `name` on one vector, or `name_batch` on x[columns, batch].
+def emulate(code: ObjectCode | NetworkCode, x: Array, *, offset: int = 0, strict: bool = False) -> Run:
+    """Call `name` on one vector or one sample of a network, or `name_batch` on x[columns, batch].
 
     x and y start `offset` entries, and the scratch `offset` bytes, past an aligned address. `strict` is
     slower: it checks the alignment of every access, and calls `name_r`, whose scratch can be guarded.
     """
-    rows, columns = code.shape
-    if x.shape[:1] != (columns,) or x.ndim > 2 or x.dtype != code.dtype:
-        raise CompileError(f"x must hold {columns} entries of {code.dtype}, not {x.shape} of {x.dtype}")
-    suffix = "_batch" if x.ndim == 2 else "_r" if strict else ""
-    return emulate_function(
+    if isinstance(code, NetworkCode):
+        x_shape, y_shape, batch = code.input_shape, code.output_shape, ()
+    else:
+        x_shape, y_shape, batch = code.shape[1:], code.shape[:1], x.shape[1:2]
+    if x.shape != x_shape + batch or x.dtype != code.dtype:
+        wanted = "×".join(map(str, x_shape))
+        raise CompileError(f"x must hold {wanted} entries of {code.dtype}, not {x.shape} of {x.dtype}")
+    suffix = "_batch" if batch else "_r" if strict else ""
+    run = emulate_function(
         code.object,
         code.target,
         code.name + suffix,
         x,
-        (rows, *x.shape[1:]),
+        y_shape + batch,
         code.out_dtype,
-        numbers=x.shape[1:],
+        numbers=batch,
         scratch_bytes=code.scratch_bytes if suffix else 0,
         offset=offset,
         strict=strict,
     )
+    for need in sorted(run.needs):
+        if not claims(code.header, need):
+            raise CompileError(f"the emulated function needs what its header does not claim: {need}")
+    return run
 
 
 def emulate_function(
@@ -64,7 +74,7 @@ def emulate_function(
     strict: bool = False,
 ) -> Run:
     """Call function(x, y, *numbers, scratch) of any ELF object or program. All but x starts as junk."""
-    core = _emulated_core(target)
+    core = emulated_core(target)
     sections, entry = load(object_file, core, function)
     y = np.empty(y_shape, y_dtype)
     given = Region("x", _X + offset * x.itemsize, bytearray(x.tobytes()), writable=False)
@@ -74,12 +84,4 @@ def emulate_function(
     cpu = Cpu(core, [*sections, given, result, scratch, stack], strict)
     instructions, cycles = cpu.call(entry, [given.start, result.start, *numbers, scratch.start], stack.end)
     y = np.frombuffer(cpu.read(result), y.dtype).reshape(y_shape)
-    return Run(y, instructions, cycles, len(cpu.read(stack).lstrip(_JUNK)))
-
-
-def _emulated_core(name: str) -> Core:
-    target = find_target(name)
-    if target.hosted or not target.core or not target.architecture.startswith(("thumb", "riscv")):
-        known = ", ".join(one.name for one in NAMED.values() if one.is_microcontroller)
-        raise CompileError(f"the emulator runs {known}, and not target {name!r}")
-    return target.core
+    return Run(y, instructions, cycles, len(cpu.read(stack).lstrip(_JUNK)), frozenset(cpu.needs))

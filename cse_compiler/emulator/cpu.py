@@ -7,27 +7,30 @@ import unicorn
 from unicorn import arm_const, riscv_const
 
 from cse_compiler.backends.cores import Core
+from cse_compiler.backends.objects.needs import FPU, UNALIGNED_ACCESS
 from cse_compiler.base.errors import CompileError
-from cse_compiler.emulator.cycles import TAKEN_BRANCH, riscv_cycles, thumb_cycles, thumb_needs_alignment
+from cse_compiler.emulator.cores import arm_model
+from cse_compiler.emulator.cycles import TAKEN_BRANCH, decoded, thumb_needs_alignment
 from cse_compiler.emulator.loader import Region
 
 _PAGE, _RETURN = 0x1000, 0x1000
 _MOST_BLOCKS = 200_000_000
 _ANY_ACCESS = unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE
 _STATUS, _IT_BITS = arm_const.UC_ARM_REG_CPSR, 0x0600FC00
+_RISCV_FPU_ON = 0x2000  # in mstatus
 
 
 class Cpu:
     def __init__(self, core: Core, regions: list[Region], checks_alignment: bool) -> None:
         self.core, self.regions, self.is_arm = core, regions, core.is_arm
+        self.needs: set[str] = set()
         self._stray = ""
         if self.is_arm:
             self.cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
-            self.cpu.ctl_set_cpu_model(
-                arm_const.UC_CPU_ARM_CORTEX_M0 if core.is_thumb1 else arm_const.UC_CPU_ARM_CORTEX_M4
-            )
+            self.cpu.ctl_set_cpu_model(arm_model(core))
         else:
             self.cpu = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
+            self.cpu.reg_write(self._register("MSTATUS"), _RISCV_FPU_ON * core.has_fpu)
         self._map()
         self.cpu.hook_add(unicorn.UC_HOOK_MEM_INVALID, self._refuse)
         if checks_alignment:
@@ -49,8 +52,11 @@ class Cpu:
             raise CompileError(f"the emulated function did not restore {', '.join(lost).lower()}")
         instructions, cycles = 0, TAKEN_BRANCH * jumps
         for (start, size), count in blocks.items():
-            costs = list((thumb_cycles if self.is_arm else riscv_cycles)(self.cpu.mem_read(start, size)))
-            instructions, cycles = instructions + count * len(costs), cycles + count * sum(costs)
+            block = decoded(self.cpu.mem_read(start, size), self.is_arm)
+            instructions += count * len(block)
+            cycles += count * sum(one.cycles for one in block)
+            if any(one.uses_fpu for one in block):
+                self.needs.add(FPU)
         return instructions, cycles
 
     def _run(self, entry: int) -> tuple[Counter[tuple[int, int]], int]:
@@ -103,10 +109,11 @@ class Cpu:
 
     def _check_alignment(self, cpu: Any, access: int, address: int, size: int, *_: object) -> None:
         self._forget_it_state()
-        if address % min(size, 4) and (
-            not self.core.loads_unaligned or thumb_needs_alignment(cpu.mem_read(self._pc(), 2))
-        ):
-            self._refuse(cpu, access, address, size, kind="an unaligned")
+        if address % min(size, 4):
+            self.needs.add(UNALIGNED_ACCESS)
+            faults_anyway = self.is_arm and thumb_needs_alignment(cpu.mem_read(self._pc(), 2))
+            if faults_anyway or not self.core.loads_unaligned:
+                self._refuse(cpu, access, address, size, kind="an unaligned")
 
     def _forget_it_state(self) -> None:
         """A memory hook in an IT block leaves its state in the CPU, where the next block would obey it."""

@@ -3,25 +3,42 @@ taken branch. Flash has no wait states, and an instruction costs the same when i
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 TAKEN_BRANCH = 2  # on top of the instruction's own cycle
 
 
-def thumb_cycles(code: bytes) -> Iterator[int]:
-    """Of each instruction of a straight run."""
-    halves = iter(memoryview(code).cast("H"))
+class Instruction(NamedTuple):
+    cycles: int
+    uses_fpu: bool
+
+
+def decoded(code: bytes, is_thumb: bool) -> list[Instruction]:
+    """Each instruction of a straight run."""
+    return [*(_thumb if is_thumb else _riscv)(iter(memoryview(code).cast("H")))]
+
+
+def _thumb(halves: Iterator[int]) -> Iterator[Instruction]:
     for first in halves:
-        yield 1 + (_wide_thumb_words(first, next(halves)) if first >= 0xE800 else _narrow_thumb_words(first))
+        if first >= 0xE800:
+            # Before Thumb-2, the two halves of a call are instructions of their own, and may be two blocks.
+            second = next(halves, 0)
+            is_fpu = first & 0xEC00 == 0xEC00 and second & 0xE00 == 0xA00  # coprocessors 10 and 11
+            yield Instruction(1 + _wide_thumb_words(first, second), is_fpu)
+        else:
+            yield Instruction(1 + _narrow_thumb_words(first), False)
 
 
-def riscv_cycles(code: bytes) -> Iterator[int]:
-    halves = iter(memoryview(code).cast("H"))
+def _riscv(halves: Iterator[int]) -> Iterator[Instruction]:
     for first in halves:
         if first & 3 == 3:
             next(halves)
-            yield 1 + (first & 0x5B == 0x03)  # LOAD and STORE, of integers or floats
+            is_access = first & 0x5B == 0x03  # LOAD and STORE, of integers or floats
+            is_fpu = first & 0x7F in (0x07, 0x27, 0x43, 0x47, 0x4B, 0x4F, 0x53)
         else:
-            yield 1 + (first & 1 == 0 and first >> 13 & 3 != 0)  # the same in quadrants 0 and 2
+            is_access = first & 1 == 0 and first >> 13 & 3 != 0  # the same in quadrants 0 and 2
+            is_fpu = is_access and first >> 13 & 1 == 1
+        yield Instruction(1 + is_access, is_fpu)
 
 
 def thumb_needs_alignment(code: bytes) -> bool:

@@ -1,6 +1,5 @@
 """Lays an ELF file out in memory. Only an object that calls runtime helpers needs a cross linker."""
 
-import io
 import shutil
 import subprocess
 import tempfile
@@ -8,9 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from elftools.elf.elffile import ELFFile
-
 from cse_compiler.backends.cores import Core
+from cse_compiler.backends.objects.sections import as_elf, undefined_symbols
 from cse_compiler.base.errors import CompileError
 from cse_compiler.emulator.relocations import relocate
 
@@ -33,18 +31,25 @@ class Region:
 def cross_compiler(core: Core) -> list[str]:
     """The gcc command whose libgcc suits this core."""
     if core.is_arm:
-        cpu = "cortex-m0" if core.is_thumb1 else "cortex-m4" if core.has_dsp else "cortex-m3"
-        return ["arm-none-eabi-gcc", f"-mcpu={cpu}", *["-mfloat-abi=hard"] * core.has_hard_float_abi]
-    isa = ("rv32e" if core.is_rve else "rv32i") + "m" * core.multiplies + "c" * core.has_compressed
-    return ["riscv64-unknown-elf-gcc", f"-march={isa}", "-mabi=ilp32" + "e" * core.is_rve, "-Wl,--no-relax"]
+        fpu = "+fp.dp" if core.has_double_fpu else "+fp" if core.has_fpu else ""
+        nearest = "armv6-m" if core.is_thumb1 else "armv7e-m" if core.has_dsp else "armv7-m"
+        architecture = core.architecture if "-m" in core.architecture else nearest
+        if core.has_hard_float_abi and fpu:
+            return ["arm-none-eabi-gcc", f"-march={architecture}{fpu}", "-mthumb", "-mfloat-abi=hard"]
+        return ["arm-none-eabi-gcc", f"-march={architecture}", "-mthumb"]
+    floats = "fd" if core.has_double_fpu else "f" if core.has_fpu else ""
+    base, abi = ("rv32e", "ilp32e") if core.is_rve else ("rv32i", f"ilp32{floats[-1:]}")
+    isa = base + "m" * core.multiplies + "a" * bool(floats) + floats + "c" * core.has_compressed
+    return ["riscv64-unknown-elf-gcc", f"-march={isa}", f"-mabi={abi}", "-Wl,--no-relax"]
 
 
 def load(object_file: bytes, core: Core, function: str) -> tuple[list[Region], int]:
     """The memory of an object or a linked program, and the function's address."""
-    elf: Any = ELFFile(io.BytesIO(object_file))
-    symbols = list(elf.get_section_by_name(".symtab").iter_symbols())
-    if helpers := [one.name for one in symbols if one.name and one["st_shndx"] == "SHN_UNDEF"]:
+    if helpers := undefined_symbols(object_file):
         return load(_linked(object_file, core, function, helpers), core, function)
+    if not (elf := as_elf(object_file)):
+        raise CompileError("the emulator loads only ELF files")
+    symbols = list(elf.get_section_by_name(".symtab").iter_symbols())
     is_linked = elf["e_type"] == "ET_EXEC"
     regions, free = {}, _FLASH
     for number, section in enumerate(elf.iter_sections()):

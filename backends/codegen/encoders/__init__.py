@@ -17,5 +17,5 @@ def encoder_for(job: Job) -> Encoder | None:
     if target.hosted or word != 4 or not (core := target.core):
         return None
     if core.is_arm:
-        return Thumb() if target.architecture.startswith("thumb") else None
+        return Thumb(core.has_sign_extension) if target.architecture.startswith("thumb") else None
     return RiscV(core.has_compressed, core.multiplies, many=not core.is_rve)

@@ -1,4 +1,4 @@
-"""The 16-bit Thumb instructions, which every Cortex-M runs."""
+"""The 16-bit Thumb instructions, which every Arm core with Thumb runs."""
 
 from collections.abc import Sequence
 
@@ -17,6 +17,10 @@ class Thumb(Encoder):
     registers = range(1, 8)
     operand = 0
     most_slots = 128
+
+    def __init__(self, has_sign_extension: bool = True) -> None:
+        super().__init__()
+        self._has_sign_extension = has_sign_extension
 
     def enter(self, slots: int) -> None:
         self._slots = slots + slots % 2
@@ -39,7 +43,7 @@ class Thumb(Encoder):
         size = dtype.itemsize
         self._put(_LOADS[size] | self._reach(area, offset, size) << 6 | register, 2)
         if dtype.kind == "i" and size < 4:
-            self._put(_SIGN_EXTENSIONS[size] | register << 3 | register)
+            self._extend_sign(register, size)
 
     def store(self, register: int, area: Area, offset: int) -> None:
         self._put(0x6000 | self._reach(area, offset, 4) << 6 | register, 2)
@@ -89,6 +93,13 @@ class Thumb(Encoder):
     def store_totals(self, registers: Sequence[int], first: int) -> None:
         self._point(Area.TOTALS, 4 * first)
         self._transfer(0xC000, registers, first)
+
+    def _extend_sign(self, register: int, size: int) -> None:
+        if self._has_sign_extension:
+            self._put(_SIGN_EXTENSIONS[size] | register << 3 | register)
+        else:
+            self._shift(register, register, bits := 32 - 8 * size)
+            self._put(0x1000 | bits << 6 | register << 3 | register)  # asrs
 
     def _transfer(self, opcode: int, registers: Sequence[int], first: int) -> None:
         self._put(opcode | sum(1 << register for register in registers), 1 + len(registers))
