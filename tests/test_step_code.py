@@ -147,6 +147,10 @@ class Case:
     def softmax(self):
         return steps.Softmax(), "float32"
 
+    def quantized_softmax(self):
+        table = np.geomspace(2**31 - 1, 2**10, self.pick([1, 30, 256]))
+        return steps.QuantizedSoftmax(np.rint(table).astype(np.int32)), self.pick(["int8", "uint8"])
+
     def pointwise(self):
         dtype = self.pick([*INTEGERS, "float32"])
         if dtype == "float32" or self.pick([False, False, True]):
@@ -185,6 +189,7 @@ class Case:
 
 KINDS = (
     "add affine clip quantize dequantize lookup sigmoid softmax pointwise quantized_add pool pad transpose"
+    " quantized_softmax"
 )
 
 

@@ -1,12 +1,14 @@
 """Whole TFLite networks against LiteRT's reference kernels."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import DATA, needs_data
 from tflite_networks import OPERATORS, Chain
-from tflite_support import affine, made, reference
+from tflite_support import affine, made, micro_reference, reference
 
 import cse_compiler as cc
 
@@ -21,15 +23,15 @@ def chain_of(folder, dtype, seed, operators):
     return chain
 
 
-def assert_agrees(y, wanted, steps=0):
+def assert_agrees(y, wanted):
     assert (y.shape, y.dtype) == (wanted.shape, wanted.dtype)
-    slack = 1e-5 * max(1, np.abs(wanted).max()) if y.dtype.kind == "f" else steps
+    slack = 1e-5 * max(1, np.abs(wanted).max()) if y.dtype.kind == "f" else 0
     np.testing.assert_allclose(y.astype(float), wanted.astype(float), rtol=0, atol=slack)
 
 
-def check(chain, steps=0, x=None):
+def check(chain, x=None):
     path, x = chain.net.save(), chain.x() if x is None else x
-    assert_agrees(cc.load_model(path).evaluate(x), reference(path, x), steps)
+    assert_agrees(cc.load_model(path).evaluate(x), reference(path, x))
 
 
 @pytest.mark.parametrize("operator", OPERATORS)
@@ -67,19 +69,54 @@ def test_random_networks_on_a_cortex_m4(tmp_path, network):
     chain = chain_of(tmp_path, *network)
     path, x = chain.net.save(), chain.x(2)
     code, wanted = cc.emit(cc.load_model(path), target="cortex-m4"), reference(path, x)
-    run = emulator.emulate_function(code.object, code.target, code.name, x[0], wanted.shape[1:], wanted.dtype)
-    assert_agrees(run.y, wanted[0])
+    assert_agrees(emulator.emulate(code, x[0], strict=True, offset=1).y, wanted[0])
+    assert chain.is_float or not re.search("NEEDS_(FPU|LIBGCC)", code.header)
 
 
-@pytest.mark.parametrize("dtype", TYPES)
+def assert_equals_both_runtimes(chain, x):
+    path = chain.net.save()
+    assert_agrees(cc.load_model(path).evaluate(x), reference(path, x))
+    assert_agrees(cc.load_model(path, runtime="tflite-micro").evaluate(x), micro_reference(path, x))
+
+
 @pytest.mark.parametrize("kind", ["SOFTMAX", "LOGISTIC"])
-def test_softmax_and_sigmoid(tmp_path, dtype, kind):
-    chain, options = (
-        Chain(tmp_path, dtype, 1),
-        made("SoftmaxOptions", beta=0.7) if kind == "SOFTMAX" else None,
-    )
-    chain.apply(kind, [], options, coding=(1 / 256, -128 * (dtype == "int8")))
-    check(chain, steps=1)
+def test_softmax_and_sigmoid_at_every_scale(tmp_path, kind):
+    for seed, scale in enumerate(np.geomspace(1e-4, 40, 60)):
+        chain = Chain(tmp_path, "int8", seed, (1, 2 + seed), scale)
+        options = made("SoftmaxOptions", beta=chain.pick(1.0, 0.7)) if kind == "SOFTMAX" else None
+        chain.apply(kind, [], options, coding=(1 / 256, -128))
+        x = chain.x(200)
+        assert_equals_both_runtimes(chain, x >> np.arange(200, dtype=np.uint8)[:, None].view(np.int8) % 8)
+
+
+def test_a_softmax_of_too_many_equal_codes_for_the_runtimes(tmp_path):
+    """They abort from 512 on. Every share is then below half a step."""
+    chain = Chain(tmp_path, "int8", 0, (1, 5000))
+    chain.apply("SOFTMAX", [], made("SoftmaxOptions", beta=1.0), coding=(1 / 256, -128))
+    model, x = cc.load_model(chain.net.save()), np.zeros((1, 5000), np.int8)
+    assert set(model.evaluate(x).flat) == set(cc.compile(model)(x).flat) == {-128}
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_each_operator_as_in_tflite_micro(tmp_path, operator):
+    for seed in range(12):
+        chain = Chain(tmp_path, "int8", seed, is_for_micro=True)
+        getattr(chain, operator)()
+        chain.activation()
+        assert_equals_both_runtimes(chain, chain.x())
+
+
+@pytest.mark.parametrize("kind", ["FULLY_CONNECTED", "BATCH_MATMUL", "MUL", "PRELU", "SUB", "RELU"])
+def test_multipliers_are_worked_out_in_float64(tmp_path, kind):
+    """Ratios of these scales are round in float32, and just below that in float64."""
+    chain, shape = Chain(tmp_path, "int8", 0, (1, 1), 0.05), (1, 1)
+    operands = [] if kind == "RELU" else [chain.tensor(shape, (0.01, 0), np.ones(shape, np.int8))]
+    tables = {"FULLY_CONNECTED": "FullyConnected", "BATCH_MATMUL": "BatchMatMul", "MUL": "Mul", "SUB": "Sub"}
+    options = made(f"{tables[kind]}Options") if kind in tables else None
+    for scale in 0.002, 0.004, 0.02, 0.06, 0.3:
+        chain.net.graph.operators, chain.last = [], 0
+        chain.apply(kind, operands, options, coding=(scale, 1))
+        assert_equals_both_runtimes(chain, np.arange(-128, 128, dtype=np.int8)[:, None])
 
 
 @pytest.mark.parametrize("kind", ["INT8", "UINT8", "INT16"])
@@ -205,7 +242,7 @@ def test_mlperf_tiny(name):
     path = DATA / "mlperf_tiny" / f"{name}.tflite"
     model = cc.load_model(path)
     x = np.random.default_rng(0).integers(-128, 128, (2, *model.type(model.input).shape), np.int8)
-    logits = [model.inputs(model.inputs(one)[0])[0] for one, op in model.nx.nodes("op") if op == "softmax"]
-    assert_agrees(model.evaluate(x), reference(path, x), steps=len(logits))
-    for output in logits:
-        assert_agrees(cc.load_model(path, output).evaluate(x), reference(path, x, output))
+    assert_agrees(model.evaluate(x), reference(path, x))
+    assert_agrees(cc.load_model(path, runtime="tflite-micro").evaluate(x), micro_reference(path, x))
+    (before_last,) = model.inputs(model.output)  # a softmax hides small errors
+    assert_agrees(cc.load_model(path, before_last).evaluate(x), reference(path, x, before_last))

@@ -7,7 +7,9 @@ from tflite_support import Net, affine, made, packed
 
 
 class Chain:
-    def __init__(self, folder, dtype, seed, shape=None):
+    def __init__(self, folder, dtype, seed, shape=None, scale=None, is_for_micro=False):
+        """TFLite Micro lacks some activations, and 4-bit dense layers with a scale for each row."""
+        self.is_for_micro = is_for_micro
         self.net, self.random, self.dtype = Net(folder), np.random.default_rng(seed), np.dtype(dtype)
         self.shape = self.x_shape = shape or (
             self.pick(1, 1, 2),
@@ -16,14 +18,16 @@ class Chain:
             self.pick(2, 4),
         )
         self.is_float, self.coding = self.dtype.kind == "f", self.new_coding()
+        self.coding = float(np.float32(scale or self.coding[0])), self.coding[1]
         self.last = self.tensor(self.shape, self.coding)
 
     def pick(self, *choices):
         return choices[self.random.integers(len(choices))]
 
     def new_coding(self):
-        """Round scales make ties, which tell the ways of rounding apart."""
-        scale = self.pick(1 / 16, 1 / 32, float(np.float32(self.random.uniform(0.02, 0.08))))
+        """Round scales make ties and near ties, which tell the ways of rounding apart."""
+        scale = self.pick(1 / 16, 1 / 32, self.random.uniform(0.02, 0.08), 0.02, 0.05, 0.06, 0.1)
+        scale = float(np.float32(scale))
         return scale, int(self.random.integers(-30, 30)) + 128 * (self.dtype == np.uint8)
 
     def values(self, shape):
@@ -59,9 +63,11 @@ class Chain:
                 self.tensor((rows,), None, self.values(rows)),
             ]
         count = rows if is_signed and per_channel and self.pick(0, 1) else 1
-        scales = np.float32([self.pick(1 / 256, self.random.uniform(0.001, 0.004)) for _ in range(count)])
+        scales = np.float32(
+            [self.pick(1 / 256, 0.003, self.random.uniform(0.001, 0.004)) for _ in range(count)]
+        )
         codes, kind, zero_point = self.values(shape), None, 0 if is_signed else self.pick(128, 119)
-        if is_signed and per_channel and self.pick(0, 0, 1):
+        if is_signed and per_channel and self.pick(0, 0, 1) and not (self.is_for_micro and len(shape) == 2):
             codes, kind, scales = packed(codes >> 4, 4), "INT4", scales * 16
         bias = self.random.integers(-3000, 3000, rows).astype(np.int32)
         return [
@@ -154,13 +160,20 @@ class Chain:
         kind = self.pick(
             "RELU",
             "RELU6",
-            "RELU_N1_TO_1",
-            "RELU_0_TO_1",
+            *["RELU_N1_TO_1", "RELU_0_TO_1"] * (not self.is_for_micro),
             "LEAKY_RELU",
             "RELU" if self.is_float else "QUANTIZE",
         )
         options = made("LeakyReluOptions", alpha=0.3) if kind == "LEAKY_RELU" else None
         self.apply(kind, [], options, coding=self.pick(None, self.new_coding()))
+
+    def exponential(self):
+        """After a change of scale, so that the tables are of all lengths."""
+        if not self.is_float:
+            self.apply("QUANTIZE", coding=(self.coding[0] * self.pick(0.3, 1, 2.7), self.coding[1]))
+        kind = self.pick("SOFTMAX", "LOGISTIC")
+        options = made("SoftmaxOptions", beta=self.pick(1.0, 0.7, 9.0)) if kind == "SOFTMAX" else None
+        self.apply(kind, [], options, coding=(1 / 256, -128 * (self.dtype == np.int8)))
 
     def pad(self):
         pads = np.vstack([[0, 0], self.random.integers(0, 2, (3, 2))])
@@ -209,6 +222,7 @@ OPERATORS = [
     "prelu",
     "residual",
     "activation",
+    "exponential",
     "pad",
     "transpose",
     "blocks",

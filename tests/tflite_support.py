@@ -108,3 +108,14 @@ def reference(path, x, output=None):
         run.invoke()
         results.append(run.get_tensor(y["index"]))
     return np.concatenate(results)
+
+
+def micro_reference(path, x):
+    """What TFLite Micro gives for each sample of x."""
+    runtime = pytest.importorskip("tflite_micro.python.tflite_micro.runtime")
+    run, results = runtime.Interpreter.from_bytes(path.read_bytes(), arena_size=2**20), []
+    for batch in x.reshape(-1, *run.get_input_details(0)["shape"]):
+        run.set_input(batch, 0)
+        run.invoke()
+        results.append(run.get_output(0).copy())
+    return np.concatenate(results)

@@ -21,6 +21,10 @@ class Format:
     extra: str = ""  # the name of both a library that it needs and the extra that installs it
     takes: tuple[str, ...] = ()  # which of the options `triplets` and `shape` apply
 
+    @property
+    def holds_network(self) -> bool:
+        return self.name in ("TFLite", "ONNX")
+
     def shows_in(self, file: File) -> bool:
         return file.head.startswith(self.magic) or bool(
             self.opening and re.match(self.opening, file.text_head)

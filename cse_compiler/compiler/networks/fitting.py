@@ -78,7 +78,7 @@ class _Fitter:
         """The layers get what each would get as a kernel, but share the flash."""
         flash, fits = 0, {}
         for layer, own in self.selectors.items():
-            budget = Budget.default(own.prepared.profile.rows, own.prepared.profile.columns)
+            budget = Budget.default(own.prepared.profile.rows, self.builder.model.step(layer).fan_in)
             flash += (budget.flash or 0) + own.prepared.feeding_size.flash
             fits[layer] = within(ram=budget.ram or 0)
         chosen = allot(self.selectors, self.vectors, flash, fits)

@@ -12,6 +12,7 @@ from cse_compiler.model.steps.lookup import Lookup
 from cse_compiler.model.steps.moves import Pad, Reshape, Transpose
 from cse_compiler.model.steps.pointwise import Pointwise, QuantizedAdd
 from cse_compiler.model.steps.pool import Pool
+from cse_compiler.model.steps.quantized_softmax import QuantizedSoftmax
 from cse_compiler.model.steps.quantizers import Dequantize, Quantize
 from cse_compiler.model.steps.sources import Constant, Input
 from cse_compiler.model.window import Window
@@ -34,6 +35,7 @@ __all__ = [
     "Pool",
     "Quantize",
     "QuantizedAdd",
+    "QuantizedSoftmax",
     "Reshape",
     "Sigmoid",
     "Softmax",

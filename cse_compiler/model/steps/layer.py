@@ -62,6 +62,16 @@ class Layer(Step):
         stage = f"; {self.stage}" if self.stage.steps else ""
         return "{}×{}, {} weights".format(*self.matrix.shape, self.matrix.nnz) + window + stage
 
+    @property
+    def fan_in(self) -> int:
+        """The weights of one filter, zeros included. A depthwise or grouped one spans few channels."""
+        if self.window is None or not self.matrix.nnz:
+            return int(self.matrix.shape[1])
+        channels = self.matrix.indices % (self.matrix.shape[1] // self.window.taps)
+        starts = self.matrix.indptr[:-1][np.diff(self.matrix.indptr) > 0]
+        spans = np.maximum.reduceat(channels, starts) - np.minimum.reduceat(channels, starts) + 1
+        return self.window.taps * int(spans.max())
+
     def column_bounds(self, x: Array) -> Array:
         """Of what each column of the matrix multiplies, given the bounds of x's channels."""
         if self.window is None:

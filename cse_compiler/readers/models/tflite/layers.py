@@ -82,9 +82,8 @@ def _layers(kind: str, operator: Any, constants: SubgraphConstants) -> Iterator[
     elif kind in _MAYBE_LAYERS:
         yield from (named(index, _MAYBE_LAYERS[kind]) for index in matrices)
     elif kind.startswith(("CUSTOM:", "UNKNOWN:")):  # its weights may be flat, or inside its options
-        yield from (
-            named(index, f"its operator {kind} is not read") for index in matrices or fixed[:1] or [-1]
-        )
+        problem = schema.PRECOMPILED.get(kind, f"its operator {kind} is not read")
+        yield from (named(index, problem) for index in matrices or fixed[:1] or [-1])
 
 
 def matrix_of(kind: str, operator: Any, constants: SubgraphConstants, index: int) -> CodedArray:

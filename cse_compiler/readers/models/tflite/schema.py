@@ -16,6 +16,11 @@ _TYPES = {code: name.lower() for name, code in vars(tflite.TensorType).items() i
     21: "float8_e4m3fn",
     22: "float8_e5m2",
 }
+# A vendor's compiler has made these out of many operators, whose weights only its accelerator can decode.
+PRECOMPILED = {
+    "CUSTOM:ethos-u": "Vela has compiled this file for an Ethos-U; use the model from before Vela",
+    "CUSTOM:edgetpu-custom-op": "this file was compiled for an Edge TPU; use the model from before that",
+}
 
 
 class Flatbuffer:

@@ -29,6 +29,12 @@ class View:
     scale: float | None = None  # if given, the value is the float (tensor − zero) × scale
     zero: int = 0
     merged: bool = False  # the file's first axis is the batch and the sample's first axis in one
+    batch: int = 0  # the number of samples that the file fixes, if it does
+
+    @classmethod
+    def of(cls, model: Model, tensor: str, batch: int) -> "View":
+        shape = model.type(tensor).shape
+        return cls(model, tensor, shape, tuple(range(len(shape))), batch=max(batch, 0))
 
     @property
     def stored(self) -> steps.TensorType:
@@ -76,6 +82,8 @@ class View:
         if values.ndim == self.rank:
             if np.any(values != values[:1]):
                 raise NotRead("its constant differs along the first axis, from sample to sample")
+            if len(values) not in (1, self.file_shape(self.batch)[0]):
+                raise NotRead(f"its constant of shape {values.shape} would widen the first axis")
             values = values[0]
         if np.all(values == values.flat[0]):
             return np.asarray(values.flat[0])

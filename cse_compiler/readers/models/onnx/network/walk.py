@@ -7,9 +7,10 @@ import networkx as nx
 import numpy as np
 import onnx
 
-from cse_compiler.base.errors import CompileError, option, unknown
+from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
+from cse_compiler.readers.models.obstacles import Obstacles, output_option
 from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.folding import FOLDED, fold
 from cse_compiler.readers.models.onnx.layers import constants_of
@@ -20,7 +21,8 @@ from cse_compiler.readers.models.onnx.network import (  # noqa: F401 (they enter
     products,
     quantizers,
 )
-from cse_compiler.readers.models.onnx.network.calls import RULES, Call, NodeOutput
+from cse_compiler.readers.models.onnx.network.calls import RULES, UNSUPPORTED, Call, NodeOutput
+from cse_compiler.readers.models.onnx.network.unread_values import UnreadValues
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import kind_of, subgraphs_of, title_of
 from cse_compiler.readers.models.values import CodedArray, NotRead, as_not_read
@@ -29,24 +31,33 @@ _ANY_BATCH = (1, 7)
 
 
 def read_model(file: File, output: str | None = None) -> Model:
-    constants = constants_of(file)
-    output = _output_of(constants, output)
-    nodes, sources = _needed(constants, [output])
-    x, batches = _input_of(constants, sources)
-    values: dict[str, NodeOutput] = {x.tensor: x}
-    model, latest = x.model, x.tensor
+    constants, obstacles = constants_of(file), Obstacles()
+    output, *other_outputs = _outputs_of(constants, output, obstacles)
+    nodes, sources = _needed(constants, [output, *other_outputs])
+    values: dict[str, NodeOutput] = {}
+    model, batches = _start(constants, sources, values, obstacles)
+    unread = UnreadValues(file, model, values, batches)
+    unread.add(name for name in sources if name not in values)
+    latest = model.input
     for node in nodes:
-        earlier = len(model.nx)
+        earlier, call = len(model.nx), Call(node, constants, values, batches)
         try:
-            _run(Call(node, constants, values, batches))
+            if unread.is_read_by(node):
+                unread.check_kind(call)
+            else:
+                _run(call)
         except NotRead as reason:
-            stop = next((name for name in node.input if isinstance(values.get(name), View)), latest)
-            way_out = f"; {option('output', stop)} stops before it" if stop != x.tensor else ""
             where = f"the {title_of(node)} node that makes {next(iter(node.output), '')!r}"
-            raise CompileError(f"{where} cannot be compiled: {reason}{way_out}") from None
+            obstacles.add(f"{where} cannot be compiled: {reason}", title_of(node), str(reason))
+            for name in *node.input, latest:
+                if isinstance(before := values.get(name), View) and (not before.merged or batches == (1,)):
+                    obstacles.offer_stop(name, model, before.tensor)
         if isinstance(made := values.get(node.output[0]), View):
             latest = node.output[0]
             values[latest] = _named(made.as_in_file() if latest == output else made, latest, earlier)
+        elif made is None:
+            unread.add(node.output)
+    obstacles.refuse_any()
     y = values.get(output)
     if not isinstance(y, View):
         raise CompileError(f"the output {output!r} is not computed from the input's values, or is not read")
@@ -55,17 +66,17 @@ def read_model(file: File, output: str | None = None) -> Model:
     return model.finish(y.as_in_file().tensor)
 
 
-def _output_of(constants: ConstantScope, output: str | None) -> str:
-    declared = [str(value.name) for value in constants.graph.output]
-    if output is None and len(declared) != 1:
-        names = ", ".join(map(repr, declared))
-        raise CompileError(
-            f"the model has {len(declared)} outputs ({names}); name one with {option('output')}"
-        )
-    output = declared[0] if output is None else output
-    if output not in (known := [*(value.name for value in constants.graph.input), *constants.makers]):
-        raise unknown("tensor", output, (name for name in known if not constants.is_constant(name)))
-    return output
+def _outputs_of(constants: ConstantScope, output: str | None, obstacles: Obstacles) -> list[str]:
+    outputs = [str(value.name) for value in constants.graph.output] if output is None else [output]
+    if len(outputs) != 1:
+        names = ", ".join(map(repr, outputs))
+        obstacles.add(f"the model has {len(outputs)} outputs ({names}); name one with {output_option()}")
+    if not outputs:
+        obstacles.refuse_any()
+    known = [*(value.name for value in constants.graph.input), *constants.makers]
+    if outputs[0] not in known:
+        raise unknown("tensor", outputs[0], (name for name in known if not constants.is_constant(name)))
+    return outputs
 
 
 def _needed(constants: ConstantScope, outputs: list[str]) -> tuple[list[Any], list[str]]:
@@ -98,22 +109,31 @@ def _read_by(node: Any, constants: ConstantScope) -> list[str]:
     return [*filter(None, node.input), *(name for name in inner if name in outer)]
 
 
-def _input_of(constants: ConstantScope, sources: list[str]) -> tuple[View, tuple[int, ...]]:
+def _start(
+    constants: ConstantScope, sources: list[str], values: dict[str, NodeOutput], obstacles: Obstacles
+) -> tuple[Model, tuple[int, ...]]:
+    """The model of the input alone, which is entered in `values`, and the numbers of samples to try."""
     declared = {value.name: value.type.tensor_type for value in constants.graph.input}
     if missing := [name for name in sources if name not in declared]:
         raise CompileError(f"nothing in the model makes the value {missing[0]!r}")
     if len(sources) != 1:
         names = ", ".join(map(repr, sorted(sources))) or "none"
-        raise CompileError(f"a model must have one input, and this output depends on {names}")
-    name, kind = sources[0], declared[sources[0]]
-    sides = [side.dim_value for side in kind.shape.dim]
-    if not sides or not kind.elem_type or min(sides[1:], default=1) < 1:
-        raise CompileError(
-            f"the input {name!r} must be a tensor with fixed lengths for all axes but the first"
-        )
-    model = Model(sides[1:], onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type), name)
-    view = View(model, name, tuple(sides[1:]), tuple(range(len(sides) - 1)))
-    return view, (sides[0],) if sides[0] > 0 else _ANY_BATCH
+        obstacles.add(f"a model must have one input, and this output depends on {names}")
+    for name in [name for name in declared if name in sources][:1]:
+        kind = declared[name]
+        sides = [side.dim_value for side in kind.shape.dim]
+        try:
+            if not sides or not kind.elem_type or min(sides[1:], default=1) < 1:
+                raise CompileError(
+                    f"the input {name!r} must be a tensor with fixed lengths for all axes but the first"
+                )
+            model = Model(sides[1:], onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type), name)
+        except CompileError as error:
+            obstacles.add(str(error))
+        else:
+            values[name] = View.of(model, name, sides[0])
+            return model, (sides[0],) if sides[0] > 0 else _ANY_BATCH
+    return Model(1), _ANY_BATCH
 
 
 def _named(view: View, name: str, earlier: int) -> View:
@@ -152,7 +172,7 @@ def _run(call: Call) -> None:
         elif call.constants.function_of(node):
             _call_function(call)
         else:
-            raise NotRead("this operator is not supported")
+            raise NotRead(UNSUPPORTED)
 
 
 def _fold(call: Call) -> None:

@@ -1,12 +1,19 @@
-"""Imports a TFLite file's main subgraph as a model. Integers follow LiteRT's reference kernels."""
+"""Imports a TFLite file's main subgraph as a model. Integers follow a runtime's reference kernels."""
 
 from collections.abc import Callable
 
-from cse_compiler.base.errors import CompileError, advice
+from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
 from cse_compiler.readers.models.tflite import schema
-from cse_compiler.readers.models.tflite.network import activations, arithmetic, layout, pools, products
+from cse_compiler.readers.models.tflite.network import (
+    activations,
+    arithmetic,
+    exponentials,
+    layout,
+    pools,
+    products,
+)
 from cse_compiler.readers.models.tflite.network.dilation import chain_from, dilated
 from cse_compiler.readers.models.tflite.network.shape_arithmetic import SHAPE_OPERATORS
 from cse_compiler.readers.models.tflite.network.subgraph import Imported, Operator, Subgraph
@@ -15,26 +22,35 @@ _OPERATORS: dict[str, Callable[[Operator], Imported]] = {
     **products.OPERATORS,
     **arithmetic.OPERATORS,
     **activations.OPERATORS,
+    **exponentials.OPERATORS,
     **pools.OPERATORS,
     **layout.OPERATORS,
 }
 
 
-def read_model(file: File, output: str | None) -> Model:
-    graph = Subgraph(schema.Flatbuffer(file.content), output)
+def read_model(file: File, output: str | None, runtime: str) -> Model:
+    graph = Subgraph(schema.Flatbuffer(file.content), output, runtime == "tflite-micro")
     done: set[Operator] = set()
-    for operator in graph.needed:
+    for operator in (one for one in graph.needed if one not in done):
+        chain = [operator]
         try:
-            if operator.kind == "SPACE_TO_BATCH_ND":
+            if graph.unknown.intersection(operator.inputs):
+                _check_kind(operator)
+            elif operator.kind == "SPACE_TO_BATCH_ND":
                 done.update(chain := chain_from(operator))
                 graph.define(chain[-1].result, dilated(chain))
-            elif operator not in done:
+            else:
                 _import(operator)
         except CompileError as error:
-            raise _refusal(operator, error) from error
-    if graph.output not in graph.values:
-        raise CompileError(f"tensor {graph.name(graph.output)!r} is not computed from the input's values")
-    return graph.model.finish(graph.values[graph.output].name)
+            _add_obstacle(operator, error)
+        for index in chain[-1].results if graph.obstacles else ():
+            if index not in graph.values and index not in graph.numbers:
+                graph.stand_in(index)
+    graph.obstacles.refuse_any()
+    (y,) = graph.outputs
+    if y not in graph.values:
+        raise CompileError(f"tensor {graph.name(y)!r} is not computed from the input's values")
+    return graph.model.finish(graph.values[y].name)
 
 
 def _import(operator: Operator) -> None:
@@ -43,15 +59,28 @@ def _import(operator: Operator) -> None:
     if kind in SHAPE_OPERATORS and (kind == "SHAPE" or not varies):
         graph.numbers[operator.result] = SHAPE_OPERATORS[kind](operator)
     elif kind not in _OPERATORS:
-        raise CompileError("this operator is not supported")
+        raise _unsupported(kind)
     else:
         graph.define(operator.result, _OPERATORS[kind](operator))
 
 
-def _refusal(operator: Operator, error: CompileError) -> CompileError:
+def _check_kind(operator: Operator) -> None:
+    """All that can be said of an operator whose operands are not known."""
+    kind, constants = operator.kind, operator.graph.constants
+    if kind in SHAPE_OPERATORS and schema.element_of(constants.tensor(operator.result)) in ("int32", "int64"):
+        return
+    if kind not in (*_OPERATORS, "SPACE_TO_BATCH_ND", "BATCH_TO_SPACE_ND"):
+        raise _unsupported(kind)
+
+
+def _unsupported(kind: str) -> CompileError:
+    return CompileError(schema.PRECOMPILED.get(kind, "this operator is not supported"))
+
+
+def _add_obstacle(operator: Operator, error: CompileError) -> None:
     graph = operator.graph
-    before = [index for index in operator.inputs if index in graph.values] or [*graph.values][-1:]
-    name = graph.name(before[0])
-    way_out = advice(f"output={name!r}", f"--output-tensor {name!r}")
-    where = f"{operator.kind}, which makes {graph.name(operator.result)!r}"
-    return CompileError(f"{where}: {error}; {way_out} stops before it")
+    makes = f", which makes {graph.name(operator.result)!r}" if operator.results else ""
+    graph.obstacles.add(f"{operator.kind}{makes}: {error}", operator.kind, str(error))
+    if operator.kind not in schema.PRECOMPILED:
+        for index in filter(graph.values.__contains__, [*operator.inputs, *[*graph.values][-1:]]):
+            graph.obstacles.offer_stop(graph.name(index), graph.model, graph.values[index].name)

@@ -77,17 +77,17 @@ def _sum(operator: Operator) -> Imported:
 def _sum_stages(operator: Operator, signs: tuple[int, int], ends: Ends) -> list[OutputStage]:
     """For the two operands, and for their sum."""
     codings = operator.coding(0), operator.coding(1)
-    common = 2 * float(max(coding.scale for coding in codings))
+    common = 2 * max(coding.scale for coding in codings)
     stages = [
         replace(
-            fixed_point(float(coding.scale) / common),
+            fixed_point(coding.scale / common),
             scale=np.array(_HEADROOM),
             bias=np.array(-coding.zero_point * _HEADROOM),
             step=None if sign > 0 else np.array(sign),
         )
         for coding, sign in zip(codings, signs, strict=True)
     ]
-    last = requantizing(common / (_HEADROOM * float(operator.out.scale)), 0, operator.out, ends)
+    last = requantizing(common / (_HEADROOM * operator.out.scale), 0, operator.out, ends)
     return [*stages, replace(last, bias=None)]
 
 

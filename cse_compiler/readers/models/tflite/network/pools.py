@@ -70,7 +70,7 @@ def _reduction(operator: Operator) -> Imported:
 def _division(operator: Operator, count: int) -> Pointwise:
     """The runtime divides the fixed-point multiplier by the count, and rounds that down."""
     x, out = operator.coding(), operator.out
-    stage = requantizing(float(x.scale) / float(out.scale), -x.zero_point * count, out)
+    stage = requantizing(x.scale / out.scale, -x.zero_point * count, out)
     assert stage.multiplier is not None and stage.shift is not None
     gained = min(count.bit_length() - 1, 31 + int(stage.shift))
     multiplier = np.array((int(stage.multiplier) << gained) // count)

@@ -129,17 +129,15 @@ def _in_integers(operator: Operator, weights: CodedArray, ends: Ends) -> tuple[A
     is_dense = operator.kind in ("FULLY_CONNECTED", "BATCH_MATMUL")
     if x.dtype == np.int8 and zero_points.any() and not (is_dense and np.ptp(scales) == 0):
         raise CompileError("its int8 weights have a zero point, which the runtime's kernels do not all apply")
-    matrix, scale = weights.codes.astype(np.int64) - zero_points, scales[:, 0].astype(np.float32)
+    matrix, scale = weights.codes.astype(np.int64) - zero_points, scales[:, 0].astype(np.float64)
     given = np.array(operator.integers(2) if operator.index(2) >= 0 else [0] * len(matrix))
     if len(given) != len(matrix):
         raise CompileError(f"it has {len(given)} biases for {len(matrix)} channels")
     bias = given - x.zero_point * matrix.sum(axis=1)
-    factor = scale.astype(np.float64) * float(x.scale) / float(out.scale)
-    if operator.kind == "FULLY_CONNECTED":
+    factor = scale * x.scale / out.scale
+    if operator.kind == "FULLY_CONNECTED" and not operator.graph.is_micro:
         reach = np.abs(given) + 255 * np.abs(matrix).sum(axis=1)
         return matrix, requantizing_as_doubles(factor, bias, reach, out, ends)
-    if x.dtype == np.uint8 or is_dense:  # these kernels multiply the two scales in float32
-        factor = (scale * x.scale).astype(np.float64) / float(out.scale)
     return matrix, requantizing(factor, bias, out, ends)
 
 

@@ -1,4 +1,4 @@
-"""Output stages that round as LiteRT's reference kernels do."""
+"""Output stages that round as the runtimes' reference kernels do."""
 
 from dataclasses import replace
 from typing import Any

@@ -12,9 +12,10 @@ import numpy as np
 import tflite
 
 from cse_compiler.base.arrays import Array, DType
-from cse_compiler.base.errors import CompileError, advice, unknown
+from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Reshape, Step
+from cse_compiler.readers.models.obstacles import Obstacles, output_option, placeholder
 from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.constants import SubgraphConstants
 from cse_compiler.readers.models.tflite.schema import vector
@@ -34,39 +35,37 @@ class Encoding(NamedTuple):
     """A tensor's numbers stand for scale × (code − zero_point)."""
 
     dtype: DType
-    scale: np.float32
+    scale: float  # a float32 of the file; the runtimes work out their multipliers in float64
     zero_point: int
 
     @property
     def is_float(self) -> bool:
         return self.dtype.kind == "f"
 
+    @property
+    def every_code(self) -> Array:
+        """Of 8 bits, from the least."""
+        return np.arange(256) + np.iinfo(self.dtype).min
+
 
 class Subgraph:
-    def __init__(self, file: schema.Flatbuffer, output: str | None) -> None:
+    def __init__(self, file: schema.Flatbuffer, output: str | None, is_micro: bool) -> None:
+        """With `is_micro`, integers round as in TFLite Micro, where that differs from LiteRT."""
         graph = next(file.subgraphs(), None)
         if graph is None:
             raise CompileError("it holds no subgraph")
-        self.constants = SubgraphConstants(file, graph)
+        self.constants, self.is_micro = SubgraphConstants(file, graph), is_micro
+        self.obstacles = Obstacles()
+        self.values: dict[int, Imported] = {}
         self.numbers: dict[int, Array] = {}  # the results of arithmetic on shapes
+        self.unknown: set[int] = set()  # tensors behind an obstacle that have no placeholder
         operators = [Operator(self, file.kind_of(one), one) for one in self.constants.operators]
-        self.output = self._find_output(graph, operators, output)
-        wanted, self.needed = {self.output}, list[Operator]()
-        for operator in reversed(operators):
-            if wanted.intersection(operator.results) and not self._is_weight(operator):
-                wanted.update(operator.inputs)
-                self.needed.insert(0, operator)
-        inputs = [index for index in vector(graph, "Inputs") if index in wanted]
-        if len(inputs) != 1:
-            names = [self.name(index) for index in inputs]
-            raise CompileError(f"a model has one input, but {self.name(self.output)!r} depends on {names}")
-        (x,) = inputs
-        shape = self.constants.shape(x)
-        if not shape or min(*shape, *vector(self.constants.tensor(x), "ShapeSignature")[1:], 1) < 1:
-            raise CompileError(f"the input {self.name(x)!r} needs a batch axis, and fixed sizes after it")
-        self.batch = shape[0]
-        self.model = Model(shape[1:], self.coding(x).dtype, self.name(x), **self._known(x))
-        self.values = {x: Imported(self.name(x), shape)}
+        self.outputs = self._find_outputs(graph, operators, output)
+        self.needed = self._needed(operators, with_effects=False)
+        if any(one.kind == "READ_VARIABLE" for one in self.needed):
+            self.needed = self._needed(operators, with_effects=True)
+        read = {*self.outputs, *(index for one in self.needed for index in one.inputs)}
+        self._start([index for index in vector(graph, "Inputs") if index in read])
 
     def name(self, index: int) -> str:
         return schema.text(self.constants.tensor(index).Name()) or f"tensor{index}"
@@ -75,7 +74,7 @@ class Subgraph:
         tensor = self.constants.tensor(index)
         element, quantization = schema.element_of(tensor), tensor.Quantization()
         if element == "float32":
-            return Encoding(np.dtype(element), np.float32(1), 0)
+            return Encoding(np.dtype(element), 1.0, 0)
         if element not in ("int8", "uint8", "int16"):
             raise CompileError(f"tensor {self.name(index)!r} is {element}, which is not supported")
         if quantization is None or quantization.ScaleLength() != 1 or not 0 < quantization.Scale(0) < np.inf:
@@ -83,7 +82,7 @@ class Subgraph:
         zero_point = (vector(quantization, "ZeroPoint") or [0])[0]
         if not np.iinfo(element).min <= zero_point <= np.iinfo(element).max:
             raise CompileError(f"tensor {self.name(index)!r} of {element} has the zero point {zero_point}")
-        return Encoding(np.dtype(element), np.float32(quantization.Scale(0)), zero_point)
+        return Encoding(np.dtype(element), float(quantization.Scale(0)), zero_point)
 
     def share(self, shape: Sequence[int]) -> tuple[int, ...]:
         """One sample's part of a tensor, with all its axes."""
@@ -110,9 +109,54 @@ class Subgraph:
         name = model.add(step, *inputs, name=self.name(index), **self._known(index))
         self.values[index] = Imported(name, value.shape)
 
+    def stand_in(self, index: int) -> None:
+        """For a tensor that an obstacle keeps us from computing."""
+        try:
+            shape = self._batched_shape(index)
+            if shape[0] != self.batch:
+                raise CompileError(MIXES_SAMPLES)
+            self.values[index] = Imported(placeholder(self.model, shape[1:], self.coding(index).dtype), shape)
+        except CompileError:
+            self.unknown.add(index)
+
+    def _start(self, inputs: list[int]) -> None:
+        """Make the model, of its input alone."""
+        self.batch, self.model = 1, Model(1)
+        if len(inputs) != 1:
+            names = [self.name(index) for index in inputs]
+            self.obstacles.add(
+                f"a model has one input, but {self.name(self.outputs[0])!r} depends on {names}"
+            )
+        for x in inputs[:1]:
+            try:
+                shape = self._batched_shape(x)
+                self.model = Model(shape[1:], self.coding(x).dtype, self.name(x), **self._known(x))
+                self.batch, self.values[x] = shape[0], Imported(self.name(x), shape)
+            except CompileError as error:
+                self.obstacles.add(str(error))
+                self.unknown.add(x)
+        for index in inputs[1:]:
+            self.stand_in(index)
+
+    def _batched_shape(self, index: int) -> tuple[int, ...]:
+        shape = self.constants.shape(index)
+        if not shape or min(*shape, *vector(self.constants.tensor(index), "ShapeSignature")[1:], 1) < 1:
+            raise CompileError(f"the input {self.name(index)!r} needs a batch axis, and fixed sizes after it")
+        return shape
+
+    def _needed(self, operators: list["Operator"], with_effects: bool) -> list["Operator"]:
+        """An operator without results is there for its effect, which is to set a variable."""
+        wanted, needed = set(self.outputs), list[Operator]()
+        for operator in reversed(operators):
+            is_wanted = wanted.intersection(operator.results) and not self._is_weight(operator)
+            if is_wanted or (with_effects and not operator.results):
+                wanted.update(operator.inputs)
+                needed.insert(0, operator)
+        return needed
+
     def _known(self, index: int) -> dict[str, Any]:
         coding = self.coding(index)
-        return {} if coding.is_float else {"scale": float(coding.scale), "zero_point": coding.zero_point}
+        return {} if coding.is_float else {"scale": coding.scale, "zero_point": coding.zero_point}
 
     def _is_weight(self, operator: "Operator") -> bool:
         """Whether `constants` stands in for this operator."""
@@ -120,20 +164,22 @@ class Subgraph:
             return False
         return schema.element_of(self.constants.tensor(operator.result)) not in ("int32", "int64")
 
-    def _find_output(self, graph: Any, operators: list["Operator"], name: str | None) -> int:
+    def _find_outputs(self, graph: Any, operators: list["Operator"], name: str | None) -> list[int]:
         outputs = vector(graph, "Outputs")
         if name is None:
-            if len(outputs) != 1:
-                names, flag = [self.name(index) for index in outputs], advice("output=", "--output-tensor")
-                raise CompileError(f"it has {len(outputs)} outputs; pick one with {flag}: {names}")
-            return outputs[0]
+            if not outputs:
+                raise CompileError(f"it has no output; name a tensor with {output_option()}")
+            if len(outputs) > 1:
+                names = [self.name(index) for index in outputs]
+                self.obstacles.add(f"it has {len(outputs)} outputs; pick one with {output_option()}: {names}")
+            return outputs
         made = [*vector(graph, "Inputs"), *(index for one in operators for index in one.results)]
         found = [index for index in made if self.name(index) == name]
         if len(found) > 1:
             raise CompileError(f"{len(found)} of its tensors are named {name!r}")
         if not found:
             raise unknown("tensor", name, [self.name(one) for one in made if not self.constants.holds(one)])
-        return found[0]
+        return found
 
 
 @dataclass(eq=False)
