@@ -48,5 +48,5 @@ def needs_text(macro: str, needs: dict[str, str]) -> str:
     return "".join(f"\n/* {text} */\n#define {macro}_NEEDS_{name} 1\n" for name, text in comments.items())
 
 
-def claims(header: str, need: str) -> bool:
-    return bool(re.search(rf"^#define \w+_NEEDS_{need} 1$", header, re.M))
+def claimed(header: str) -> list[str]:
+    return re.findall(rf"^#define \w+_NEEDS_({FPU}|{UNALIGNED_ACCESS}|{LIBGCC}) 1$", header, re.M)

@@ -3,13 +3,45 @@
 import hashlib
 import io
 import json
+import os
 import zipfile
 from typing import Any
 
 from cse_compiler.base.damage import check_size
 from cse_compiler.base.errors import CompileError, whole_number
+from cse_compiler.base.files import PathLike
 
 MANIFEST = "manifest.json"
+MODEL_MARK = "model"  # an empty member, which tells saved models from saved kernels
+
+
+def is_saved_model(path: PathLike) -> bool:
+    """Or a saved network, which is a model and more."""
+    return _has_members(path, {MANIFEST, MODEL_MARK}, ".csem")
+
+
+def is_saved_kernel(path: PathLike) -> bool:
+    return _has_members(path, {MANIFEST}, ".csek") and not is_saved_model(path)
+
+
+def _has_members(path: PathLike, members: set[str], suffix: str) -> bool:
+    """The name decides only for a damaged file, so that the error speaks of the right format."""
+    is_named = os.fspath(path).lower().endswith(suffix)
+    if not os.path.isfile(path):  # a pipe can be read only once
+        return is_named
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return members <= set(archive.namelist())
+    except (ValueError, NotImplementedError, zipfile.BadZipFile):
+        return is_named and not _is_text(path)
+    except OSError:
+        return is_named
+
+
+def _is_text(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        head = file.read(4096)
+    return b"\n" in head and b"\0" not in head
 
 
 def archived(manifest: dict[str, Any], members: dict[str, bytes]) -> bytes:

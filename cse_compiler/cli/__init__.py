@@ -49,7 +49,7 @@ def main() -> None:
     except (CompileError, OSError) as error:
         _fail(str(error), 1)
     except MemoryError:
-        _fail("out of memory; split the matrix into blocks", 1)
+        _fail("out of memory; compile a smaller part at a time", 1)
     finally:
         at_command_line.reset(before)
 

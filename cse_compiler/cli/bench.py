@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _TIMED_BACKENDS = ("table", "loop", "unrolled", "dense", "csr", "paper-loop", "baseline")
 _QUICK_TO_UNROLL = 30_000
+_COMPARED_SAMPLES = 32
 _OURS = "cse-compiler"
 
 # By the name in the table of results.
@@ -44,12 +45,14 @@ def bench(
 
     "Calls to repay" is the compile time over the time saved against the faster of those two.
 
-    For cortex-m0, cortex-m4, rv32imc and rv32ec, an emulator runs the backends and counts modelled cycles.
+    For a microcontroller, an emulator runs the backends and counts modelled cycles.
+
+    A network is timed beside its file's own runtime, and its outputs are compared with that runtime's.
     """
     from cse_compiler.backends.targets import find_target
 
     target = find_target(words["target"])
-    if target.is_microcontroller and not target.custom:
+    if target.is_microcontroller:
         if threads > 1:
             raise CompileError(f"target {target.name!r} has one core; leave out {option('threads')}")
         facts = _emulated(source, words | {"max_flash": max_flash, "max_ram": max_ram}, as_json)
@@ -67,8 +70,9 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
     from cse_compiler.base.timing import time_in_turn
-    from cse_compiler.cli.common.checking import check, random_x
-    from cse_compiler.cli.common.peers import matrix_peers, network_peers
+    from cse_compiler.cli.common.checking import check, random_x, samples_to_check
+    from cse_compiler.cli.common.peers import matrix_peers
+    from cse_compiler.cli.common.runtimes import differences, timed_runtime
     from cse_compiler.compiler.checking import reference_matrix
 
     loaded = source.load()
@@ -76,11 +80,14 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
     x = random_x(chosen, loaded, words["batch"], words["seed"])
     if source.is_network:
         facts, codes, rows = facts_of(chosen, *NETWORK_TYPES), {_OURS: chosen}, {_OURS: first}
-        peers, notes = network_peers(source, x, words["threads"])
+        peers, notes = timed_runtime(source, x, words["threads"])
+        calls_to_compare = math.ceil(samples_to_check(loaded, _COMPARED_SAMPLES) / len(x))
+        samples = random_x(chosen, loaded, calls_to_compare * len(x), words["seed"])
+        compared = differences(source, samples, chosen(samples), len(x))
     else:  # the first compile paid the imports, which are no backend's own cost
         facts, matrix = facts_of(chosen, "shape", "dtype"), reference_matrix(loaded)
         codes, rows = _compile_each_backend(loaded, chosen.backend, matrix.nnz, words)
-        peers, notes = matrix_peers(matrix, x, chosen.out_dtype), {}
+        peers, notes, compared = matrix_peers(matrix, x, chosen.out_dtype), {}, {}
     for code in codes.values():
         check(code, loaded, x, code(x))
     calls: dict[str, TimedCall] = {name: (code, x) for name, code in codes.items()}
@@ -99,7 +106,7 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
         results.append({"name": name, **timing, **row})
     if not source.is_network:
         results.sort(key=lambda row: row.get("microseconds", math.inf))
-    return {**facts, "batch": words["batch"], "threads": words["threads"], "results": results}
+    return {**facts, "batch": words["batch"], "threads": words["threads"], "results": results, **compared}
 
 
 def _compiled(loaded: object, note: str, **words: Any) -> tuple[Any, dict[str, Any]]:
@@ -128,31 +135,34 @@ def _compile_each_backend(
 
 def _emulated(source: "Source", words: dict[str, Any], as_json: bool) -> dict[str, Any]:
     from cse_compiler.cli.common.checking import check, random_x
-    from cse_compiler.emulator import emulate, emulate_function
+    from cse_compiler.cli.common.runtimes import differences
+    from cse_compiler.emulator import emulate
+    from cse_compiler.emulator.cores import emulated_core
 
+    emulated_core(words["target"])  # a refusal should not wait for the compile
     loaded = source.load()
 
-    def measure(code: Any) -> dict[str, int]:
+    def measure(code: Any) -> dict[str, Any]:
         x = random_x(code, loaded, words["batch"], words["seed"])
-        if source.is_network:  # its object takes one sample
-            run = emulate_function(
-                code.object, code.target, code.name, x, (1, *code.output_shape), code.out_dtype
-            )
-        else:
-            run = emulate(code, x)
-        check(code, loaded, x, run.y)
+        run = emulate(code, x[0] if source.is_network else x)  # a network's object takes one sample
+        y = run.y[None] if source.is_network else run.y
+        check(code, loaded, x, y)
         return {
             "cycles": run.cycles,
             "instructions": run.instructions,
             "flash_bytes": code.nbytes,
             "ram_bytes": code.scratch_bytes + code.stack_bytes,
             "stack_bytes": code.stack_bytes,
+            **({"checked": True, **differences(source, x, y, 1)} if source.is_network else {}),
         }
 
     if source.is_network:
         code = cc.emit(loaded, **words)
-        layers = layer_rows(code, as_json, sizes=True)
-        return {"layers": layers, **facts_of(code, *NETWORK_TYPES), **measure(code), "checked": True}
+        return {
+            "layers": layer_rows(code, as_json, sizes=True),
+            **facts_of(code, *NETWORK_TYPES),
+            **measure(code),
+        }
     chosen, limits, codes, notes = _emit_each_backend(loaded, **words)
     results: list[dict[str, Any]] = [
         {

@@ -83,12 +83,20 @@ def compile_(
     elif source.is_network:
         facts = {"layers": layer_rows(code, as_json, sizes=True)}
         facts |= facts_of(code, "name", *NETWORK_TYPES, *_size_names(code, words))
-        facts |= {"max_flash": words["max_flash"], "max_ram": words["max_ram"], **files}
+        facts |= {"max_flash": words["max_flash"], "max_ram": words["max_ram"], **_needs(code), **files}
     else:
         facts = facts_of(code, "name", "backend", "microkernel", *_size_names(code, words))
         facts |= facts_of(code, "shape", "dtype", "out_dtype", "target", "passes")
-        facts |= {**files, "explanation": code.explain()}
+        facts |= {**_needs(code), **files, "explanation": code.explain()}
     report(facts, as_json)
+
+
+def _needs(code: Any) -> dict[str, list[str]]:
+    """What the header claims. It has the details."""
+    from cse_compiler.backends.objects.needs import claimed
+
+    needs = [need.lower().replace("_", " ") for need in claimed(code.header)]
+    return {"needs": needs} if needs else {}
 
 
 def _size_names(code: object, words: dict[str, Any]) -> list[str]:
@@ -109,9 +117,8 @@ def _compile_all(
         raise CompileError("give --tensor or --all, not both")
     if prefix is not None:
         check_name(prefix)
-    source.note_scale(tensors := source.tensors())
     built: dict[str, tuple[str, cc.ObjectCode]] = {}
-    for tensor in tensors:
+    for tensor in source.tensors():
         if tensor.problem:
             warnings.warn(f"skipped {tensor.name!r}: {tensor.problem}", stacklevel=1)
             continue

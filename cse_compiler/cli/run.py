@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cse_compiler as cc
+from cse_compiler.base.archives import is_saved_kernel, is_saved_model
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
 from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, layer_rows
@@ -48,17 +49,16 @@ def run(
     X holds a vector, or one vector in each column. Without it, the kernel is checked on a random input.
     MATRIX may also be a saved kernel.
     """
-    from cse_compiler.cli.common.checking import check, random_x
+    from cse_compiler.cli.common.checking import check, random_x, samples_to_check
 
     if source.is_network and save and not save.endswith(".csem"):
         raise CompileError(f"a network is saved as .csem, not as {save!r}")
     x_path = x_path or x_option
-    is_saved_kernel = not source.is_network and source.path.lower().endswith(".csek")
-    loaded = cc.load(source.path) if is_saved_kernel else source.load()
+    loaded = cc.load(source.path) if not source.is_network and is_saved_kernel(source.path) else source.load()
     x = _read_x(x_path, source, loaded) if x_path else None  # before the compile, which can take long
     code = _code(source, loaded, words)
     if x is None:
-        batch = max(words["batch"], _CHECKED_SAMPLES) if source.is_network else words["batch"]
+        batch = max(words["batch"], samples_to_check(loaded, _CHECKED_SAMPLES) if source.is_network else 1)
         x = random_x(code, loaded, batch, words["seed"])
         check(code, loaded, x, y := code(x))
     else:
@@ -84,7 +84,7 @@ def run(
 
 def _code(source: "Source", loaded: object, words: dict[str, Any]) -> Any:
     """A saved kernel or network runs as it was compiled."""
-    settled = {*MATRIX_FLAGS, *words, "output_tensor"} - _FLAGS_FOR_X
+    settled = {*MATRIX_FLAGS, *words, "output_tensor", "runtime"} - _FLAGS_FOR_X
     if isinstance(loaded, cc.Kernel):
         refuse_flags(settled, "a saved kernel; compile the matrix again")
         return loaded
@@ -96,7 +96,7 @@ def _code(source: "Source", loaded: object, words: dict[str, Any]) -> Any:
 
 def _is_saved_network(path: str) -> bool:
     """A .csem file may also hold a model that was never compiled."""
-    from cse_compiler.model.saving import is_saved_model, unpacked
+    from cse_compiler.model.saving import unpacked
 
     return is_saved_model(path) and unpacked(Path(path).read_bytes(), cc.Model)[1] is not None
 

@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from cse_compiler.base.archives import is_saved_model
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import PathLike
 from cse_compiler.compiler import kernel
-from cse_compiler.model.saving import is_saved_model
 
 
 def load(path: PathLike) -> Any:

@@ -9,7 +9,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
 
-_FLOAT_SLACK = 1e-4  # of the largest output
+FLOAT_SLACK = 1e-4  # of the largest output
 _OUTLIERS = 0.1
 
 
@@ -24,8 +24,8 @@ class Expected(NamedTuple):
 def random_samples(model: Model, count: int, seed: int) -> Array:
     random, (shape, dtype) = np.random.default_rng(seed), model.type(model.input)
     if dtype.kind == "f":
-        return random.standard_normal((count, *shape)).astype(dtype)
-    return random.integers(*model.range(model.input), (count, *shape), endpoint=True).astype(dtype)
+        return random.standard_normal((count, *shape), dtype)
+    return random.integers(*model.range(model.input), (count, *shape), dtype, endpoint=True)
 
 
 def expected(model: Model, x: Array) -> Expected:
@@ -42,7 +42,7 @@ def expected(model: Model, x: Array) -> Expected:
     )
     outliers = int(y.size * _OUTLIERS) if spreads else 0
     if y.dtype.kind == "f":
-        slack = _FLOAT_SLACK * np.abs(y).max()
+        slack = FLOAT_SLACK * np.abs(y).max()
         return Expected(y - slack, y + slack, outliers)
     limits, steps = np.iinfo(y.dtype), int(bool(rounded))
     least, most = (np.clip(y.astype(np.int64) + by, limits.min, limits.max) for by in (-steps, steps))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cse_compiler.backends.network.object_code import NetworkCode
-from cse_compiler.backends.objects.needs import claims
+from cse_compiler.backends.objects.needs import claimed
 from cse_compiler.backends.objects.object_code import ObjectCode
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
@@ -54,9 +54,8 @@ def emulate(code: ObjectCode | NetworkCode, x: Array, *, offset: int = 0, strict
         offset=offset,
         strict=strict,
     )
-    for need in sorted(run.needs):
-        if not claims(code.header, need):
-            raise CompileError(f"the emulated function needs what its header does not claim: {need}")
+    if unclaimed := sorted(run.needs.difference(claimed(code.header))):
+        raise CompileError(f"the emulated function needs what its header does not claim: {unclaimed[0]}")
     return run
 
 

@@ -15,6 +15,7 @@ from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.base.markup import html_table
 from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.numbers import holds, shrunk
 from cse_compiler.model.saving import packed, unpacked
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.model.steps import (
@@ -61,7 +62,8 @@ class Model(TensorGraph):
         return self._as_floats()._then(Affine(_numbers("scale", scale), _numbers("bias", bias)))
 
     def relu(self) -> Self:
-        return self._then(Clip(self._quantization.get("zero_point", 0)), **self._quantization)
+        x = self._in_order()
+        return x._then(Clip(x._quantization.get("zero_point", 0)), **x._quantization)
 
     def quantize(self, scale: ArrayLike, bits: int = 8, *, signed: bool = False) -> Self:
         """The integers round(x / scale), with halves away from zero, clipped to `bits` bits."""
@@ -78,7 +80,16 @@ class Model(TensorGraph):
         if kind not in ("max", "average"):
             raise unknown("kind of pool", kind, ("max", "average"))
         window = Window(_pair("size", size), _pair("strides", size if strides is None else strides))
-        return self._then(Pool(kind, window), **self._quantization)
+        x = self._in_order()
+        known = {
+            key: shrunk(np.asarray(one)) if np.ndim(one) > 1 else one for key, one in x._quantization.items()
+        }
+        if varying := [key for key, value in known.items() if np.ndim(value) > 1]:
+            raise CompileError(
+                f"a pool of integers needs one {varying[0]} for each channel, and this one varies from "
+                "position to position; put .affine(1) before it to pool in floats"
+            )
+        return x._then(Pool(kind, window), **known)
 
     def flatten(self) -> Self:
         kind = self.type(self.output)
@@ -134,6 +145,14 @@ class Model(TensorGraph):
     def _as_floats(self) -> Self:
         return (
             self if self.type(self.output).dtype == FLOAT32 else self._then(Dequantize(**self._quantization))
+        )
+
+    def _in_order(self) -> Self:
+        """As floats, unless the codes rise with their values and one stands for zero. A file's may not."""
+        known, dtype = self._quantization, self.type(self.output).dtype
+        rises = np.all(np.greater(known.get("scale", 1), 0))
+        return (
+            self if not known or (rises and holds(dtype, known.get("zero_point", 0))) else self._as_floats()
         )
 
     def _magnitude(self, name: str) -> float:

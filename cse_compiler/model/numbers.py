@@ -28,6 +28,11 @@ def holds(dtype: DType, values: Any) -> bool:
     )
 
 
+def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(own in (1, other) for own, other in pairs)
+
+
 def strides_of(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 

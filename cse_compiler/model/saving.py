@@ -2,17 +2,17 @@
 
 import dataclasses
 import io
-import os
+import types
+import typing
 import zipfile
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from cse_compiler.base.archives import MANIFEST, archived, check_checksum, manifest_of
+from cse_compiler.base.archives import MANIFEST, MODEL_MARK, archived, check_checksum, manifest_of
 from cse_compiler.base.damage import as_damage
 from cse_compiler.base.errors import CompileError, whole_number
-from cse_compiler.base.files import PathLike
 from cse_compiler.base.markup import printable
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.step import STEP_CLASSES
@@ -21,7 +21,6 @@ from cse_compiler.model.tensors import TensorGraph
 
 VERSION = 1
 _FORMAT = "cse-compiler model"
-_MARK = "model"  # an empty member, which tells these files from other zips
 _PARAMETERS: dict[str, Any] = {"OutputStage": OutputStage, "Window": Window}
 _KNOWN = ("scale", "zero_point")
 _Model = TypeVar("_Model", bound=TensorGraph)
@@ -29,7 +28,7 @@ _Model = TypeVar("_Model", bound=TensorGraph)
 
 def packed(model: TensorGraph, compiled: dict[str, Any] | None = None) -> bytes:
     """`compiled` is what a compiled network adds to its model."""
-    members = {_MARK: b""}
+    members = {MODEL_MARK: b""}
     tensors = []
     for name in model.order():
         node = model.nx.nodes[name]
@@ -40,16 +39,6 @@ def packed(model: TensorGraph, compiled: dict[str, Any] | None = None) -> bytes:
     return archived({"format": _FORMAT, "version": VERSION, **content}, members)
 
 
-def is_saved_model(path: PathLike) -> bool:
-    if not os.path.isfile(path):
-        return False
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return {_MARK, MANIFEST} <= set(archive.namelist())
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return os.fspath(path).endswith(".csem")
-
-
 def unpacked(content: bytes, kind: type[_Model]) -> tuple[_Model, Any]:
     """The model, whose every step is checked as it is added, and what was given as `compiled`."""
     with as_damage("saved model"), zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -57,9 +46,8 @@ def unpacked(content: bytes, kind: type[_Model]) -> tuple[_Model, Any]:
         members = {name: archive.read(name) for name in archive.namelist() if name != MANIFEST}
         check_checksum(manifest, members)
         first, *others = _decoded(manifest["tensors"], members)
-        model = kind(
-            first["shape"], first["dtype"], first["name"], input_range=first.get("range"), **_known(first)
-        )
+        model = kind(first["shape"], first["dtype"], first["name"], input_range=first.get("range"))
+        model.nx.nodes[model.input].update(_known(first))  # earlier releases saved what Model now refuses
         for tensor in others:
             if tensor["name"] in model.nx:
                 raise CompileError(f"it has two tensors named {tensor['name']!r}")
@@ -116,7 +104,28 @@ def _decoded(value: Any, members: dict[str, bytes]) -> Any:
         case "matrix":
             return _matrix(**parts)
         case name:
-            return (_PARAMETERS | STEP_CLASSES)[name](**parts)
+            return _instance(name, parts)
+
+
+def _instance(name: str, parts: dict[str, Any]) -> Any:
+    if not (kind := (_PARAMETERS | STEP_CLASSES).get(name)):
+        raise CompileError(f"it has a step of the unknown kind {name!r}; a later release may have saved it")
+    for field in dataclasses.fields(kind):
+        if field.name in parts and not _suits(parts[field.name], field.type):
+            raise ValueError(f"the field {field.name} of {name} cannot be {parts[field.name]!r:.40}")
+    return kind(**parts)
+
+
+def _suits(value: Any, annotation: Any) -> bool:
+    """A field that is None is left out of the file, so null never suits."""
+    if annotation is bool:
+        return isinstance(value, int) and value in (0, 1)
+    if annotation in (int, float):
+        return isinstance(value, int | float)
+    origin = typing.get_origin(annotation) or annotation
+    if origin in (types.UnionType, typing.Union):
+        return any(_suits(value, one) for one in typing.get_args(annotation))
+    return value is not None and (origin is Any or not isinstance(origin, type) or isinstance(value, origin))
 
 
 def _number_type(name: str) -> np.dtype[Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
-from cse_compiler.model.numbers import hull, shrunk
+from cse_compiler.model.numbers import broadcasts, hull, shrunk
 
 FLOAT32, INT32 = np.dtype(np.float32), np.dtype(np.int32)
 TENSOR_TYPES = tuple(map(np.dtype, ("float32", "int8", "uint8", "int16", "uint16", "int32")))
@@ -171,8 +171,7 @@ class Step:
 
     def require_broadcast(self, x: TensorType) -> None:
         for name, values in self.parameters.items():
-            pairs = zip(values.shape[::-1], x.shape[::-1], strict=False)
-            fits = values.ndim <= len(x.shape) and all(own in (1, other) for own, other in pairs)
+            fits = broadcasts(values.shape, x.shape)
             self.require(fits, f"has a {name} of shape {values.shape}, which does not suit {x}")
 
     def _set(self, **values: Any) -> None:

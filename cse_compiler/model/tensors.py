@@ -1,6 +1,7 @@
 """A model's graph: a node for each tensor, with the step that makes it."""
 
 import operator
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,12 +11,14 @@ from numpy.typing import DTypeLike
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.ranges import Interval
-from cse_compiler.model.numbers import holds, limits
+from cse_compiler.model.numbers import brief, broadcasts, holds, limits
 from cse_compiler.model.step import FLOAT32, TENSOR_TYPES
 from cse_compiler.model.steps import Input, Layer, Step, TensorType
 
 _MOST_ELEMENTS = 2**28
+_FLOATS = np.finfo(FLOAT32)
 
 
 class TensorGraph:
@@ -39,6 +42,7 @@ class TensorGraph:
                 f"a model's input needs a shape and a type, not {shape!r} and {dtype!r}"
             ) from None
         kind, known = _checked(name, kind), {"scale": scale, "zero_point": zero_point}
+        _check_quantization(kind, scale, zero_point)
         if input_range is not None:
             is_pair = kind.dtype != FLOAT32 and np.shape(input_range) == (2,)
             if not (is_pair and holds(kind.dtype, input_range) and input_range[0] <= input_range[1]):
@@ -177,3 +181,20 @@ def _checked(name: str, kind: TensorType) -> TensorType:
     if min(kind.shape, default=1) < 1 or kind.size > _MOST_ELEMENTS:
         raise CompileError(f"tensor {name!r} is {kind}; a sample must have 1 to {_MOST_ELEMENTS} elements")
     return kind
+
+
+def _check_quantization(kind: TensorType, scale: Any, zero_point: Any) -> None:
+    for name, given in _given({"scale": scale, "zero_point": zero_point}).items():
+        values = exact_array(given, name)
+        if values.dtype.kind not in "iuf" or not values.size:
+            raise CompileError(f"{name} must be a number or an array of numbers, not {given!r:.60}")
+        if not broadcasts(values.shape, kind.shape):
+            raise CompileError(f"a {name} of shape {values.shape} does not suit {kind}")
+        if name == "scale" and not _FLOATS.smallest_subnormal <= values.min() <= values.max() <= _FLOATS.max:
+            raise CompileError(f"scale must be above zero and finite in float32, not {brief(values)}")
+        if name == "zero_point" and kind.dtype != FLOAT32 and not holds(kind.dtype, values):
+            raise CompileError(
+                f"zero_point must be a whole number that {kind.dtype} holds, not {brief(values)}"
+            )
+        if kind.dtype == FLOAT32:
+            warnings.warn(f"{name} applies only to an integer input, and this one is float32", stacklevel=3)

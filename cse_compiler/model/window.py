@@ -49,6 +49,13 @@ class Window:
             raise CompileError(f"a window of {self} does not fit a sample of {shape}")
         return height, width
 
+    def taps_inside(self, shape: tuple[int, ...], axis: int) -> tuple[Array, Array]:
+        """For each position along one axis: where the first tap inside x lies, and how many are inside."""
+        size, step = self.size[axis], self.dilation[axis]
+        starts = np.arange(self.positions(shape)[axis]) * self.strides[axis] - self.pads[axis][0]
+        before, within = (np.clip(-((starts - end) // step), 0, size) for end in (0, shape[axis]))
+        return np.where(within > before, starts + before * step, 0), within - before
+
     def patches(self, x: Array, pad_value: float) -> Array:
         """From (batch, height, width, channels) to (batch, height, width, taps, channels)."""
         height, width = self.positions(x.shape[1:])

@@ -12,7 +12,7 @@ from cse_compiler.base.files import PathLike
 from cse_compiler.ir.matrix import check_entries
 from cse_compiler.readers.dialect import TextOptions, parse_shape
 from cse_compiler.readers.file import File
-from cse_compiler.readers.formats import read_tensors
+from cse_compiler.readers.formats import format_of, read_tensors
 from cse_compiler.readers.tensor import NO_MATRIX, Tensor
 
 _NAMES_SHOWN = 6
@@ -39,7 +39,7 @@ def load_matrix(
     """
     options = TextOptions(header, index_column, delimiter, decimal, triplets, parse_shape(shape))
     with naming(path):
-        matrix = pick(read_tensors(File(Path(path), options)), tensor).matrix(dequantize)
+        matrix = picked(File(Path(path), options), tensor).matrix(dequantize)
         check_entries(matrix)
     return matrix.T if transpose else matrix
 
@@ -50,7 +50,20 @@ def list_tensors(path: PathLike) -> list[Tensor]:
         return read_tensors(File(Path(path), TextOptions()))
 
 
-def pick(tensors: list[Tensor], name: str | None) -> Tensor:
+def picked(file: File, name: str | None) -> Tensor:
+    """A refusal of a network's file tells how to compile all of it, unless that would fail too."""
+    tensors = read_tensors(file)
+    try:
+        if (tensor := _pick(tensors, name)).problem:
+            tensor.matrix()  # raises the problem
+    except CompileError as error:
+        if not format_of(file).holds_network or any(one.operator.startswith("CUSTOM:") for one in tensors):
+            raise
+        raise CompileError(f"{error}; {advice('load_model', '--model')} is for a whole network") from None
+    return tensor
+
+
+def _pick(tensors: list[Tensor], name: str | None) -> Tensor:
     if name is not None:
         found = [one for one in tensors if one.name == str(name)] or [
             one for one in tensors if str(name) in one.aliases
@@ -62,7 +75,7 @@ def pick(tensors: list[Tensor], name: str | None) -> Tensor:
             warnings.warn(
                 f"took {found[0].name!r}, the only matrix that can be read; "
                 f"{unread[0].name!r} cannot, since {unread[0].problem}",
-                stacklevel=3,
+                stacklevel=4,
             )
         found = found or unread[:1] or tensors[:1]
     if len(found) == 1:

@@ -3,10 +3,10 @@
 import importlib
 from pathlib import Path
 
+from cse_compiler.base.archives import is_saved_kernel, is_saved_model
 from cse_compiler.base.errors import CompileError, advice, option, unknown
 from cse_compiler.base.files import PathLike
 from cse_compiler.model.graph import Model, from_bytes
-from cse_compiler.model.saving import is_saved_model
 from cse_compiler.readers import naming
 from cse_compiler.readers.dialect import TextOptions
 from cse_compiler.readers.file import File
@@ -38,6 +38,9 @@ def _read(path: PathLike, output: str | None, runtime: str) -> Model:
     if is_saved_model(path):
         _refuse_runtime(runtime, "a saved model keeps the rounding that it was loaded with")
         return _saved(path, output)
+    if is_saved_kernel(path):
+        way_out = advice("open it with load()", "`csec run` takes it, without --model")
+        raise CompileError(f"it is a saved kernel, not a network; {way_out}")
     file = File(Path(path), TextOptions())
     kind = format_of(file)
     if not kind.holds_network:

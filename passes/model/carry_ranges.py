@@ -19,15 +19,14 @@ def carry_ranges(model: Model) -> None:
 
 @np.errstate(all="ignore")
 def channel_bounds(model: Model, name: str, known: dict[str, Array]) -> Array:
-    """As float64 [2, channel], given those of the inputs. A float channel is constant or has no bounds."""
+    """As float64 [2, channel], or one column for all. A float channel is constant or has no bounds."""
     y, sources = model.type(name), model.inputs(name)
     widest = model.bounds(name) if name == model.input else np.array(limits(y.dtype), np.float64)[:, None]
-    whole = np.tile(widest, y.channels)
     found = model.step(name).bounds(model.type(sources[0]), y, *map(known.get, sources)) if sources else None
     if found is None:
-        return whole
-    found = np.broadcast_to(np.sort(found, axis=0), whole.shape)
+        return widest
+    found = np.sort(found, axis=0)
     is_sound = (found[0] >= widest[0]) & (found[1] <= widest[1])  # or else the value wraps
     if y.dtype == FLOAT32:
         is_sound = (found[0] == found[1]) & np.isfinite(found[0])
-    return np.where(is_sound, found, whole)
+    return np.where(is_sound, found, widest)

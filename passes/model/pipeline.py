@@ -38,6 +38,7 @@ PIPELINE = tuple(
     )
 )
 _QUIET = Watch()
+_MOST_CHANNELS = 2**26  # as for the columns of a matrix; passes keep facts about each
 _CHECKED_VALUES = 2**14  # of x, in 1 to 32 samples
 
 
@@ -61,4 +62,10 @@ class ModelManager(Manager[Model]):
 
 def optimize_model(model: Model, seed: int = 0, watch: Watch = _QUIET) -> Model:
     """A new model that computes the same, with the same types of input and output."""
+    for name in model.nx:
+        if model.type(name).channels > _MOST_CHANNELS:
+            raise CompileError(
+                f"tensor {name!r} is {model.type(name)}, but a last axis may have at most "
+                f"{_MOST_CHANNELS:,} entries; give the tensor more axes"
+            )
     return ModelManager.start(model.rebuilt(), seed, watch).run_each(PIPELINE, omit_idle=True).graph

@@ -7,6 +7,13 @@ from cse_compiler.compiler.checking import check_against, random_input
 from cse_compiler.compiler.model_checking import check_network, random_samples
 from cse_compiler.model.graph import Model
 
+_MOST_CHECKED_VALUES = 2**22
+
+
+def samples_to_check(model: Model, most: int) -> int:
+    """Fewer where tensors are big, since numpy holds them all at once."""
+    return min(max(_MOST_CHECKED_VALUES // sum(model.type(name).size for name in model.nx), 1), most)
+
 
 def random_x(code: Any, loaded: object, batch: int, seed: int) -> Array:
     if isinstance(loaded, Model):

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from cse_compiler.base.archives import is_saved_model
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common.options import MATRIX_FLAGS, Decorator, refuse_flags
 
@@ -17,16 +18,23 @@ def takes_model(refused: Collection[str] = MATRIX_FLAGS) -> Decorator:
     def decorate(verb: Callable[..., None]) -> Any:
         @click.option("--model", is_flag=True, help="The file is a whole network: TFLite, ONNX or QONNX.")
         @click.option("--output-tensor", metavar="NAME", help="With --model, the tensor to stop at.")
+        @click.option(
+            "--runtime",
+            metavar="NAME",
+            help="With --model, whose rounding to equal for TFLite: litert (the default) or tflite-micro.",
+        )
         @functools.wraps(verb)
         def with_source(model: bool, **flags: Any) -> None:
             from cse_compiler.cli.common.source import Source
 
-            flags["is_network"] = model or flags["path"].endswith(".csem")
+            flags["is_network"] = model or is_saved_model(flags["path"])
             source = Source(**{field.name: flags.pop(field.name) for field in dataclasses.fields(Source)})
             if source.is_network:
                 refuse_flags(refused, "--model")
             elif source.output_tensor is not None:
                 raise CompileError("--output-tensor needs --model")
+            elif source.runtime is not None:
+                raise CompileError("--runtime needs --model")
             verb(source, **flags)
 
         return with_source

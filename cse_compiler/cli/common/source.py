@@ -16,10 +16,10 @@ from cse_compiler.ir.matrix import check_entries
 from cse_compiler.passes.factor_scales import FactorScales
 from cse_compiler.passes.manager import check_extent
 from cse_compiler.passes.pipeline import parse_pipeline
-from cse_compiler.readers import naming, pick
+from cse_compiler.readers import naming, picked
 from cse_compiler.readers.dialect import TextOptions, parse_shape
 from cse_compiler.readers.file import File
-from cse_compiler.readers.formats import read_tensors
+from cse_compiler.readers.formats import format_of, read_tensors
 from cse_compiler.readers.saved_graphs import read_graph
 from cse_compiler.readers.tensor import Tensor
 
@@ -42,25 +42,31 @@ class Source:
     shape: str | None = None
     is_network: bool = False
     output_tensor: str | None = None
+    runtime: str | None = None
 
     @property
     def title(self) -> str:
         return Path(self.path).name + ("" if self.tensor is None else f": {self.tensor}")
+
+    @property
+    def file_format(self) -> str:
+        return format_of(self._open()).name
 
     def _open(self) -> File:
         shape = parse_shape(self.shape)
         text = TextOptions(self.header, self.index_column, self.delimiter, self.decimal, self.triplets, shape)
         return File(Path(self.path), text)
 
-    def tensors(self, file: File | None = None) -> list[Tensor]:
-        """`file` is for a caller that has opened it already, since a pipe can be read only once."""
+    def tensors(self) -> list[Tensor]:
         with naming(self.path):
-            return read_tensors(file or self._open())
+            tensors = read_tensors(file := self._open())
+        self._note_omissions(file, tensors)
+        return tensors
 
     def picked(self, file: File | None = None) -> Tensor:
-        tensors = self.tensors(file)
+        """`file` is for a caller that has opened it already, since a pipe can be read only once."""
         with naming(self.path):
-            return pick(tensors, self.tensor)
+            return picked(file or self._open(), self.tensor)
 
     def matrix_of(self, tensor: Tensor) -> Any:
         with naming(self.path):
@@ -69,11 +75,17 @@ class Source:
         return matrix.T if self.transpose else matrix
 
     def matrix(self, file: File | None = None) -> Any:
-        tensor = self.picked(file)
-        self.note_scale([tensor])
+        tensor = self.picked(file := file or self._open())
+        self._note_omissions(file, [tensor])
         return self.matrix_of(tensor)
 
-    def note_scale(self, tensors: list[Tensor]) -> None:
+    def _note_omissions(self, file: File, tensors: list[Tensor]) -> None:
+        if format_of(file).holds_network:
+            warnings.warn(
+                "T is only a layer's weights, without any bias or activation; "
+                "with --model, `csec run` and `csec compile` take the whole network",
+                stacklevel=1,
+            )
         if not self.dequantize and any(one.scale is not None and np.any(one.scale != 1) for one in tensors):
             warnings.warn(
                 "T is the integer codes less the zero point; --dequantize applies the scale", stacklevel=1
@@ -82,7 +94,9 @@ class Source:
     def load(self) -> Any:
         """A Model for a network, a Graph if the file holds one, and else the matrix."""
         if self.is_network:
-            return cc.load_model(self.path, self.output_tensor)
+            return cc.load_model(
+                self.path, self.output_tensor, "litert" if self.runtime is None else self.runtime
+            )
         with naming(self.path):
             graph = read_graph(file := self._open())
         if graph is None:

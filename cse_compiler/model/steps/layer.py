@@ -74,6 +74,7 @@ class Layer(Step):
 
     def column_bounds(self, x: Array) -> Array:
         """Of what each column of the matrix multiplies, given the bounds of x's channels."""
+        x = np.broadcast_to(x, (2, self.matrix.shape[1] // (self.window.taps if self.window else 1)))
         if self.window is None:
             return x
         return np.tile(including(x, self.pad_value) if self.window.is_padded else x, self.window.taps)

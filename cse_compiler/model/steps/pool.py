@@ -31,13 +31,17 @@ class Pool(Step):
         self.require(self.kind in ("max", "average", "sum"), f"has the unknown kind {self.kind!r}")
         shape = (*self.window.positions(x.shape), x.shape[-1])
         if self.window.is_padded and self.kind != "sum" and not self.counts_pads:
-            self.require(self.counts(x.shape).all(), "has a window that lies wholly in the pads")
+            is_inside = all(self.window.taps_inside(x.shape, axis)[1].all() for axis in (0, 1))
+            self.require(is_inside, "has a window that lies wholly in the pads")
         return TensorType(shape, sum_type(x.dtype) if self.kind == "sum" else x.dtype)
 
     def counts(self, shape: tuple[int, ...]) -> Array:
         """What an average divides by, as (height, width, 1)."""
-        inside = self.window.patches(np.ones((1, *shape[:2], 1), bool), self.counts_pads)
-        return np.asarray(inside.sum(axis=3)[0])
+        sides = zip(
+            self.window.size, (self.window.taps_inside(shape, axis)[1] for axis in (0, 1)), strict=True
+        )
+        tall, wide = (np.full_like(inside, size) if self.counts_pads else inside for size, inside in sides)
+        return np.outer(tall, wide)[..., None]
 
     def evaluate(self, *inputs: Array) -> Array:
         (x,) = inputs
@@ -96,14 +100,9 @@ class Pool(Step):
 
     def _inside(self, code: Code, axis: int, position: Any) -> tuple[Any, Any]:
         """Along one axis: where the window's first tap inside x lies, and how many taps are inside."""
-        window = self.window
-        stride, size = window.strides[axis], window.size[axis]
-        if not any(window.pads[axis]):
-            return position * stride, size
-        starts = np.arange(code.y_type.shape[axis]) * stride - window.pads[axis][0]
-        taps = starts[:, None] + np.arange(size) * window.dilation[axis]
-        inside = (taps >= 0) & (taps < code.x_types[0].shape[axis])
-        tables = (taps * inside)[np.arange(len(taps)), inside.argmax(axis=1)], inside.sum(axis=1)
+        if not any(self.window.pads[axis]):
+            return position * self.window.strides[axis], self.window.size[axis]
+        tables = self.window.taps_inside(code.x_types[0].shape, axis)
         first, count = (code.index(code.constants(narrowest(table))[position]) for table in tables)
         return first, code.assume(count, tables[1])
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import scipy.sparse
 
+from cse_compiler.base.archives import MANIFEST, MODEL_MARK
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, advice
 from cse_compiler.base.limits import check_shape
@@ -23,8 +24,11 @@ def read(file: File) -> list[Tensor]:
     content, stem = file.content, file.name
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         names = set(archive.namelist())
-        if "manifest.json" in names:
-            way = advice("open it with load()", "`csec run` takes it, under a name that ends in .csek")
+        if {MANIFEST, MODEL_MARK} <= names:
+            way = advice("open it with load_model()", "run, compile, opt, show, bench and gem5 take it")
+            raise CompileError(f"it is a saved model, not a matrix; {way}")
+        if MANIFEST in names:
+            way = advice("open it with load()", "`csec run` takes it")
             raise CompileError(f"it is a saved kernel, not a matrix; {way}")
         arrays = _arrays(archive)
         if _OURS in names:

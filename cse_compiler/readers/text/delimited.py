@@ -16,8 +16,9 @@ from cse_compiler.readers.dialect import (
 from cse_compiler.readers.file import File
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.tensor import Tensor
-from cse_compiler.readers.text.headers import count_header_lines, has_index_column
+from cse_compiler.readers.text.headers import count_header_lines, has_index_column, is_labelled
 from cse_compiler.readers.text.titles import check_label, check_title, stated_size
+from cse_compiler.readers.text.totals import note_totals
 from cse_compiler.readers.text.triplets import as_asked
 
 
@@ -40,6 +41,7 @@ def matrix_of_lines(lines: list[Line], delimiter: str, options: TextOptions) -> 
     """The numbers of a table that is cut into cells, less its header and labels."""
     while len(lines) > 1 and not any(lines[-1].cells):  # spreadsheets save unused rows as bare delimiters
         lines.pop()
+    lines = _without_spacers(lines)
 
     size = None
     if options.header is None:
@@ -74,12 +76,25 @@ def matrix_of_lines(lines: list[Line], delimiter: str, options: TextOptions) -> 
         for line in rows:
             check_label(line.number, line.cells[0])
         note("skipped the first column as row labels")
+    labels = [Line(line.number, line.cells[:1]) for line in rows] if indexed else []
     rows = [Line(line.number, line.cells[1:]) for line in rows] if indexed else rows
     table = _numbers(rows, options.decimal or find_decimal_mark(rows, delimiter), int(bool(indexed)))
+    note_totals(table, labels, names)
     if options.header is None and len(table) > 2 and table[0].tolist() == [len(table) - 1, 2]:
         first = rows[0].number
         note(f"read line {first} as data; if it gives the size, pass {option('header', first)}")
     return as_asked(table, options, lambda row: f"line {rows[row].number}", size)
+
+
+def _without_spacers(lines: list[Line]) -> list[Line]:
+    """Among labelled rows, an empty one has no label, and so is no row. Elsewhere it may stand for zeros."""
+    filled = [line for line in lines if any(line.cells)]
+    if not filled or len(filled) == len(lines) or not is_labelled(filled):
+        return lines
+    spacers = [line.number for line in lines if line.number > filled[0].number and not any(line.cells)]
+    if spacers:
+        note(f"skipped line {spacers[0]}{' and others' * (len(spacers) > 1)}, where every cell is empty")
+    return [line for line in lines if line.number not in spacers]
 
 
 def _without_size_line(lines: list[Line], delimiter: str) -> tuple[list[Line], tuple[int, int] | None]:

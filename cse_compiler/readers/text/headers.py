@@ -12,8 +12,7 @@ _INDEX_NAMES = ("", "unnamed: 0", "index", "idx", "id", "row", "#")
 
 def count_header_lines(lines: list[Line]) -> int:
     """Lines of words above the numbers. A line that might as well be data is an error."""
-    width = len(lines[-1].cells)
-    labelled = all(_is_word(line.cells[0]) for line in lines[-2:]) and width > 1
+    width, labelled = len(lines[-1].cells), is_labelled(lines)
     _refuse_text_column(lines)
     for count, (number, cells) in enumerate(lines):
         body = cells[1:] if labelled and len(cells) == width else cells
@@ -38,6 +37,10 @@ def count_header_lines(lines: list[Line]) -> int:
                 raise CompileError(cause)
             raise CompileError(f"{cause}; if this line is a header, pass {option('header', number)}")
     raise CompileError("it holds no row of numbers")
+
+
+def is_labelled(lines: list[Line]) -> bool:
+    return len(lines[-1].cells) > 1 and all(_is_word(line.cells[0]) for line in lines[-2:])
 
 
 def _refuse_text_column(lines: list[Line]) -> None:

@@ -59,8 +59,8 @@ def activated(x: View, name: str, parameters: list[float]) -> View:
     return x
 
 
-def softmax(call: Call, x: View, opset: int) -> View:
-    axis = call.axis(x, call.attributes.get("axis", 1 if opset < 13 else -1))
+def softmax(call: Call, x: View, opset: int, default_axis: int = -1) -> View:
+    axis = call.axis(x, call.attributes.get("axis", default_axis))
     if opset >= 13:
         return x.with_last(axis).real().then(steps.Softmax())
     rows = x.reshaped((*x.shape[:axis], math.prod(x.shape[axis:])))  # all later axes count as one
@@ -137,7 +137,10 @@ def _activation(call: Call) -> View:
 
 @reads("Clip", "min max")
 def _clip(call: Call) -> View:
-    return clipped(call.view(), call.setting("min", 1, -np.inf), call.setting("max", 2, np.inf))
+    """An absent bound is the largest float, so infinities are clipped too. Codes are finite anyway."""
+    x = call.view()
+    most = np.finfo(FLOAT32).max if x.stored.dtype == FLOAT32 else np.inf
+    return clipped(x, call.setting("min", 1, -most), call.setting("max", 2, most))
 
 
 @reads("Min Max")
@@ -150,7 +153,7 @@ def _extreme(call: Call) -> View:
 
 @reads("Softmax", "axis")
 def _softmax(call: Call) -> View:
-    return softmax(call, call.view(), call.constants.opset)
+    return softmax(call, call.view(), call.constants.opset, 1 if call.constants.opset < 13 else -1)
 
 
 @reads("Identity Dropout", "ratio seed is_test")

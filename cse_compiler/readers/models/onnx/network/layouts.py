@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cse_compiler.model import steps
-from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.values import NotRead
@@ -99,9 +97,5 @@ def _pad(call: Call) -> View:
         return x
     if (mode := call.attributes.get("mode", "constant")) != "constant":
         raise NotRead(f"its mode {mode!r} is not supported")
-    if x.scale is not None and not value and holds(x.stored.dtype, x.zero):
-        value = x.zero
-    else:
-        x = x.real()
-    x = x.arranged(x.order).then(steps.Pad(tuple(pads.get(axis, (0, 0)) for axis in x.order), value))
+    x = x.arranged(x.order).padded([pads.get(axis, (0, 0)) for axis in x.order], value)
     return replace(x, shape=tuple(side + sum(pads.get(axis, ())) for axis, side in enumerate(x.shape)))

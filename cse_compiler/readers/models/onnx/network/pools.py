@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from cse_compiler.readers.models.onnx.network.windows import (
 from cse_compiler.readers.models.values import NotRead
 
 POOL_ATTRIBUTES = f"{WINDOW_ATTRIBUTES} ceil_mode count_include_pad storage_order"
+_MOST_DIVISOR = 2**16  # up to here, float32 tells a half from its neighbours among 256 codes
 
 
 def pool(call: Call, x: View) -> View:
@@ -25,8 +28,9 @@ def pool(call: Call, x: View) -> View:
     window = window_of(call, x, call.attributes["kernel_shape"])
     wider = _with_partial_windows(window, x.stored.shape) if call.attributes.get("ceil_mode") else window
     counts_pads = bool(call.attributes.get("count_include_pad"))
-    if counts_pads and wider != window:  # the file's pads count, and those for `ceil_mode` do not
-        x = x.real().then(steps.Pad((*window.pads, (0, 0)))) if window.is_padded else x
+    # The file's pads count, and those for `ceil_mode` do not. ONNX Runtime's own operator counts both.
+    if counts_pads and wider != window and call.node.op_type != "QLinearAveragePool":
+        x = x.padded((*window.pads, (0, 0))) if window.is_padded else x
         below, right = (wider.pads[axis][1] - window.pads[axis][1] for axis in (0, 1))
         wider, counts_pads = replace(window, pads=((0, below), (0, right))), False
     return from_image(_pooled(call, x, wider, counts_pads))
@@ -62,9 +66,32 @@ def _pooled(call: Call, x: View, window: steps.Window, counts_pads: bool) -> Vie
         return x.then(steps.Pool("max", window))
     if x.dtype.kind != "f":
         raise NotRead(f"a mean of {x.dtype} is not supported")
-    if x.scale is None or window.is_padded or window.taps << 8 * x.stored.dtype.itemsize > 2**31:
-        return x.real().then(steps.Pool("average", window, counts_pads))
+    average = steps.Pool("average", window, counts_pads)
+    if x.scale is None:
+        return x.then(average)
+    if window.is_padded or window.taps << 8 * x.stored.dtype.itemsize > 2**31:
+        return replace(x, scale=1).real().then(average).then(steps.Affine(x.scale))
     return replace(x.then(steps.Pool("sum", window)), scale=x.scale / window.taps, zero=x.zero * window.taps)
+
+
+def with_exact_ties(x: View, scale: Any) -> tuple[View, Any]:
+    """The two sides of x / scale, in a form that keeps the halves exact if x is a mean of codes.
+
+    With equal scales, every fourth mean of 2×2 codes lies halfway between two codes. Multiplying by one
+    scale and dividing by the other would move it a little to either side.
+    """
+    model, step = x.model, x.model.step(x.tensor)
+    if np.ndim(scale) or not 0 < scale < np.inf:
+        return x, scale
+    if isinstance(step, steps.Pool) and step.kind == "sum" and x.scale is not None:
+        ratio = Fraction(x.scale / float(scale)).limit_denominator(_MOST_DIVISOR)
+        if math.isclose(ratio, x.scale / float(scale), rel_tol=1e-12):
+            return replace(x, scale=ratio.numerator), ratio.denominator
+    elif isinstance(step, steps.Affine) and not step.scale.ndim and step.rises and not step.bias.any():
+        (mean,) = model.inputs(x.tensor)
+        if isinstance(model.step(mean), steps.Pool):
+            return replace(x, tensor=mean), float(scale) / float(step.scale)
+    return x, scale
 
 
 @reads("MaxPool AveragePool", POOL_ATTRIBUTES)

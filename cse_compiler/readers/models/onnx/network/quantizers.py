@@ -13,7 +13,7 @@ from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.elements import integer_range, type_of
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.elementwise import activated, added, affine, softmax
-from cse_compiler.readers.models.onnx.network.pools import POOL_ATTRIBUTES, pool, reduced
+from cse_compiler.readers.models.onnx.network.pools import POOL_ATTRIBUTES, pool, reduced, with_exact_ties
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, QONNX
 from cse_compiler.readers.models.onnx.quantizers import spread_parameter
@@ -58,6 +58,7 @@ def _quantized(x: View, scale: Any, zero: Any, element_type: int) -> View:
         x.model.nx.nodes[x.tensor].update(scale=x.scale, zero_point=x.zero)
         return replace(x, scale=None, zero=0)
     known = {} if scale.ndim or zero.ndim else {"scale": float(scale), "zero_point": int(zero)}
+    x, scale = with_exact_ties(x, scale)
     return x.real().then(steps.Quantize(scale, zero, *ends, dtype=dtype), **known)
 
 
@@ -100,7 +101,8 @@ def _between_quantizers(call: Call) -> View:
         x, other = (x, operand(3)) if call.varies(0) else (operand(3), x)
         y, at = added(x, other) if isinstance(other, View) else affine(x, bias=other), 6
     elif kind == "Softmax":
-        y = softmax(call, x, call.attributes["opset"])
+        levels = 1 / call.number(at)  # of which ONNX Runtime takes the whole part
+        y = affine(softmax(call, x, call.attributes["opset"]), np.floor(levels) / levels)
     elif kind == "Sigmoid":
         y = activated(x, kind, [])
     else:
@@ -115,7 +117,8 @@ def _levels(call: Call, x: View, scale: Any, zero: Any, ends: tuple[int, int], r
         raise NotRead(f"it rounds by the unknown mode {mode!r}")
     if np.any(zero):
         x, scale = affine(x, 1 / np.float64(scale), zero), 1
-    return x.real().then(steps.Quantize(x.spread(scale), 0, *ends, _ROUNDINGS[mode], _type_for(*ends)))
+    x, scale = with_exact_ties(x, x.spread(scale))
+    return x.real().then(steps.Quantize(scale, 0, *ends, _ROUNDINGS[mode], _type_for(*ends)))
 
 
 def _ends(call: Call, bits: Any, narrow: int) -> tuple[int, int]:

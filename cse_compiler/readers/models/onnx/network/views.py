@@ -13,7 +13,7 @@ import numpy as np
 from cse_compiler.base.arrays import Array, DType, is_whole
 from cse_compiler.model import steps
 from cse_compiler.model.graph import Model
-from cse_compiler.model.numbers import shrunk
+from cse_compiler.model.numbers import holds, shrunk
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.readers.models.values import NotRead
 
@@ -104,6 +104,12 @@ class View:
         order = (*(other for other in self.order if other != axis), axis)
         fits = self.stored.shape[-1:] == (self.shape[axis],)
         return self.arranged(order, self.stored.shape if fits and order == self.order else None)
+
+    def padded(self, pads: Sequence[tuple[int, int]], value: float = 0) -> "View":
+        """The tensor with pads along its own axes. Codes stay codes, if one of them stands for the value."""
+        if self.scale is not None and not value and holds(self.stored.dtype, self.zero):
+            return self.then(steps.Pad(tuple(pads), self.zero))
+        return self.real().then(steps.Pad(tuple(pads), value))
 
     def as_in_file(self) -> "View":
         return self.arranged(range(len(self.shape))).real()
