@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from support import needs, run
 from tflite_networks import Chain
-from tflite_support import reference
+from tflite_support import made, micro_reference, reference
 
 import cse_compiler as cc
 from cse_compiler.compiler.model_checking import check_network
 from cse_compiler.compiler.networks.network import Network
+from cse_compiler.readers.models.tflite.network import products
 
 
 @pytest.fixture
@@ -79,6 +80,56 @@ def test_bench_beside_litert(verb):
     assert [row["name"] for row in results if row["microseconds"] > 0] == ["cse-compiler", "LiteRT"]
 
 
+@pytest.mark.parametrize("target", ["host", "cortex-m33", "riscv32-none-elf:sifive-e20"])
+def test_bench_compares_with_the_runtime(verb, target):
+    pytest.importorskip("unicorn")
+    row = verb("bench", "--target", target, "--json")["differences"][-1]
+    assert row["compared_with"] == "LiteRT's reference kernels"
+    assert row["outputs"] > row["differing"] == row["largest_difference"] == 0
+
+
+def test_bench_tells_of_a_fault_in_the_importer(csec, chain, monkeypatch):
+    monkeypatch.setattr(products, "fused_ends", lambda options: (0, 0.1))
+    status, out, err = csec("bench", "m.tflite", "--model")
+    assert status == 0 and re.search(r"reference kernels +[\d,]+ +[1-9]", out)
+    assert "outputs differ from those of LiteRT's reference kernels" in err
+
+
+def test_the_runtime_flag(csec, tmp_path):
+    chain = Chain(tmp_path, "int8", 0, (1, 1), 0.05)
+    weights = chain.tensor((1, 1), (0.01, 0), np.ones((1, 1), np.int8))
+    chain.apply("FULLY_CONNECTED", [weights, -1], made("FullyConnectedOptions"), coding=(0.003, 0))
+    np.save("x.npy", x := np.arange(-128, 128, dtype=np.int8)[:, None])
+    wanted, flags = micro_reference(chain.net.save(), x), ("m.tflite", "--model", "--runtime", "tflite-micro")
+    assert csec("run", *flags, "x.npy", "-o", "y.npy")[0] == 0
+    assert np.array_equal(np.load("y.npy"), wanted) and np.any(wanted != reference(chain.net.path, x))
+    row = json.loads(csec("bench", *flags, "--json")[1])["differences"][-1]
+    assert (row["compared_with"], row["differing"]) == ("TFLite Micro", 0)
+
+
+@pytest.mark.parametrize(
+    "line", ["run", "run --tensor t1", "compile --all -o k", "compress --tensor t1 -o k.npz"]
+)
+def test_a_matrix_verb_mentions_the_model_flag(csec, chain, line):
+    assert "--model" in csec(*line.split(), "m.tflite")[2]
+
+
+def test_saved_files_are_known_by_their_content(csec, chain, tmp_path):
+    (tmp_path / "t.csv").write_text("1,2\n3,4\n")
+    (tmp_path / "x.txt").write_text("1 10\n")
+    for verb, flag, name in (
+        ("run", "--save", "k.csem"),
+        ("opt", "-o", "g.csek"),
+        ("compress", "-o", "c.csem"),
+    ):
+        assert csec(verb, "t.csv", flag, name)[0] == 0
+        assert csec("run", name, "x.txt")[1].split() == ["21.0", "43.0"]
+    assert "saved kernel" in csec("run", "k.csem", "--model")[2]
+    cc.load_model("m.tflite").save("model.csek")
+    assert json.loads(csec("run", "model.csek", "--json")[1])["input_shape"] == [4, 4, 2]
+    assert "saved model" in csec("compress", "model.csek", "-o", "c.npz")[2]
+
+
 def test_opt_and_show(verb, chain):
     assert verb("show") == f"{cc.load_model(chain.net.path)}\n"
     facts = verb("opt", "--verify", "--json", "-o", "-")
@@ -112,6 +163,8 @@ def test_gem5_up_to_the_simulation(verb):
         ("show m.tflite --model --backend csr", "--backend does not apply to a network's text"),
         ("show m.tflite --model -o m.svg", "text or html"),
         ("run m.tflite --output-tensor t0", "needs --model"),
+        ("run m.tflite --runtime litert", "needs --model"),
+        ("bench m.tflite --model --target cortex-m55", "the emulator runs"),
         ("run x.npy --model", "leave out --model"),
         *(
             (f"{name} m.tflite --model", "does not take --model")

@@ -249,3 +249,29 @@ int main(void) {
     subprocess.run(["cc", "-Wall", "-Werror", "main.c", "net.o"], cwd=tmp_path, check=True)
     done = subprocess.run([tmp_path / "a.out"], input=x.tobytes(), capture_output=True, check=True)
     assert done.stdout == model.evaluate(x).tobytes()
+
+
+@pytest.mark.parametrize(
+    ("known", "cause"),
+    [
+        *(({"scale": scale}, "above zero") for scale in (-0.5, 0, np.nan, np.inf, 1e-60, 1e60, [1, -1])),
+        *(({"scale": scale}, "scale (must|is not)") for scale in ("a", [], [[1], [1, 2]], 1j, {})),
+        *(({"zero_point": zero}, "int8 holds") for zero in (128, -129, 0.5, np.nan, [0, 200])),
+        ({"zero_point": "a"}, "zero_point must"),
+        ({"scale": [1, 2, 3]}, "does not suit"),
+    ],
+)
+def test_a_bad_scale_or_zero_point(known, cause):
+    with pytest.raises(cc.CompileError, match=cause):
+        cc.Model((4, 4, 2), "int8", **known)
+
+
+def test_a_pool_needs_one_scale_for_each_channel():
+    scales, x = np.arange(1, 9).reshape(2, 2, 2), np.int8([5, 5, 1, 1, 2, 2, 1, 1]).reshape(1, 2, 2, 2)
+    for model in cc.Model((2, 2, 2), "int8", scale=scales), cc.Model((2, 2, 2)).quantize(scales):
+        with pytest.raises(cc.CompileError, match="varies from position to position"):
+            model.pool("max", 2)
+    floats = cc.Model((2, 2, 2), "int8", scale=scales).affine(1).pool("max", 2)
+    assert floats.evaluate(x).ravel().tolist() == [10, 12]
+    by_channel = cc.Model((2, 2, 2), "int8", scale=np.tile([1, 3], (2, 2, 1))).pool("max", 2)
+    assert by_channel.flatten().affine(1).evaluate(x).tolist() == [[5, 15]]

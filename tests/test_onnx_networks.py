@@ -1,5 +1,8 @@
 """Whole ONNX and QONNX networks, against ONNX Runtime and the qonnx package."""
 
+import re
+import tracemalloc
+
 import numpy as np
 import onnx
 import pytest
@@ -59,14 +62,14 @@ def test_random_networks_in_the_jit(tmp_path, kind, data):
 @given(st.data())
 def test_random_networks_on_a_cortex_m4(tmp_path, kind, data):
     pytest.importorskip("unicorn")
-    from cse_compiler.emulator import emulate_function
+    from cse_compiler.emulator import emulate
 
     network = data.draw(networks(kind))
     x, code = (
         network.normal(3, *network.x_shape),
         cc.emit(loaded(network.model(), tmp_path), target="cortex-m4"),
     )
-    runs = [emulate_function(code.object, code.target, code.name, one, network.shape, x.dtype) for one in x]
+    runs = [emulate(code, one) for one in x]
     assert_agrees(network, np.stack([run.y for run in runs]), expected(network, x))
 
 
@@ -205,3 +208,97 @@ def test_several_outputs_need_a_choice(tmp_path):
     with pytest.raises(cc.CompileError, match="unknown tensor 't9'"):
         loaded(model, tmp_path, "t9")
     assert loaded(model, tmp_path, "t0").output == "t0"
+
+
+def test_a_refusal_lists_every_obstacle_once(tmp_path):
+    nodes = [("Relu", (), {}), ("Tanh", (), {}), ("Mul", ("x",), {}), ("Tanh", (), {})]
+    # Nothing tells the shape after an unknown domain's operator, but the later ones are still named.
+    nodes += [("Odd", (), {"domain": "own"}), ("Shape", (), {}), ("Gather", (np.int64([0]),), {})]
+    network = chain((4,), *nodes)
+    network.y = network.node("Erf", network.node("Reshape", "t4", network.y))
+    with pytest.raises(cc.CompileError, match=r"4 obstacles.*1 more.*output='t0' stops before them") as error:
+        loaded(network.model(), tmp_path)
+    assert re.findall(r"the (\S+) node", str(error.value)) == ["Tanh", "Mul", "own.Odd", "Erf"]
+
+
+def test_a_stop_that_computes_nothing_is_not_advised(tmp_path):
+    with pytest.raises(cc.CompileError, match=r"not supported$"):
+        loaded(model := chain((2, 2), ("Flatten", (), {}), ("Tanh", (), {})).model(), tmp_path)
+    with pytest.warns(UserWarning, match="only copies its input"):
+        loaded(model, tmp_path, "t0")
+
+
+@pytest.mark.parametrize("operator", ["Add", "Mul", "Max", "Pow"])
+@pytest.mark.parametrize("batch", ["B", 1])
+def test_a_constant_may_not_widen_the_first_axis(tmp_path, operator, batch):
+    network = chain((4,), (operator, (np.ones((3, 4), np.float32),), {}))
+    with pytest.raises(cc.CompileError, match=f"{operator} node.*widen the first axis"):
+        loaded(network.model(batch), tmp_path)
+    assert loaded(network.model(3), tmp_path).evaluate(floats(3, 4)).shape == (3, 4)
+
+
+@pytest.mark.parametrize("opset", [6, 11, 21])
+@pytest.mark.parametrize("bound", ["min", "max"])
+def test_an_absent_bound_of_clip_is_the_largest_float(tmp_path, opset, bound):
+    inputs, attributes = ([], {bound: 0.5}) if opset < 11 else (["", "end"][bound == "min" :], {})
+    node = helper.make_node("Clip", ["x", *inputs], ["y"], **attributes)
+    model, x = model_of([node], [1, 3], opset=opset, end=np.float32(0.5)), np.float32([[-np.inf, 1, np.inf]])
+    assert np.array_equal(cc.compile(loaded(model, tmp_path))(x), run_onnx(model, {"x": x})[0])
+
+
+CEIL = {"ceil_mode": 1, "kernel_shape": [3, 3], "strides": [2, 2]}
+
+
+@pytest.mark.parametrize(
+    ("operator", "out", "attributes"),
+    [
+        ("QLinearSoftmax", (np.float32(1 / 256), np.uint8(0)), {"opset": 11}),
+        ("QLinearSoftmax", (np.float32(1 / 256), np.uint8(0)), {"opset": 11, "axis": 1}),
+        ("QLinearSoftmax", (np.float32(1 / 100.9), np.uint8(0)), {"opset": 13}),
+        ("QLinearAveragePool", X, CEIL),
+        ("QLinearAveragePool", X, CEIL | {"count_include_pad": 1}),
+        ("QLinearAveragePool", X, CEIL | {"count_include_pad": 1, "pads": [1, 0, 1, 0]}),
+    ],
+)
+def test_onnx_runtimes_own_operators_keep_their_own_rules(tmp_path, operator, out, attributes):
+    model = chain((2, 6, 6), QUANTIZE, (operator, (*X, *out), attributes | MICROSOFT)).model()
+    x = 2 * floats(8, 2, 6, 6)
+    gaps = loaded(model, tmp_path).evaluate(x).astype(int) - run_onnx(model, {"x": x})[0]
+    ties = 0.05 if "Pool" in operator else 0  # which it rounds either way
+    assert np.abs(gaps).max() <= 1 and np.count_nonzero(gaps) <= ties * gaps.size
+
+
+@pytest.mark.parametrize("ratio", [1, 2])
+@pytest.mark.parametrize(
+    ("operator", "attributes"),
+    [
+        ("AveragePool", {"kernel_shape": [2, 2]}),
+        ("AveragePool", {"kernel_shape": [2, 3], "pads": [1, 1, 0, 1]}),
+        ("AveragePool", {"kernel_shape": [2, 3], "pads": [1, 1, 0, 1], "count_include_pad": 1}),
+        ("AveragePool", CEIL | {"pads": [1, 1, 1, 1], "count_include_pad": 1}),
+        ("GlobalAveragePool", {}),
+    ],
+)
+def test_a_mean_of_codes_rounds_its_ties_to_even(tmp_path, operator, attributes, ratio):
+    """The mean of the bare codes is exact in floats, so ONNX Runtime gets the ties of that right."""
+
+    def model(scale):
+        given, wanted = (np.float32(scale), np.uint8(9)), (np.float32(scale) * ratio, np.uint8(3))
+        nodes = ("QuantizeLinear", (np.float32(1), given[1]), {}), ("DequantizeLinear", given, {})
+        return chain((3, 4, 6), *nodes, (operator, (), attributes), ("QuantizeLinear", wanted, {})).model()
+
+    x = np.float32(codes(60, 3, 4, 6)) * 5
+    means = run_onnx(chain((3, 4, 6), (operator, (), attributes)).model(), {"x": x})[0] / ratio
+    assert np.any(means % 1 == 0.5)
+    assert np.array_equal(cc.compile(loaded(model(0.17709437), tmp_path))(x), np.rint(means) + 3)
+
+
+def test_memory_stays_in_step_with_a_long_tensor(tmp_path):
+    model = loaded(chain((2**25,), ("Relu", (), {})).model(), tmp_path)
+    tracemalloc.start()
+    cc.emit(model, target="x86-64")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * 4 * 2**25
+    with pytest.raises(cc.CompileError, match="last axis may have at most"):
+        cc.compile(loaded(chain((2 * 10**8,), ("Relu", (), {})).model(), tmp_path))

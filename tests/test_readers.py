@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import warnings
 import zipfile
 
@@ -232,3 +233,31 @@ def test_every_real_text_file_agrees_with_numpy_or_scipy():
                 cc.load_matrix(path)
         else:
             assert cc.lower(cc.load_matrix(path)).equivalent_to(scipy.io.mmread(path)), path
+
+
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("name,a,b\nr1,1,2\nr2,3,4\nTotal,4,6\n", "line 4 .'Total'."),
+        ("name,a,b\nr1,1,2\nSubtotal:,1,2\nr2,3,4\n", "line 3"),
+        ("name;a;b\nr1;1;2\nr2;3;4\nGesamt;4;6\n", "line 4"),
+        ("a,b,sum\n1,2,3\n3,4,7\n0,0,0\n", "column 'sum'"),
+        ("name,a,b\nr1,1,2\nr2,3,4\nr3,4,6\n", None),
+        ("1,2\n3,4\n4,6\n", None),
+    ],
+)
+def test_totals_are_named(read, content, named):
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        assert len(read(content)) == 3
+    found = [str(note.message) for note in notes if "totals" in str(note.message)]
+    assert len(found) == bool(named) and all(re.search(named, one) for one in found)
+
+
+@pytest.mark.filterwarnings("ignore:skipped")
+@pytest.mark.parametrize(
+    "content", ["name,a,b\nr one,1,2\n,,\nr two,3,4\n", "n;a;b\n;;\nu;1;2\n;;\n;;\nv;3;4\n;;\n"]
+)
+def test_an_empty_row_among_labelled_ones_is_skipped(read, content):
+    with pytest.warns(UserWarning, match="every cell is empty"):
+        assert read(content) == [[1, 2], [3, 4]]

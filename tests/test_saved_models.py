@@ -13,6 +13,8 @@ from test_saved_files import pack, unpack
 
 import cse_compiler as cc
 from cse_compiler.compiler.networks import network
+from cse_compiler.model.graph import from_bytes
+from cse_compiler.model.saving import packed
 from cse_compiler.passes.model.checking import random_inputs
 
 FIRST, SECOND = random_matrix(6, 8, 0.8).astype(int), random_matrix(3, 6, 0.8, seed=1).astype(int)
@@ -96,3 +98,33 @@ def test_a_changed_network_is_refused_or_computes_its_model(seed):
         model = net._spec.model
         x = random_inputs(model, 3, seed)
         assert np.allclose(net(x), model.evaluate(x), rtol=1e-4, atol=1e-4)
+
+
+def test_a_saved_integer_softmax():
+    x = np.int8([[0, 0, -128, -128], [10, 0, 0, -3]])
+    powers = np.exp(x / 8)
+    wanted = np.rint(256 * powers / powers.sum(axis=1, keepdims=True)) - 128
+    assert np.array_equal(cc.load_model(SAMPLES / "softmax-model-v1.csem").evaluate(x), wanted)
+
+
+@pytest.mark.parametrize("odd", [None, "yes", [], 2, {}])
+@pytest.mark.parametrize("field", ["rounds_twice", "counts_pads", "window", "stage", "kind", "type"])
+def test_a_field_of_the_wrong_type_is_refused(field, odd):
+    model = cc.Model((2, 2, 1), "int8").conv(np.ones((1, 1, 1, 1))).pool("average", 2)
+    manifest, members = unpack(packed(model))
+    holder = next(one for one, key in leaves(manifest["tensors"][1:]) if key == field)
+    holder[field] = odd
+    with pytest.raises(cc.CompileError):
+        from_bytes(pack(manifest, members))
+
+
+@pytest.mark.parametrize("known", [{"scale": -0.5}, {"scale": 0.5, "zero_point": 300}])
+def test_a_saved_scale_that_model_now_refuses_opens_and_is_right(known):
+    model, x = cc.Model((2, 2, 1), "int8"), np.int8([-7, 1, 2, 100]).reshape(1, 2, 2, 1)
+    model.nx.nodes["x"].update(known)
+    model, values = (
+        pickle.loads(pickle.dumps(model)),
+        (x.astype(float) - known.get("zero_point", 0)) * known["scale"],
+    )
+    assert np.array_equal(model.relu().affine(1).evaluate(x), np.maximum(values, 0))
+    assert model.pool("max", 2).affine(1).evaluate(x).item() == values.max()

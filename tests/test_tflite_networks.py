@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import DATA, needs_data
+from support import DATA, SAMPLES, needs_data
 from tflite_networks import OPERATORS, Chain
 from tflite_support import affine, made, micro_reference, reference
 
@@ -224,6 +224,49 @@ def test_a_refusal_names_an_output_that_works(tmp_path, append, cause):
     assert_agrees(cc.load_model(chain.net.path, name).evaluate(x), wanted)
 
 
+def test_a_refusal_lists_every_obstacle_once(tmp_path):
+    chain = Chain(tmp_path, "int8", 0, (1, 4))
+    chain.dense()
+    name = f"t{chain.last}"
+    for kind, operands in ("TANH", []), ("MUL", [chain.last]), ("TANH", []), ("RELU", []):
+        chain.apply(kind, operands)
+    chain.last = chain.net.operator("ARG_MAX", [chain.last], [chain.tensor((1,), None, kind="INT32")])
+    chain.apply("ONE_HOT")
+    chain.net.graph.outputs.append(0)
+    wanted = f"5 obstacles: .1. it has 2 outputs.*1 more.*output='{name}' stops before them"
+    with pytest.raises(cc.CompileError, match=wanted) as error:
+        cc.load_model(chain.net.save())
+    assert re.findall(r"(\w+), which makes", str(error.value)) == ["TANH", "MUL", "ARG_MAX", "ONE_HOT"]
+
+
+def test_state_is_named_whole_and_no_idle_stop_is_advised(tmp_path):
+    chain = Chain(tmp_path, "int8", 0, (1, 4))
+    chain.apply("QUANTIZE", coding=chain.new_coding())
+    handle = chain.net.operator("VAR_HANDLE", [], [chain.tensor((), None, kind="RESOURCE")])
+    past = chain.net.operator("READ_VARIABLE", [handle], [chain.tensor((1, 4), chain.coding)])
+    chain.net.operator("ASSIGN_VARIABLE", [handle, chain.last], [-1])
+    chain.net.graph.operators[-1].outputs = []
+    chain.apply("ADD", [past], made("AddOptions"))
+    with pytest.raises(cc.CompileError, match=r"3 obstacles.*VAR_H.*READ_V.*ASSIGN_V.*not supported$"):
+        cc.load_model(chain.net.save())
+
+
+@pytest.mark.parametrize("load", [cc.load_model, cc.load_matrix])
+def test_a_vela_file_is_sent_back(tmp_path, load):
+    chain = Chain(tmp_path, "int8", 0, (1, 4))
+    chain.net.operator("CUSTOM", [0], [chain.tensor((1, 4), chain.coding)], custom="ethos-u")
+    with pytest.raises(cc.CompileError, match=r"use the model from before Vela$"):
+        load(chain.net.save())
+
+
+def test_a_depthwise_layer_gets_a_budget_for_its_own_weights(tmp_path):
+    chain, channels = Chain(tmp_path, "int8", 0, (1, 4, 4, 64), is_for_micro=True), 64
+    weights = [chain.tensor((1, 3, 3, channels), (0.01, 0), chain.values((1, 3, 3, channels))), -1]
+    options = made("DepthwiseConv2DOptions", strideH=1, strideW=1, depthMultiplier=1)
+    chain.apply("DEPTHWISE_CONV_2D", weights, options)
+    assert cc.emit(cc.load_model(chain.net.save()), target="cortex-m0").nbytes < 9 * channels + 3000
+
+
 def test_other_refusals(tmp_path):
     chain = Chain(tmp_path, "int16", 0)
     chain.apply("RELU")
@@ -231,6 +274,10 @@ def test_other_refusals(tmp_path):
         cc.load_model(chain.net.save())
     with pytest.raises(cc.CompileError, match="unknown tensor 't9'"):
         cc.load_model(chain.net.path, "t9")
+    with pytest.raises(cc.CompileError, match="unknown runtime 'tflm'"):
+        cc.load_model(chain.net.path, runtime="tflm")
+    with pytest.raises(cc.CompileError, match="is for TFLite files"):
+        cc.load_model(SAMPLES / "model-v1.csem", runtime="tflite-micro")
     np.save(tmp_path / "t.npy", np.eye(2))
     with pytest.raises(cc.CompileError, match="load_matrix reads a matrix"):
         cc.load_model(tmp_path / "t.npy")

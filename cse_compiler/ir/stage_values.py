@@ -32,7 +32,7 @@ def staged_wide(stage: OutputStage, totals: Array) -> Array:
         y_dtype = totals.dtype if stage.dtype is None else stage.dtype
         count = np.zeros(value.shape, y_dtype if y_dtype.kind == "f" else np.int64)
         for column in stage.thresholds.T:
-            count += ~(value < column.astype(value.dtype))
+            count = count + ~(value < column.astype(value.dtype))
         value = count
     if stage.step is not None:
         value = value * stage.step.astype(value.dtype)

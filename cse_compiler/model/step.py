@@ -100,7 +100,7 @@ class Step:
     def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array | None:
         """The two ends of each channel of y as [2, channel], given the least and the most of each input's.
 
-        One column may stand for all channels, and NaN for ends that are not known.
+        On either side, one column may stand for all channels, and NaN for ends that are not known.
         """
         if self.only_moves:
             return hull(inputs[0])

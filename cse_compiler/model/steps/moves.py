@@ -32,7 +32,8 @@ class Reshape(Step):
         code.copy(code.y, code.inputs[0], code.y_type.size)
 
     def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
-        return np.tile(inputs[0], y.channels // x.channels) if self.keeps_channels(x, y) else hull(inputs[0])
+        by_channel = self.keeps_channels(x, y) and inputs[0].shape[1] > 1
+        return np.tile(inputs[0], y.channels // x.channels) if by_channel else hull(inputs[0])
 
     def keeps_channels(self, x: TensorType, y: TensorType) -> bool:
         return y.channels % x.channels == 0
