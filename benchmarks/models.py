@@ -109,12 +109,9 @@ def mlperf_tiny(name):
         held, chain = plain_models.fully_connected_tflite(reference)
         run, y = onnxruntime(as_onnx(chain, x.shape, held), x.view(np.uint8) ^ 128)
         peers["ONNX Runtime"] = run, y.astype(int) - 128
-    wanted, goal, steps_off = (
-        reference.get_tensor(result["index"]),
-        *((1.5, 0) if name == "ad01" else (0.7, 1)),
-    )
+    wanted, goal = reference.get_tensor(result["index"]), 1.5 if name == "ad01" else 0.7
     # The peers round otherwise than the reference kernels, and that adds up through the layers.
-    yield race(name, cc.load_model(tiny(name)), x, wanted, peers, goal, (steps_off,), (16, 4))
+    yield race(name, cc.load_model(tiny(name)), x, wanted, peers, goal, (0,), (16, 4))
 
 
 def mnist_conv():

@@ -93,13 +93,12 @@ def agreement(name, path, model, x, y):
         peak = np.abs(expected).max()
         error = checked(name, y, expected, FLOAT_TOLERANCE * peak)
         return f"{runtime}: " + (f"within {error / peak:.0e}" if error else "equal")
-    softmaxes = [tensor for tensor, op in model.nx.nodes(data="op") if op == "softmax"]
-    error = checked(name, y, litert(path, x), len(softmaxes))
-    if softmaxes:  # which would hide errors in the logits
-        logits = model.inputs(model.inputs(softmaxes[0])[0])[0]
+    checked(name, y, litert(path, x), 0)
+    if model.step(model.output).op == "quantized-softmax":  # which would hide errors in the logits
+        (logits,) = model.inputs(model.output)
         run = emulated(cc.load_model(path, output=logits), x, BUDGETS.get(name, {}))[1]
         checked(name, run.y, litert(path, x, logits), 0)
-    return "LiteRT: " + ("equal logits, softmax within 1" if error else "equal")
+    return "LiteRT: equal"
 
 
 def goal(name, model, flash, ram, cycles):

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import pytest
 from elftools.elf.elffile import ELFFile
-from support import ROOT, gcc_for, needs, random_input, random_matrix, run
+from support import ROOT, gcc_for, needs, random_input, random_matrix, run, staged
 from tflite_networks import Chain
 from tflite_support import made, reference
 
@@ -18,6 +18,8 @@ from cse_compiler.backends.machine import frame_sizes
 from cse_compiler.backends.objects.header import c_type
 from cse_compiler.backends.objects.stack import stack_depths
 from cse_compiler.backends.targets import find_target
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.steps import Pointwise, Pool, Window
 
 FIRMWARE = ROOT / "tests" / "firmware"
 ARM, RISCV = "arm-none-eabi-gcc", "riscv64-unknown-elf-gcc"
@@ -218,3 +220,19 @@ def test_an_unknown_move_of_the_stack_is_an_error(line):
     assembly = f"\t.type\tf,@function\nf:\n\t{line}\n\tret\n\t.size\tf, 4\n"
     with pytest.raises(cc.CompileError, match="cannot bound the stack"):
         stack_depths("", assembly, find_target("rv32imc"), {})
+
+
+@pytest.mark.parametrize("core", ["cortex-m0", "rv32ec"])
+def test_wide_arithmetic_needs_no_libgcc(monkeypatch, core):
+    """A mean of int32 takes a long division, and this stage a long product and a long shift."""
+    emulator = pytest.importorskip("cse_compiler.emulator", exc_type=cc.CompileError)
+    monkeypatch.setenv("PATH", "")
+    stage = OutputStage(
+        multiplier=2**31 - np.array([3, 77777, 2**29]), shift=np.array([-1, -20, 0]), rounds_twice=False
+    )
+    model, x = cc.Model((1, 2, 3), "int32"), random_input((1, 2, 3), "int32")
+    mean = model.add(Pool("average", Window((1, 2), pads=((0, 0), (0, 1)))), "x")
+    code = cc.emit(model.finish(model.add(Pointwise(stage), mean)), target=core)
+    total = x[0].sum(axis=0, dtype=np.int64)
+    means = np.stack([np.sign(total) * ((abs(total) + 1) // 2), x[0, 1]], axis=1)
+    assert emulator.emulate(code, x).y[0].T.tolist() == staged(stage, means).tolist()

@@ -1,4 +1,4 @@
-"""Integer multiplication and division for cores that lack them, so that integer code needs no libgcc.
+"""Integer products, quotients and long shifts for cores that lack them, so that integer code needs no libgcc.
 
 LLVM's code generator calls these helpers, even for products that it makes up itself out of a loop's
 addresses. An object that calls one gets a local definition, which no other object sees. So its bytes and its
@@ -30,7 +30,7 @@ def definitions_for(called: Collection[str]) -> str:
 
 def _define(module: ir.Module, name: str) -> ir.Function:
     body, dtype = _HELPERS[name][0], np.dtype(_HELPERS[name][1])
-    code = Function(module, name, "ii", dtype, llvm_type(dtype))
+    code = Function(module, name, "ih" if body is _shifted_right else "ii", dtype, llvm_type(dtype))
     code.raw.linkage = "internal"
     code.builder.ret(body(code, code.index_argument(0), code.index_argument(1)).raw)
     return code.raw
@@ -81,12 +81,20 @@ def _quotient(code: Function, dividend: Value, divisor: Value) -> Value:
     return quotient.value
 
 
+def _shifted_right(code: Function, value: Value, count: Value) -> Value:
+    low, high, bits = value.to(np.uint32), (value >> 32).to(np.int32), count.to(np.int32) & 31
+    below, above = low >> bits | high << 1 << (bits ^ 31), high >> bits
+    is_short = count.to(np.int32) < 32
+    return above.where(is_short, high >> 31).to(np.int64) << 32 | below.where(is_short, above).to(np.int64)
+
+
 _HELPERS: dict[str, tuple[Callable[[Function, Value, Value], Value], str]] = {
     "__mulsi3": (_product_by_bits, "int32"),
     "__muldi3": (_product_by_bits, "int64"),
     "__udivsi3": (_quotient, "uint32"),
     "__udivdi3": (_quotient, "uint64"),
     "__aeabi_lmul": (_product_by_halfwords, "uint64"),
+    "__aeabi_lasr": (_shifted_right, "int64"),
     "__aeabi_uidiv": (_quotient, "uint32"),
     "__aeabi_uldivmod": (_quotient, "uint64"),  # its remainder is never read, since no code asks for one
 }

@@ -151,9 +151,8 @@ class Model(TensorGraph):
         """As floats, unless the codes rise with their values and one stands for zero. A file's may not."""
         known, dtype = self._quantization, self.type(self.output).dtype
         rises = np.all(np.greater(known.get("scale", 1), 0))
-        return (
-            self if not known or (rises and holds(dtype, known.get("zero_point", 0))) else self._as_floats()
-        )
+        is_ordered = not known or (rises and holds(dtype, known.get("zero_point", 0)))
+        return self if is_ordered else self._as_floats()
 
     def _magnitude(self, name: str) -> float:
         """A bound on an integer tensor."""

@@ -94,9 +94,8 @@ class Source:
     def load(self) -> Any:
         """A Model for a network, a Graph if the file holds one, and else the matrix."""
         if self.is_network:
-            return cc.load_model(
-                self.path, self.output_tensor, "litert" if self.runtime is None else self.runtime
-            )
+            runtime = "litert" if self.runtime is None else self.runtime
+            return cc.load_model(self.path, self.output_tensor, runtime)
         with naming(self.path):
             graph = read_graph(file := self._open())
         if graph is None:

@@ -37,10 +37,9 @@ class Pool(Step):
 
     def counts(self, shape: tuple[int, ...]) -> Array:
         """What an average divides by, as (height, width, 1)."""
-        sides = zip(
-            self.window.size, (self.window.taps_inside(shape, axis)[1] for axis in (0, 1)), strict=True
-        )
-        tall, wide = (np.full_like(inside, size) if self.counts_pads else inside for size, inside in sides)
+        if self.counts_pads:
+            return np.full((*self.window.positions(shape), 1), self.window.taps)
+        tall, wide = (self.window.taps_inside(shape, axis)[1] for axis in (0, 1))
         return np.outer(tall, wide)[..., None]
 
     def evaluate(self, *inputs: Array) -> Array:

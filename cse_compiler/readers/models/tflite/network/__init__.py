@@ -31,7 +31,9 @@ _OPERATORS: dict[str, Callable[[Operator], Imported]] = {
 def read_model(file: File, output: str | None, runtime: str) -> Model:
     graph = Subgraph(schema.Flatbuffer(file.content), output, runtime == "tflite-micro")
     done: set[Operator] = set()
-    for operator in (one for one in graph.needed if one not in done):
+    for operator in graph.needed:
+        if operator in done:
+            continue
         chain = [operator]
         try:
             if graph.unknown.intersection(operator.inputs):
