@@ -264,7 +264,11 @@ def test_a_depthwise_layer_gets_a_budget_for_its_own_weights(tmp_path):
     weights = [chain.tensor((1, 3, 3, channels), (0.01, 0), chain.values((1, 3, 3, channels))), -1]
     options = made("DepthwiseConv2DOptions", strideH=1, strideW=1, depthMultiplier=1)
     chain.apply("DEPTHWISE_CONV_2D", weights, options)
-    assert cc.emit(cc.load_model(chain.net.save()), target="cortex-m0").nbytes < 9 * channels + 3000
+    # Layers share their flash, so this one would spend what the first was given in error.
+    weights = chain.weights((32, 1, 1, channels), per_channel=False)
+    chain.apply("CONV_2D", weights, made("Conv2DOptions", strideH=1, strideW=1), (1, 4, 4, 32))
+    code = cc.emit(cc.load_model(chain.net.save()), target="cortex-m0")
+    assert code.nbytes < (9 + 32) * channels + 2 * 3000
 
 
 def test_other_refusals(tmp_path):
