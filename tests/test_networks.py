@@ -16,7 +16,7 @@ import cse_compiler as cc
 from cse_compiler.backends.microkernels import MICROKERNELS
 from cse_compiler.backends.microkernels.table.scalar import layout as scalar_layout
 from cse_compiler.backends.targets import find_target
-from cse_compiler.emulator.calls import emulate_function
+from cse_compiler.emulator import emulate
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Layer, Reshape, Window
@@ -74,17 +74,7 @@ def check(model, counts=(1, 3), **options):
 
 def check_emulated(model, code):
     x = samples(model, 1)
-    run = emulate_function(
-        code.object,
-        code.target,
-        f"{code.name}_r",
-        x,
-        code.output_shape,
-        code.out_dtype,
-        scratch_bytes=code.scratch_bytes,
-        offset=1,
-        strict=True,
-    )
+    run = emulate(code, x[0], offset=1, strict=True)
     np.testing.assert_array_equal(run.y, model.evaluate(x)[0])
     assert run.stack_bytes <= code.stack_bytes
     return run

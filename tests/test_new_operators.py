@@ -8,7 +8,7 @@ import pytest
 from test_model_passes import chain, numbers, optimized
 
 import cse_compiler as cc
-from cse_compiler.emulator import emulate_function
+from cse_compiler.emulator import emulate
 from cse_compiler.model import steps as s
 
 
@@ -110,9 +110,7 @@ def test_they_run_in_the_jit_and_on_a_core():
     model, x, y = network()
     assert np.array_equal(cc.compile(model)(x), y)
     code = cc.emit(model, name="net", target="cortex-m4", backend="dense")
-    assert np.array_equal(
-        emulate_function(code.object, code.target, "net", x[0], y.shape[1:], "float32").y, y[0]
-    )
+    assert np.array_equal(emulate(code, x[0]).y, y[0])
 
 
 @pytest.mark.parametrize(

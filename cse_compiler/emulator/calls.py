@@ -54,7 +54,8 @@ def emulate(code: ObjectCode | NetworkCode, x: Array, *, offset: int = 0, strict
         offset=offset,
         strict=strict,
     )
-    if unclaimed := sorted(run.needs.difference(claimed(code.header))):
+    # The header takes further builds, so it is read only if there is something to look up.
+    if run.needs and (unclaimed := sorted(run.needs.difference(claimed(code.header)))):
         raise CompileError(f"the emulated function needs what its header does not claim: {unclaimed[0]}")
     return run
 

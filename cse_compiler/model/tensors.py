@@ -42,7 +42,7 @@ class TensorGraph:
                 f"a model's input needs a shape and a type, not {shape!r} and {dtype!r}"
             ) from None
         kind, known = _checked(name, kind), {"scale": scale, "zero_point": zero_point}
-        _check_quantization(kind, scale, zero_point)
+        _check_quantization(kind, _given(known))
         if input_range is not None:
             is_pair = kind.dtype != FLOAT32 and np.shape(input_range) == (2,)
             if not (is_pair and holds(kind.dtype, input_range) and input_range[0] <= input_range[1]):
@@ -183,8 +183,8 @@ def _checked(name: str, kind: TensorType) -> TensorType:
     return kind
 
 
-def _check_quantization(kind: TensorType, scale: Any, zero_point: Any) -> None:
-    for name, given in _given({"scale": scale, "zero_point": zero_point}).items():
+def _check_quantization(kind: TensorType, known: dict[str, Any]) -> None:
+    for name, given in known.items():
         values = exact_array(given, name)
         if values.dtype.kind not in "iuf" or not values.size:
             raise CompileError(f"{name} must be a number or an array of numbers, not {given!r:.60}")

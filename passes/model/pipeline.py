@@ -3,6 +3,7 @@
 import math
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.limits import MAX_SIDE
 from cse_compiler.model.graph import Model
 from cse_compiler.passes.manager import Manager, Watch
 from cse_compiler.passes.model.base import ModelPass
@@ -38,7 +39,6 @@ PIPELINE = tuple(
     )
 )
 _QUIET = Watch()
-_MOST_CHANNELS = 2**26  # as for the columns of a matrix; passes keep facts about each
 _CHECKED_VALUES = 2**14  # of x, in 1 to 32 samples
 
 
@@ -63,9 +63,9 @@ class ModelManager(Manager[Model]):
 def optimize_model(model: Model, seed: int = 0, watch: Watch = _QUIET) -> Model:
     """A new model that computes the same, with the same types of input and output."""
     for name in model.nx:
-        if model.type(name).channels > _MOST_CHANNELS:
+        if model.type(name).channels > MAX_SIDE:  # passes keep facts about each channel
             raise CompileError(
                 f"tensor {name!r} is {model.type(name)}, but a last axis may have at most "
-                f"{_MOST_CHANNELS:,} entries; give the tensor more axes"
+                f"{MAX_SIDE:,} entries; give the tensor more axes"
             )
     return ModelManager.start(model.rebuilt(), seed, watch).run_each(PIPELINE, omit_idle=True).graph

@@ -14,6 +14,7 @@ from cse_compiler.base.errors import CompileError, advice, option
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Dequantize, Input, Pad, Pointwise, Quantize
 
+UNSUPPORTED = "this operator is not supported"
 _PARTICULARS = re.compile(r"'[^']*'|\([\d, -]*\)|\[[\d, -]*\]")  # names and shapes
 _NO_WORK = Input | Pad | Quantize | Dequantize | Pointwise
 

@@ -11,7 +11,6 @@ from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.onnx.nodes import attributes_of, input_of
 from cse_compiler.readers.models.values import CodedArray, NotRead
 
-UNSUPPORTED = "this operator is not supported"
 # What is computed from shapes alone is known for each of `Call.batches`.
 NodeOutput = View | tuple[CodedArray, ...]
 

@@ -10,9 +10,9 @@ import onnx
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
-from cse_compiler.readers.models.obstacles import placeholder
+from cse_compiler.readers.models.obstacles import UNSUPPORTED, placeholder
 from cse_compiler.readers.models.onnx.folding import FOLDED
-from cse_compiler.readers.models.onnx.network.calls import RULES, UNSUPPORTED, Call, NodeOutput
+from cse_compiler.readers.models.onnx.network.calls import RULES, Call, NodeOutput
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import kind_of
 from cse_compiler.readers.models.values import NotRead

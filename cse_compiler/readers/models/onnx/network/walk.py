@@ -10,7 +10,7 @@ import onnx
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
-from cse_compiler.readers.models.obstacles import Obstacles, output_option
+from cse_compiler.readers.models.obstacles import UNSUPPORTED, Obstacles, output_option
 from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.folding import FOLDED, fold
 from cse_compiler.readers.models.onnx.layers import constants_of
@@ -21,7 +21,7 @@ from cse_compiler.readers.models.onnx.network import (  # noqa: F401 (they enter
     products,
     quantizers,
 )
-from cse_compiler.readers.models.onnx.network.calls import RULES, UNSUPPORTED, Call, NodeOutput
+from cse_compiler.readers.models.onnx.network.calls import RULES, Call, NodeOutput
 from cse_compiler.readers.models.onnx.network.unread_values import UnreadValues
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import kind_of, subgraphs_of, title_of

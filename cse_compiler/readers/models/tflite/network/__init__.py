@@ -5,6 +5,7 @@ from collections.abc import Callable
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
+from cse_compiler.readers.models.obstacles import UNSUPPORTED
 from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.network import (
     activations,
@@ -76,7 +77,7 @@ def _check_kind(operator: Operator) -> None:
 
 
 def _unsupported(kind: str) -> CompileError:
-    return CompileError(schema.PRECOMPILED.get(kind, "this operator is not supported"))
+    return CompileError(schema.PRECOMPILED.get(kind, UNSUPPORTED))
 
 
 def _add_obstacle(operator: Operator, error: CompileError) -> None:
