@@ -24,7 +24,7 @@ _HOMES = {
     "load_model": "readers.networks",
     "lower": "ir.graph",
     "optimize": "passes.manager",
-    "quantize": "compiler.quantization",
+    "quantize": "quantization.driver",
     "register_pass": "passes.base",
 }
 
@@ -54,12 +54,12 @@ if _TYPE_CHECKING:
     from cse_compiler.compiler.driver import compile, emit
     from cse_compiler.compiler.kernel import Kernel
     from cse_compiler.compiler.loading import load
-    from cse_compiler.compiler.quantization import quantize
     from cse_compiler.ir.compressed import CompressedArrays, compress
     from cse_compiler.ir.graph import Graph, lower
     from cse_compiler.model.graph import Model
     from cse_compiler.passes.base import Pass, register_pass
     from cse_compiler.passes.manager import optimize
+    from cse_compiler.quantization.driver import quantize
     from cse_compiler.readers import list_tensors, load_matrix
     from cse_compiler.readers.networks import load_model
 else:

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from cse_compiler.base.arrays import Array, number_pairs, number_values, ranges, starts_of
+from cse_compiler.base.progress import progress
 from cse_compiler.ir.rewrite import Draft
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.passes.base import ArrayPass, register_pass
-from cse_compiler.passes.search.native import progress, random_state
+from cse_compiler.passes.search.native import random_state
 from cse_compiler.passes.search.pairing import Columns, eliminate_pairs, improve_pairs, score_pairs
 
 _ATTEMPTS_PER_SLICE = 5000

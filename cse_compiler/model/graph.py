@@ -17,6 +17,7 @@ from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.numbers import holds, shrunk
 from cse_compiler.model.saving import packed, unpacked
+from cse_compiler.model.source_file import NOT_TFLITE, SourceFile
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.model.steps import (
     Affine,
@@ -114,8 +115,12 @@ class Model(TensorGraph):
         return np.array(self.tensors(batch)[self.output])
 
     def save(self, path: PathLike) -> None:
-        """As data alone, which `load_model` opens."""
-        write_atomically(path, packed(self))
+        """As data alone, which `load_model` opens. A path that ends in .tflite gets that format."""
+        if not str(path).lower().endswith(".tflite"):
+            return write_atomically(path, packed(self))
+        if (source := SourceFile.of(self)) is None:
+            raise CompileError(NOT_TFLITE)
+        write_atomically(path, source.content)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return from_bytes, (packed(self),)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cse_compiler.base.arrays import Array, owners_of, ranges, starts_of
-from cse_compiler.passes.search.native import inner, native_unless_tiny, progress
+from cse_compiler.base.progress import progress
+from cse_compiler.passes.search.native import inner, native_unless_tiny
 from cse_compiler.passes.search.shifted_sums import ShiftedSums
 
 _SLICE = 20_000_000  # counting steps between two returns to Python

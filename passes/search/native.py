@@ -1,7 +1,6 @@
 """How search loops are compiled, seeded and driven."""
 
 import logging
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -77,14 +76,3 @@ def random_below(state: Array, bound: int) -> int:
     """A uniform draw from range(bound), bound ≤ 2**32, from the top bits of a 64-bit LCG."""
     state[0] = state[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
     return int(np.int64((state[0] >> np.uint64(32)) * np.uint64(bound) >> np.uint64(32)))
-
-
-def progress(label: str, total: int | None, unit: str) -> Any:
-    """A bar that appears only on a terminal, and only once a search has run for a while.
-
-    Searches return to Python between short slices of work, which also lets Ctrl-C through.
-    """
-    from tqdm import tqdm
-
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return tqdm(desc=label, total=total, unit=unit, delay=0.5, leave=False, disable=not on_terminal)

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self
 
-from cse_compiler.passes.search.native import progress
+from cse_compiler.base.progress import progress
 
 _SLICE = 10_000_000  # steps between two returns to Python
 _LEAST_SLICES = 20

@@ -41,9 +41,15 @@ def allot(
     return {name: one.choice for name, one in hoped.items()}
 
 
-def _points(selector: Selector, vectors: int, fits: Fits) -> list[_Point]:
+def front_of(selector: Selector, vectors: int, fits: Fits) -> list[tuple[float, int]]:
+    """The cycles and the flash of the choices among which `allot` would begin."""
+    front = _front(_points(selector, vectors, fits, hopeful=False))
+    return [(vectors * one.choice.cycles, one.flash) for one in front if one.choice.cycles]
+
+
+def _points(selector: Selector, vectors: int, fits: Fits, hopeful: bool = True) -> list[_Point]:
     """If none is expected to fit in RAM, the one that takes the least."""
-    sizes = [(selector.expected(one), one) for one in selector.choices]
+    sizes = [(selector.expected(one, hopeful), one) for one in selector.choices]
     fitting = [pair for pair in sizes if fits(pair[0])] or [min(sizes, key=lambda pair: pair[0].ram)]
     return [_Point(size.flash, vectors * one.rank, one) for size, one in fitting]
 

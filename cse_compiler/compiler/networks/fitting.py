@@ -19,7 +19,7 @@ from cse_compiler.base.errors import CompileError, option
 from cse_compiler.compiler.budget import Budget, Size
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import AS_NEAR, size_of
-from cse_compiler.compiler.networks.allotting import allot
+from cse_compiler.compiler.networks.allotting import allot, front_of
 from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
 from cse_compiler.compiler.networks.leanest import Chosen, least_flash, least_ram, within
 from cse_compiler.compiler.options import Options
@@ -35,8 +35,7 @@ _WORTH_A_BUILD = 0.995
 
 def network_code(model: Model, options: Options, name: str) -> NetworkCode:
     builder, budget = NetworkBuilder(lowered(model, options), options), options.budget
-    has_default = options.target.is_microcontroller and options.backend == "auto"
-    if not options.smallest and not (options.target.is_microcontroller and (budget.is_set or has_default)):
+    if not options.smallest and not _has_budget(options):
         chosen, code = builder.settle_fastest(), _linked(builder, name)
         if not budget.is_set or budget.holds(size_of(code, budget.ram is not None)):
             return _shown(code, chosen)
@@ -45,6 +44,26 @@ def network_code(model: Model, options: Options, name: str) -> NetworkCode:
     fit = fitter.smallest if options.smallest else fitter.fastest if budget.is_set else fitter.default
     code, choices = fit()
     return _shown(code, list(choices.values()))
+
+
+def layer_estimates(model: Model, options: Options) -> tuple[dict[str, list[tuple[float, int]]], float]:
+    """The cycles and the flash of each layer's best candidates, and the flash that the layers share.
+
+    It is quick, since it runs no search and builds nothing.
+    """
+    builder = NetworkBuilder(lowered(model, options), options)
+    if not _has_budget(options):
+        return {layer: [(builder.least_cycles(layer), 0)] for layer in builder.open}, math.inf
+    fitter = _Fitter(builder, "", options.budget)
+    flash, fits = fitter.limits()
+    fronts = {
+        layer: front_of(own, fitter.vectors[layer], fits[layer]) for layer, own in fitter.selectors.items()
+    }
+    return fronts, flash
+
+
+def _has_budget(options: Options) -> bool:
+    return options.target.is_microcontroller and (options.budget.is_set or options.backend == "auto")
 
 
 def _linked(builder: NetworkBuilder, name: str) -> NetworkCode:
@@ -75,19 +94,26 @@ class _Fitter:
         self.other_flash = sum(len(own[0].routine.data) + _STEP_CODE for own in builder.variants.values())
         self.other_ram = _OUTER_STACK
 
-    def default(self) -> tuple[NetworkCode, Chosen]:
-        """The layers get what each would get as a kernel, but share the flash."""
+    def limits(self) -> tuple[float, dict[str, Fits]]:
+        """The flash that the layers share, and each one's RAM. By default, what they would get as kernels."""
+        share = self.builder.options.flash_share
+        if self.budget.is_set:
+            return share * self._layers_flash(), self._ram_limits()
         flash, fits = 0, {}
         for layer, own in self.selectors.items():
             budget = Budget.default(own.prepared.profile.rows, self.builder.model.step(layer).fan_in)
             flash += (budget.flash or 0) + own.prepared.feeding_size.flash
             fits[layer] = within(ram=budget.ram or 0)
+        return share * flash, fits
+
+    def default(self) -> tuple[NetworkCode, Chosen]:
+        flash, fits = self.limits()
         chosen = allot(self.selectors, self.vectors, flash, fits)
         if (least := sum(one.bound.flash for one in chosen.values())) > flash:
             chosen = allot(self.selectors, self.vectors, least * AS_NEAR, fits)
             taken = sum(one.bound.flash for one in chosen.values())
             warnings.warn(
-                f"the layers do not fit in their default budget of {flash:,} bytes of flash, and take "
+                f"the layers do not fit in their default budget of {flash:,.0f} bytes of flash, and take "
                 f"{taken:,}. Set {option('max_flash')} to get the fastest that fits your board",
                 stacklevel=4,
             )
@@ -96,7 +122,7 @@ class _Fitter:
     def fastest(self) -> tuple[NetworkCode, Chosen]:
         best, before, least_cycles = None, None, math.inf
         for _ in range(_BUILDS if self._may_fit() else 0):
-            chosen = allot(self.selectors, self.vectors, self._layers_flash(), self._ram_limits())
+            chosen = allot(self.selectors, self.vectors, *self.limits())
             cycles = sum(self.vectors[layer] * one.cycles for layer, one in chosen.items())
             if chosen == before or cycles > _WORTH_A_BUILD * least_cycles:
                 break

@@ -122,6 +122,12 @@ class NetworkBuilder:
                     ]
         return list(chosen.values())
 
+    def least_cycles(self, name: str) -> float:
+        """Of a layer for one sample, as far as is known before any pass."""
+        selector = self._selector(name, 1)
+        best = min((one for one in selector.choices if one.cycles), key=lambda one: one.rank)
+        return best.cycles / selector.prepared.job.batch * vectors_of(self.model, name)
+
     def _selector(self, name: str, samples: int) -> Selector:
         vectors = vectors_of(self.model, name) * (1 if gathers(self.model.step(name)) else samples)
         batch = min(_MOST_VECTORS, vectors) if self.options.target.vector_bytes else 1

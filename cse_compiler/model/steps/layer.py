@@ -62,6 +62,28 @@ class Layer(Step):
         stage = f"; {self.stage}" if self.stage.steps else ""
         return "{}×{}, {} weights".format(*self.matrix.shape, self.matrix.nnz) + window + stage
 
+    @staticmethod
+    def over_patches(filters: Array, taps: int, groups: int) -> Any:
+        """The matrix in which each row is spread from the channels of its group to those of the whole patch."""
+        rows, depth = len(filters), filters.shape[1] // taps
+        row, column = np.nonzero(filters)
+        spread = (column // depth * groups + row // (rows // groups)) * depth + column % depth
+        return scipy.sparse.csr_array(
+            (filters[row, column], (row, spread)), shape=(rows, taps * groups * depth)
+        )
+
+    def filters(self, groups: int) -> Array:
+        """The way back from `over_patches`."""
+        (rows, columns), entries = self.matrix.shape, self.matrix.tocoo()
+        depth = columns // self.taps // groups
+        filters = np.zeros((rows, self.taps * depth), self.matrix.dtype)
+        filters[entries.row, entries.col // (groups * depth) * depth + entries.col % depth] = entries.data
+        return filters
+
+    @property
+    def taps(self) -> int:
+        return self.window.taps if self.window else 1
+
     @property
     def fan_in(self) -> int:
         """The weights of one filter, zeros included. A depthwise or grouped one spans few channels."""
@@ -74,7 +96,7 @@ class Layer(Step):
 
     def column_bounds(self, x: Array) -> Array:
         """Of what each column of the matrix multiplies, given the bounds of x's channels."""
-        x = np.broadcast_to(x, (2, self.matrix.shape[1] // (self.window.taps if self.window else 1)))
+        x = np.broadcast_to(x, (2, self.matrix.shape[1] // self.taps))
         if self.window is None:
             return x
         return np.tile(including(x, self.pad_value) if self.window.is_padded else x, self.window.taps)

@@ -3,6 +3,7 @@
 Its numbers are fixed-point: an int32 in Qn has n whole bits, so one in Q0 is a fraction of 2**31.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,12 @@ class QuantizedSoftmax(Step):
         bits = np.frexp(total)[1]
         shares = _rounded_shift(product(powers, reciprocal(total << 31 - bits)), bits + 3)
         return np.asarray(np.minimum(shares, 255) + np.iinfo(inputs[0].dtype).min, inputs[0].dtype)
+
+    @property
+    def input_scale(self) -> float:
+        """By how much the exponent falls from one code to the next."""
+        second = self.exponentials[:2][-1]
+        return -math.log(max(1, second) / ONE)
 
     def emit(self, code: Code) -> None:
         """Three loops over each row: find its peak, add up the exponentials, and divide each by the sum."""

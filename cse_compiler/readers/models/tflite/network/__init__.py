@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
+from cse_compiler.model.source_file import SourceFile
 from cse_compiler.readers.file import File
 from cse_compiler.readers.models.obstacles import UNSUPPORTED
 from cse_compiler.readers.models.tflite import schema
@@ -30,7 +31,11 @@ _OPERATORS: dict[str, Callable[[Operator], Imported]] = {
 
 
 def read_model(file: File, output: str | None, runtime: str) -> Model:
-    graph = Subgraph(schema.Flatbuffer(file.content), output, runtime == "tflite-micro")
+    return model_of(file.content, output, runtime)
+
+
+def model_of(content: bytes, output: str | None, runtime: str) -> Model:
+    graph = Subgraph(schema.Flatbuffer(content), output, runtime == "tflite-micro")
     done: set[Operator] = set()
     for operator in graph.needed:
         if operator in done:
@@ -53,7 +58,11 @@ def read_model(file: File, output: str | None, runtime: str) -> Model:
     (y,) = graph.outputs
     if y not in graph.values:
         raise CompileError(f"tensor {graph.name(y)!r} is not computed from the input's values")
-    return graph.model.finish(graph.values[y].name)
+    model = graph.model.finish(graph.values[y].name)
+    if output is None:
+        places = {name: graph.places[step] for name in model.nx if (step := model.step(name)) in graph.places}
+        SourceFile(content, runtime, places).attach_to(model)
+    return model
 
 
 def _import(operator: Operator) -> None:

@@ -9,17 +9,15 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.stage_values import staged_wide
+from cse_compiler.model.requantization import ADDITION_HEADROOM, fixed_point
 from cse_compiler.model.steps import Add, Affine, Clip, Pointwise, QuantizedAdd
 from cse_compiler.readers.models.tflite.network.requantization import (
     UNBOUNDED,
     Ends,
-    fixed_point,
     fused_ends,
     requantizing,
 )
 from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Imported, Operator
-
-_HEADROOM = 2**20  # by which the runtime scales codes up before it adds them
 
 
 def _with_constant(operator: Operator) -> tuple[int, Imported, Array]:
@@ -81,13 +79,13 @@ def _sum_stages(operator: Operator, signs: tuple[int, int], ends: Ends) -> list[
     stages = [
         replace(
             fixed_point(coding.scale / common),
-            scale=np.array(_HEADROOM),
-            bias=np.array(-coding.zero_point * _HEADROOM),
+            scale=np.array(ADDITION_HEADROOM),
+            bias=np.array(-coding.zero_point * ADDITION_HEADROOM),
             step=None if sign > 0 else np.array(sign),
         )
         for coding, sign in zip(codings, signs, strict=True)
     ]
-    last = requantizing(common / (_HEADROOM * operator.out.scale), 0, operator.out, ends)
+    last = requantizing(common / (ADDITION_HEADROOM * operator.out.scale), 0, operator.out, ends)
     return [*stages, replace(last, bias=None)]
 
 
@@ -115,8 +113,8 @@ def _prelu(operator: Operator) -> Imported:
         fixed_point(own.scale * other.scale / out.scale),
         scale=weights,
         bias=np.asarray(-own.zero_point * weights),
-        low=np.where(weights > 0, -_HEADROOM, 0),
-        high=np.where(weights > 0, 0, _HEADROOM),
+        low=np.where(weights > 0, -ADDITION_HEADROOM, 0),
+        high=np.where(weights > 0, 0, ADDITION_HEADROOM),
     )
     last = replace(requantizing(1, 0, out), bias=None, multiplier=None, shift=None)
     return Imported(operator.add(QuantizedAdd(rising, leaking, last), x.name, x.name), x.shape)

@@ -7,9 +7,9 @@ import numpy as np
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.stage_values import staged_wide
+from cse_compiler.model.requantization import fixed_point, half_away
 from cse_compiler.model.steps import Affine, Lookup, QuantizedSoftmax, Sigmoid, Softmax
 from cse_compiler.model.steps.quantized_softmax import ONE, SUM_BITS, product, reciprocal
-from cse_compiler.readers.models.tflite.network.requantization import fixed_point, half_away
 from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Encoding, Imported, Operator
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
@@ -97,8 +96,14 @@ def _layer(
 ) -> Layer:
     matrix, stage = (_in_floats if operator.is_float() else _in_integers)(operator, weights, ends)
     if window is None:
-        return Layer(matrix, stage)
-    return Layer(_over_patches(matrix, window.taps, groups), stage, window, operator.coding().zero_point)
+        layer = Layer(matrix, stage)
+    else:
+        layer = Layer(
+            Layer.over_patches(matrix, window.taps, groups), stage, window, operator.coding().zero_point
+        )
+    if operator.kind != "BATCH_MATMUL":
+        operator.graph.places[layer] = operator.place
+    return layer
 
 
 def _in_floats(operator: Operator, weights: CodedArray, ends: Ends) -> tuple[Array, OutputStage]:
@@ -139,14 +144,6 @@ def _in_integers(operator: Operator, weights: CodedArray, ends: Ends) -> tuple[A
         reach = np.abs(given) + 255 * np.abs(matrix).sum(axis=1)
         return matrix, requantizing_as_doubles(factor, bias, reach, out, ends)
     return matrix, requantizing(factor, bias, out, ends)
-
-
-def _over_patches(matrix: Array, taps: int, groups: int) -> Any:
-    """Spreads each row from the channels of its own group to those of the whole patch."""
-    rows, depth = len(matrix), matrix.shape[1] // taps
-    row, column = np.nonzero(matrix)
-    spread = (column // depth * groups + row // (rows // groups)) * depth + column % depth
-    return scipy.sparse.csr_array((matrix[row, column], (row, spread)), shape=(rows, taps * groups * depth))
 
 
 OPERATORS = {

@@ -10,6 +10,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.stage_values import staged_wide
+from cse_compiler.model.requantization import fixed_point, half_away
 from cse_compiler.readers.models.tflite.network.subgraph import Encoding
 
 Ends = tuple[float, float]
@@ -30,11 +31,6 @@ def fused_ends(options: Any) -> Ends:
     return RELUS[_FUSED[code]] if code else UNBOUNDED
 
 
-def half_away(values: Any) -> Array:
-    whole = np.trunc(values)
-    return np.asarray(whole + np.sign(values) * (np.abs(values - whole) >= 0.5))
-
-
 def coded_ends(ends: Ends, out: Encoding) -> Ends:
     if out.is_float:
         return ends
@@ -42,16 +38,6 @@ def coded_ends(ends: Ends, out: Encoding) -> Ends:
     codes = half_away(np.clip(np.array(ends, np.float32) / out.scale, -(2**20), 2**20)) + out.zero_point
     low, high = np.clip(codes, limits.min, limits.max)
     return int(low), int(high)
-
-
-def fixed_point(factor: Any) -> OutputStage:
-    """Multiplies by a 31-bit fraction and a power of two."""
-    fraction, shift = np.frexp(np.asarray(factor, np.float64))
-    multiplier = half_away(fraction * 2**31).astype(np.int64)
-    carry, vanishes = multiplier == 2**31, shift < -31
-    return OutputStage(
-        multiplier=np.where(vanishes, 0, multiplier >> carry), shift=np.where(vanishes, 0, shift + carry)
-    )
 
 
 def requantizing(factor: Any, bias: Any, out: Encoding, ends: Ends = UNBOUNDED) -> OutputStage:

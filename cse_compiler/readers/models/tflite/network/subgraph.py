@@ -59,7 +59,10 @@ class Subgraph:
         self.values: dict[int, Imported] = {}
         self.numbers: dict[int, Array] = {}  # the results of arithmetic on shapes
         self.unknown: set[int] = set()  # tensors behind an obstacle that have no placeholder
-        operators = [Operator(self, file.kind_of(one), one) for one in self.constants.operators]
+        self.places: dict[Step, int] = {}  # of the operators that hold a layer's weights and its bias
+        operators = [
+            Operator(self, file.kind_of(one), one, at) for at, one in enumerate(self.constants.operators)
+        ]
         self.outputs = self._find_outputs(graph, operators, output)
         self.needed = self._needed(operators, with_effects=False)
         if any(one.kind == "READ_VARIABLE" for one in self.needed):
@@ -189,6 +192,7 @@ class Operator:
     graph: Subgraph
     kind: str
     table: Any
+    place: int  # in the subgraph
 
     def __post_init__(self) -> None:
         self.inputs, self.results = vector(self.table, "Inputs"), vector(self.table, "Outputs")

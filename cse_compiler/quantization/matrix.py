@@ -25,14 +25,18 @@ class Quantized:
     max_error: float
 
 
-def quantize(T: object, density: float = 1.0, levels: int = 2, *, per_row: bool = False) -> Quantized:
+def check_density(density: object) -> None:
+    if not isinstance(density, numbers.Real) or not 0 < float(density) <= 1:
+        raise CompileError(f"density must be above 0 and at most 1, not {density!r}")
+
+
+def quantize_matrix(T: object, density: float, levels: int, per_row: bool) -> Quantized:
     """Keep the largest `density` of all entries, and round them to `levels` non-zero multiples of a scale.
 
     The codes are ±1 ... ±levels/2, so levels=2 is ternary; or 1 ... levels if all entries have one sign.
     """
     levels = whole_number("levels", levels, 1, 2**16)
-    if not isinstance(density, numbers.Real) or not 0 < density <= 1:
-        raise CompileError(f"density must be above 0 and at most 1, not {density!r}")
+    check_density(density)
     given = as_matrix(T)
     original = given.csr.astype(np.float64)
     rows, columns = original.shape

@@ -1,0 +1,1 @@
+"""Takes a matrix or a whole model to few values and many zeros."""

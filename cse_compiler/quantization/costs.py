@@ -1,0 +1,28 @@
+"""The cycles and the flash of a model's object, as `emit` builds it."""
+
+import warnings
+from typing import NamedTuple
+
+from cse_compiler.compiler.fitting import size_of
+from cse_compiler.compiler.networks.fitting import network_code
+from cse_compiler.compiler.options import Options
+from cse_compiler.model.graph import Model
+
+
+class LayerCost(NamedTuple):
+    cycles: int
+    flash: int
+
+
+class NetworkCost(NamedTuple):
+    cycles: int
+    flash: int
+    layers: dict[str, LayerCost]
+
+
+def cost_of(model: Model, options: Options) -> NetworkCost:
+    with warnings.catch_warnings():  # advice on budgets is for those who keep the object
+        warnings.filterwarnings("ignore", "the layers do not fit")
+        code = network_code(model, options, "network")
+    layers = {layer.name: LayerCost(round(layer.cycles), layer.nbytes) for layer in code.layers}
+    return NetworkCost(round(code.cycles), size_of(code, False).flash, layers)

@@ -1,0 +1,186 @@
+"""A model in PyTorch, in floats that count from each tensor's zero point.
+
+Values are not rounded, since a step of 8 bits is small against what training changes. Coarser tensors are, and
+the gradient passes straight through.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model import steps
+from cse_compiler.model.graph import Model
+from cse_compiler.model.numbers import limits, shrunk
+from cse_compiler.model.step import FLOAT32
+from cse_compiler.quantization.filters import Filters, zero_point_of
+from cse_compiler.quantization.lines import ClampedLine
+
+Function = Callable[..., Tensor]
+Weights = Mapping[str, tuple[Tensor, Tensor]]  # each layer's, and its bias
+
+_COARSE = 64  # levels
+
+
+class Simulation:
+    def __init__(self, model: Model) -> None:
+        self.input_zero = zero_point_of(model, model.input)
+        self.model, self._order = model, [name for name in model.order() if name != model.input]
+        self.weights: dict[str, tuple[Tensor, Tensor]] = {}
+        self._functions = {name: self._function(name) for name in self._order}
+
+    def __call__(self, x: Tensor, weights: Weights) -> dict[str, Tensor]:
+        """Every tensor. A layer that is not in `weights` has its own."""
+        values, every = {self.model.input: x}, {**self.weights, **weights}
+        for name in self._order:
+            inputs = (values[source] for source in self.model.inputs(name))
+            values[name] = self._functions[name](*inputs, *every.get(name, ()))
+        return values
+
+    def _function(self, name: str) -> Function:
+        model, step = self.model, self.model.step(name)
+        zeros = [zero_point_of(model, source) for source in model.inputs(name)]
+        if isinstance(step, steps.Layer):
+            filters = Filters.of(model, name, _line_of(step.stage, name))
+            self.weights[name] = floats(filters.weights), floats(filters.bias)
+            product, clamp = (
+                _product(filters),
+                self._ending(name, ClampedLine(1, 0, filters.low, filters.high)),
+            )
+            return lambda x, weights, bias: clamp(product(x, weights, bias))
+        inner, line = _without_zero_points(step, name, zeros, model.type(model.inputs(name)[0]))
+        line = line.clamped(*limits(model.type(name).dtype)).then(1, -zero_point_of(model, name))
+        ending = self._ending(name, line)
+        return lambda *inputs: ending(inner(*inputs))
+
+    def _ending(self, name: str, line: ClampedLine) -> Function:
+        clamp = _applying(line)
+        if self.model.type(name).dtype == FLOAT32 or np.max(line.high - line.low) >= _COARSE:
+            return clamp
+        return lambda v: (y := clamp(v)) + (y.round() - y).detach()
+
+
+def floats(values: Any) -> Tensor:
+    return torch.tensor(np.asarray(values), dtype=torch.float32)
+
+
+def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tuple[Function, ClampedLine]:
+    """A function of the simulated inputs, and the line that takes its result to the step's own."""
+    same = ClampedLine(1, zeros[0])
+    if step.is_elementwise and step.arity == 1 and (line := ClampedLine.of_step(step)):
+        return lambda v: v, line.after(1, zeros[0])
+    match step:
+        case steps.Add():
+            return torch.add, ClampedLine()
+        case steps.QuantizedAdd():
+            return _sum(step, name, zeros)
+        case steps.Pool():
+            taps = step.window.taps if step.kind == "sum" else 1
+            return _pool(step, zeros[0], x.shape), ClampedLine(1, zeros[0] * taps)
+        case steps.Reshape():
+            return lambda v: v.reshape(len(v), *step.shape), same
+        case steps.Transpose():
+            return lambda v: v.permute(0, *(axis + 1 for axis in step.axes)), same
+        case steps.Pad():
+            pads = [side for pair in step.pads[::-1] for side in pair]
+            return lambda v: functional.pad(v, pads, value=step.value - zeros[0]), same
+        case steps.Lookup():
+            return _interpolation(step.table, zeros[0] - np.iinfo(x.dtype).min), ClampedLine()
+        case steps.Sigmoid():
+            return torch.sigmoid, ClampedLine()
+        case steps.Softmax():
+            return lambda v: v.softmax(-1), ClampedLine()
+        case steps.QuantizedSoftmax():
+            return lambda v: (v * step.input_scale).softmax(-1), ClampedLine(256, np.iinfo(x.dtype).min)
+    raise CompileError(f"tensor {name!r}: fine-tuning has no gradient for {step.op}")
+
+
+def _line_of(stage: OutputStage, name: str) -> ClampedLine:
+    if (line := ClampedLine.of(stage)) is None:
+        raise CompileError(f"tensor {name!r}: fine-tuning has no gradient for its thresholds")
+    return line
+
+
+def _applying(line: ClampedLine) -> Function:
+    """Each pass over a tensor costs about as much as a small convolution, so idle ones are left out."""
+    gain, bias, low, high = (floats(shrunk(np.asarray(part))) for part in vars(line).values())
+    scales, shifts = bool((gain != 1).any()), bool(bias.abs().max() > 1e-6 * gain.abs().max())
+    clamps = bool(low.isfinite().any() or high.isfinite().any())
+
+    def apply(v: Tensor) -> Tensor:
+        v = v * gain if scales else v
+        v = v + bias if shifts else v
+        if clamps and low.numel() == high.numel() == 1 and low < high:
+            return functional.hardtanh(v, float(low), float(high))
+        return v.clamp(low, high) if clamps else v
+
+    return apply
+
+
+def _product(filters: Filters) -> Function:
+    if (window := filters.layer.window) is None:
+        return functional.linear
+    (top, bottom), (left, right) = window.pads
+    pad_value = filters.layer.pad_value - filters.x_zero
+    pads_itself = top == bottom and left == right and not pad_value
+
+    def convolve(x: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
+        x = x if pads_itself else functional.pad(x, (0, 0, left, right, top, bottom), value=pad_value)
+        kernels = weights.reshape(len(weights), *window.size, -1).permute(0, 3, 1, 2)
+        pads = (top, left) if pads_itself else 0
+        y = functional.conv2d(
+            x.permute(0, 3, 1, 2), kernels, bias, window.strides, pads, window.dilation, filters.groups
+        )
+        return y.permute(0, 2, 3, 1)
+
+    return convolve
+
+
+def _sum(step: steps.QuantizedAdd, name: str, zeros: list[int]) -> tuple[Function, ClampedLine]:
+    last, stages = _line_of(step.stage, name), (step.first, step.second)
+    sides = [
+        _line_of(stage, name).after(1, zero).then(last.gain)
+        for stage, zero in zip(stages, zeros, strict=True)
+    ]
+    first, second = map(_applying, sides)
+    return lambda a, b: first(a) + second(b), ClampedLine(1, last.bias, last.low, last.high)
+
+
+def _pool(step: steps.Pool, zero: int, shape: tuple[int, ...]) -> Function:
+    window, (rows, columns) = step.window, step.window.pads
+    pad_value = -np.inf if step.kind == "max" else -zero * (step.kind == "sum" or step.counts_pads)
+    counts = floats(step.counts(shape) if step.kind == "average" else 1)
+    reach = [(size - 1) * gap + 1 for size, gap in zip(window.size, window.dilation, strict=True)]
+
+    def pool(x: Tensor) -> Tensor:
+        x = functional.pad(x, (0, 0, *columns, *rows), value=pad_value) if window.is_padded else x
+        if step.kind == "max":
+            planes = x.permute(0, 3, 1, 2)
+            return functional.max_pool2d(planes, window.size, window.strides, 0, window.dilation).permute(
+                0, 2, 3, 1
+            )
+        if x.shape[1:3] == window.size:
+            return x.sum((1, 2), keepdim=True) / counts
+        taps = x.unfold(1, reach[0], window.strides[0]).unfold(2, reach[1], window.strides[1])
+        return taps[..., :: window.dilation[0], :: window.dilation[1]].sum((4, 5)) / counts
+
+    return pool
+
+
+def _interpolation(table: Any, zero_at: int) -> Function:
+    """The slope is taken over several entries, since neighbours in a rounded table are often equal."""
+    values = floats(table)
+    wide = np.pad(table.astype(np.float64), 4, mode="edge")
+    slopes = floats((wide[8:] - wide[:-8]) / 8)
+
+    def look_up(x: Tensor) -> Tensor:
+        place = (x + zero_at).clamp(0, len(table) - 1)
+        nearest = place.detach().round().long()
+        return values[nearest] + slopes[nearest] * (place - nearest)
+
+    return look_up
