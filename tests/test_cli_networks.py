@@ -180,7 +180,7 @@ def test_gem5_up_to_the_simulation(verb):
         ("run x.npy --model", "leave out --model"),
         *(
             (f"{name} m.tflite --model", "does not take --model")
-            for name in ("compress", "quantize", "tensors")
+            for name in ("compress", "tensors")
         ),
     ],
 )

@@ -1,5 +1,3 @@
-import io
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -110,36 +108,8 @@ def _kernel_facts(kernel: "cc.Kernel") -> dict[str, Any]:
 
 
 def _read_x(path: str, source: "Source", loaded: Any) -> "Array":
-    import numpy as np
+    from cse_compiler.cli.common.samples import read_samples, read_vectors
 
-    from cse_compiler.cli.common.source import Source
-    from cse_compiler.readers import naming
-    from cse_compiler.readers.limits import as_damage
-
-    x: Any
-    if source.is_network and path.lower().endswith(".npy"):  # the matrix reader would merge its axes
-        with naming(path), as_damage(".npy"):
-            x = np.load(io.BytesIO(Path(path).read_bytes()), allow_pickle=False)
-    else:
-        x = Source(path, decimal=source.decimal).picked().codes
-        x = x.toarray() if hasattr(x, "toarray") else x
     if source.is_network:
-        return _as_samples(x, path, loaded.type(loaded.input).shape)
-    return _as_vectors(x, path, loaded.shape[1])
-
-
-def _as_vectors(x: "Array", path: str, columns: int) -> "Array":
-    """Text cannot tell a vector from a matrix of one row or one column."""
-    is_text_vector = not path.lower().endswith((".npy", ".npz")) and x.shape in ((1, columns), (columns, 1))
-    return x.ravel() if is_text_vector else x
-
-
-def _as_samples(x: "Array", path: str, shape: tuple[int, ...]) -> "Array":
-    """x is one sample or a batch, in the model's axes or with each sample as a flat row."""
-    size = math.prod(shape)
-    is_one = x.shape in (shape, (size,), (size, 1), tuple(side for side in shape if side > 1))
-    if not x.size or not (is_one or x.shape[1:] in (shape, (size,))):
-        raise CompileError(
-            f"{path} has shape {x.shape}, but the network takes samples of {shape}, or rows of {size}"
-        )
-    return x.reshape(-1, *shape)
+        return read_samples(path, source.decimal, loaded.type(loaded.input).shape)
+    return read_vectors(path, source.decimal, loaded.shape[1])

@@ -4,6 +4,7 @@ The scheme is TFLite's: a scale and a zero point for each tensor, and a scale fo
 remain before the first layer and after the last, so the model's input and output keep their types.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -67,6 +68,10 @@ def _ranges(model: Model, x: Array) -> dict[str, Array]:
     return {name: np.array([np.min(ends, 0), np.max(ends, 0)], np.float64) for name, ends in seen.items()}
 
 
+def _keeps_coding(step: Any) -> bool:
+    return bool(step.only_moves or step.picks_maxima or isinstance(step, steps.Pad))
+
+
 class _Converter:
     """Makes a new model, in which an old tensor may stand as it was, as codes, or as both."""
 
@@ -103,7 +108,7 @@ class _Converter:
         x, coding = self._codes(*sources)
         if isinstance(step, steps.Pool) and step.kind != "max":
             return self._mean(name, step, x, coding)
-        if step.only_moves or step.picks_maxima or isinstance(step, steps.Pad):
+        if _keeps_coding(step):
             step = replace(step, value=coding.code_of(step.value)) if isinstance(step, steps.Pad) else step
             self.coded[name] = self.new.add(step, x, name=name, **coding._asdict()), coding
             return True
@@ -161,7 +166,7 @@ class _Converter:
         is_byte = self.new.type(x).dtype.itemsize == 1
         if (line := ClampedLine.of_step(step)) is not None:
             line = coding.to_real(line)
-            if is_byte and name in self.ranges and (same := self._unchanged(x, line)):
+            if is_byte and name in self.ranges and not any(self._pads(name)) and (same := self._unchanged(x, line)):
                 self.coded[name] = x, same
             else:
                 self._add_staged(name, steps.Pointwise(OutputStage()), x, line)
@@ -212,7 +217,16 @@ class _Converter:
             readers = list(self.model.nx.successors(readers[0]))
         if len(readers) == 1 and isinstance(clip := self.model.step(readers[0]), steps.Clip):
             low, high = np.clip([low, high], clip.low.min(), clip.high.max())
-        return Coding.spanning(low.min(), high.max())
+        return Coding.spanning(min([low.min(), *self._pads(name)]), max([high.max(), *self._pads(name)]))
+
+    def _pads(self, name: str) -> Iterator[float]:
+        """The values that later steps put around these codes."""
+        for reader in self.model.nx.successors(name):
+            step = self.model.step(reader)
+            if isinstance(step, steps.Layer | steps.Pad):
+                yield step.pad_value if isinstance(step, steps.Layer) else step.value
+            if _keeps_coding(step):
+                yield from self._pads(reader)
 
     def _codes(self, name: str) -> tuple[str, Coding]:
         if name not in self.ranges:
@@ -233,7 +247,7 @@ class _Converter:
             .astype(float)
         )
         gains = layer.matrix.astype(np.float64).power(2).sum(axis=0).reshape(layer.taps, -1).sum(axis=0)
-        if _WORTH_OWN_SCALES * (gains @ scale**2) >= gains.sum() * self._coding(name).scale ** 2:
+        if layer.pad_value or _WORTH_OWN_SCALES * (gains @ scale**2) >= gains.sum() * self._coding(name).scale ** 2:
             return None
         coding = Coding(scale, np.rint(-centre / scale).astype(np.int64))
         return self._quantized(name, coding), coding

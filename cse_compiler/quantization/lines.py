@@ -32,14 +32,21 @@ class ClampedLine:
             line = line.then(stage.multiplier * 2.0 ** (stage.shift - 31))
         line = line.then(_or(stage.factor, 1), _or(stage.addend, 0)).then(1 / _or(stage.divisor, 1))
         if stage.thresholds is not None:
-            count, ends = stage.thresholds.shape[1], stage.thresholds[:, [0, -1]].astype(np.float64)
-            even = np.linspace(*ends.T, count, axis=1)
-            spacing = (ends[:, 1] - ends[:, 0]) / max(1, count - 1)
-            if not spacing.all() or np.any(np.maximum(spacing / 4, 1) < np.abs(stage.thresholds - even).T):
+            if (counting := cls._counting(stage.thresholds.astype(np.float64))) is None:
                 return None
-            line = line.then(1 / spacing, 0.5 - ends[:, 0] / spacing).clamped(0, count)
+            line = line.then(counting.gain, counting.bias).clamped(counting.low, counting.high)
         line = line.then(_or(stage.step, 1), _or(stage.offset, 0))
         return line.clamped(_or(stage.low, -np.inf), _or(stage.high, np.inf))
+
+    @classmethod
+    def _counting(cls, thresholds: Array) -> "ClampedLine | None":
+        """The line that rounds to the number of thresholds passed."""
+        count, first, last = thresholds.shape[1], thresholds[:, 0], thresholds[:, -1]
+        if not np.isfinite(thresholds).all() or np.any(first >= last):
+            return None
+        spacing = (last - first) / (count - 1)
+        is_even = np.all(np.abs(thresholds.T - np.linspace(first, last, count)) <= spacing / 4)
+        return cls(1 / spacing, 0.5 - first / spacing, 0, count) if is_even else None
 
     @classmethod
     def of_step(cls, step: Any) -> "ClampedLine | None":
@@ -76,6 +83,7 @@ class ClampedLine:
         signs = _whole(np.sign(self.gain) * (np.abs(self.gain) * _MOST_BIAS > np.abs(bias)))
         gain = np.where(signs, np.abs(self.gain), _IDLE_GAIN)
         bias = _whole(np.clip(bias / gain, -_MOST_BIAS, _MOST_BIAS))
+        gain = np.minimum(gain, 2.0 ** min(8 * dtype.itemsize, 29))  # with more, y is at an end just the same
         stage = replace(
             fixed_point(gain), bias=bias, offset=np.array(zero_point), low=low, high=high, dtype=dtype
         )

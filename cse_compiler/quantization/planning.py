@@ -6,7 +6,7 @@ add up, which makes this a knapsack problem. The whole network is then built, to
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -68,6 +68,7 @@ def settings_for(student: Student, before: NetworkCost, speedup: float, options:
         return {}
     options = replace(options, flash_share=_FLASH_SHARE)
     planner = _Planner(student, options)
+    planner.weigh(SETTINGS[:1])  # the sparsest alone tells what can be had, so a refusal comes soon
     fastest = planner.fastest()
     cost = cost_of(student.with_codes(student.rounded(fastest)), options)
     if cost.cycles > goal * _CYCLES_SHARE:
@@ -76,6 +77,7 @@ def settings_for(student: Student, before: NetworkCost, speedup: float, options:
             f"a speed-up of {speedup:g} cannot be had on {options.target.name}; "
             f"the most is {option('speedup', math.floor(100 * most) / 100)}"
         )
+    planner.weigh(SETTINGS[1:])
     other_steps = cost.cycles - sum(layer.cycles for layer in cost.layers.values())
     return planner.gentlest(goal * _CYCLES_SHARE, other_steps) or fastest
 
@@ -93,18 +95,22 @@ def _cost(student: Student, settings: Settings, options: Options) -> NetworkCost
 class _Planner:
     def __init__(self, student: Student, options: Options) -> None:
         self.student, self.options = student, options
-        kept, self.flash = layer_estimates(student.model, options)
-        self.menu = [_Option(name, INT8, 0, *point) for name, points in kept.items() for point in points]
-        with progress("weighing layers", len(SETTINGS), " settings", is_long=True) as bar:
-            for setting in SETTINGS:
-                codes = student.rounded(dict.fromkeys(student.rounders, setting))
-                estimates, _ = layer_estimates(student.with_codes(codes), options)
-                for name in (name for name in codes if name in kept):
-                    error = student.rounders[name].error(codes[name].weights)
+        self.kept, self.flash = layer_estimates(student.model, options)
+        self.menu = [_Option(name, INT8, 0, *point) for name, points in self.kept.items() for point in points]
+
+    def weigh(self, settings: Sequence[Setting]) -> None:
+        """Puts them on the menu of each layer that would gain by them."""
+        student = self.student
+        with progress("weighing layers", len(settings), " settings", is_long=True) as bar:
+            for setting in settings:
+                codes = student.rounded({name: setting for name in student.rounders if name in self.kept})
+                estimates, _ = layer_estimates(student.with_codes(codes), self.options)
+                for name, own in codes.items():
+                    error = student.rounders[name].error(own.weights)
                     self.menu += [
                         _Option(name, setting, error, *point)
                         for point in estimates.get(name, ())
-                        if _gains(point, kept[name], options)
+                        if _gains(point, self.kept[name], self.options)
                     ]
                 bar.update()
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from cse_compiler.base.errors import CompileError
+from cse_compiler.base.errors import CompileError, option
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
 from cse_compiler.model.graph import Model
@@ -97,12 +97,16 @@ def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tupl
             return lambda v: v.softmax(-1), ClampedLine()
         case steps.QuantizedSoftmax():
             return lambda v: (v * step.input_scale).softmax(-1), ClampedLine(256, np.iinfo(x.dtype).min)
-    raise CompileError(f"tensor {name!r}: fine-tuning has no gradient for {step.op}")
+    raise _no_gradient(name, "its thresholds" if step.has_stage else step.op)
+
+
+def _no_gradient(name: str, what: str) -> CompileError:
+    return CompileError(f"tensor {name!r}: fine-tuning has no gradient for {what}; {option('effort', 0)} only rounds")
 
 
 def _line_of(stage: OutputStage, name: str) -> ClampedLine:
     if (line := ClampedLine.of(stage)) is None:
-        raise CompileError(f"tensor {name!r}: fine-tuning has no gradient for its thresholds")
+        raise _no_gradient(name, "its thresholds")
     return line
 
 
@@ -127,15 +131,17 @@ def _product(filters: Filters) -> Function:
         return functional.linear
     (top, bottom), (left, right) = window.pads
     pad_value = filters.layer.pad_value - filters.x_zero
-    pads_itself = top == bottom and left == right and not pad_value
+    pads_itself = window.pads == ((top, top), (left, left)) and not pad_value
+    pads_itself = pads_itself and top < window.size[0] and left < window.size[1]
+    # oneDNN's gradient of a strided 1×1 convolution writes past its buffer, so those pixels are picked here.
+    skips, strides = (window.strides, (1, 1)) if window.taps == 1 else ((1, 1), window.strides)
 
     def convolve(x: Tensor, weights: Tensor, bias: Tensor) -> Tensor:
         x = x if pads_itself else functional.pad(x, (0, 0, left, right, top, bottom), value=pad_value)
+        planes = x[:, :: skips[0], :: skips[1]].contiguous().permute(0, 3, 1, 2)
         kernels = weights.reshape(len(weights), *window.size, -1).permute(0, 3, 1, 2)
         pads = (top, left) if pads_itself else 0
-        y = functional.conv2d(
-            x.permute(0, 3, 1, 2), kernels, bias, window.strides, pads, window.dilation, filters.groups
-        )
+        y = functional.conv2d(planes, kernels, bias, strides, pads, window.dilation, filters.groups)
         return y.permute(0, 2, 3, 1)
 
     return convolve
