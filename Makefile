@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-slow lint benchmark paper
+.PHONY: demo test test-slow test-train lint benchmark paper
 demo: .venv/has-core
 	$(BIN)/python examples/demo.py
 
@@ -10,12 +10,17 @@ demo: .venv/has-core
 .venv/has-test: PIP_FLAGS = --no-compile
 PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto -q -rs
 test: .venv/has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not train"
 
 test-slow: .venv/has-test
 	$(PYTEST) -m slow
 
-lint: .venv/has-test .venv/has-lint
+# One known release, since PyTorch is a big download.
+.venv/has-train .venv/has-benchmark: PIP_FLAGS = torch==2.13.0
+test-train: .venv/has-test .venv/has-train
+	OMP_NUM_THREADS=1 $(PYTEST) -m train
+
+lint: .venv/has-test .venv/has-train .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -33,6 +38,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.small_cores --write
 	$(BIN)/python -m benchmarks.models_on_cores --write
 	$(BIN)/python -m benchmarks.parts --write
+	$(BIN)/python -m benchmarks.quantized --write
 	$(BIN)/python -m benchmarks.microkernels --write
 
 paper: .venv/has-benchmark

@@ -178,10 +178,7 @@ def test_gem5_up_to_the_simulation(verb):
         ("run m.tflite --runtime litert", "needs --model"),
         ("bench m.tflite --model --target cortex-m55", "the emulator runs"),
         ("run x.npy --model", "leave out --model"),
-        *(
-            (f"{name} m.tflite --model", "does not take --model")
-            for name in ("compress", "tensors")
-        ),
+        *((f"{name} m.tflite --model", "does not take --model") for name in ("compress", "tensors")),
     ],
 )
 def test_refusals(csec, chain, line, cause):

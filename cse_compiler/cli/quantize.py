@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.matrix_file
-@click.option("--density", "--alpha", type=float, metavar="α", help="The share of entries to keep. Default: 1.")
+@click.option(
+    "--density", "--alpha", type=float, metavar="α", help="The share of entries to keep. Default: 1."
+)
 @click.option("--levels", "-U", type=int, metavar="U", help="Distinct non-zero values. Default: 2, ternary.")
 @click.option("--per-row", is_flag=True, help="Give each row a scale of its own.")
 @options.output("Write the quantized matrix (.npy, .csv, .npz, .mtx) or model (.csem, .tflite).")
@@ -29,7 +31,10 @@ if TYPE_CHECKING:
 @click.option("--samples", type=INPUT, metavar="PATH", help="With --model, some hundreds of its inputs.")
 @click.option("--labels", type=INPUT, metavar="PATH", help="With --model, their classes, to report accuracy.")
 @click.option(
-    "--speedup", type=float, metavar="TIMES", help="With --model, choose each layer's density and levels for it."
+    "--speedup",
+    type=float,
+    metavar="TIMES",
+    help="With --model, choose each layer's density and levels for it.",
 )
 @click.option(
     "--effort", type=float, default=1.0, metavar="X", help="With --model, how long to fine-tune. Default: 1."
@@ -86,7 +91,9 @@ def _quantize_model(
     if output:
         _check_output(output, model, [source.path, samples, labels])
     x = read_samples(samples, source.decimal, model.type(model.input).shape) if samples else None
-    result = cc.quantize(model, samples=x, labels=read_array(labels, source.decimal) if labels else None, **words)
+    result = cc.quantize(
+        model, samples=x, labels=read_array(labels, source.decimal) if labels else None, **words
+    )
     if output:
         result.model.save(output)
     report(_model_facts(result, as_json), as_json)

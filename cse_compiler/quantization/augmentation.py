@@ -1,7 +1,7 @@
-"""Varies the samples, so that a few hundred go further. The original model says what each variant should give.
+"""Varies the samples, so that a few hundred go further. The original model gives each variant's answer.
 
-Moving an image or a spectrogram makes another one, but moving the columns of a table makes nonsense. So a shift
-or a flip is used only if the model itself hardly minds it.
+Moving an image or a spectrogram makes another one, but moving the columns of a table makes nonsense. So a
+shift or a flip is used only if the model itself hardly minds it.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class Augmentation:
             change = np.mean([(logits(one) - original) ** 2 for one in variants])
             return bool(change < _HARMLESS * original.var(axis=0).mean())
 
-        shifts = {}
+        shifts: dict[int, int] = {}
         for axis, length in enumerate(x.shape[1:] if x.ndim > 2 else ()):
             most = length // _SHORTEST_AXIS
             while most and not is_harmless(*(_shifted(x, axis, np.full(len(x), by)) for by in (-most, most))):
@@ -62,4 +62,5 @@ def _shifted(x: Array, axis: int, by: Array) -> Array:
     """Each sample by its own amount. What comes in at the edge is its mirror image."""
     last = x.shape[axis + 1] - 1
     places = last - np.abs(last - np.abs(np.arange(last + 1) + by[:, None]))
-    return np.moveaxis(np.moveaxis(x, axis + 1, 1)[np.arange(len(x))[:, None], places], 1, axis + 1)
+    moved: Array = np.moveaxis(x, axis + 1, 1)[np.arange(len(x))[:, None], places]
+    return np.moveaxis(moved, 1, axis + 1)

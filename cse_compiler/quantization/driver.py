@@ -36,9 +36,10 @@ def quantize(
 ) -> "Quantized | QuantizedModel":
     """Keep `density` of the weights of a matrix or a Model, and round them to `levels` non-zero values.
 
-    The defaults are 1 and 2; a Model with neither becomes plain int8. The rest is for a Model. It is fine-tuned
-    on `samples` for a time in proportion to `effort`, and `labels` serve only to score it. In place of a density
-    and levels, `speedup` chooses them for each layer, by what `emit` makes for `target` and the two limits.
+    The defaults are 1 and 2, but a Model with neither becomes plain int8. The keywords from `samples` on are
+    for a Model. It is fine-tuned on the samples for a time in proportion to `effort`, and `labels` serve
+    only to score it. `speedup` chooses each layer's density and levels, by what `emit` makes for `target`
+    within the two limits.
     """
     given = {
         "samples": samples,

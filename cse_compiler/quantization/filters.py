@@ -17,6 +17,8 @@ from cse_compiler.model.step import FLOAT32
 from cse_compiler.model.steps import Layer
 from cse_compiler.quantization.lines import ClampedLine
 
+_MOST_BIAS = 2**24  # in steps of the sum
+
 
 class Codes(NamedTuple):
     """A layer's new weights, which are scale × codes, and its new bias."""
@@ -28,6 +30,23 @@ class Codes(NamedTuple):
     @property
     def weights(self) -> Array:
         return np.asarray(self.codes * self.scale[:, None])
+
+
+def to_int8(weights: Array, bias: Array, has_one_scale: bool = False) -> Codes:
+    scale = _usable(np.abs(weights).max(axis=1) / 127, bias, has_one_scale)
+    return Codes(np.rint(weights / scale[:, None]).astype(np.int64), scale, bias)
+
+
+def usable_codes(codes: Array, scale: Array, bias: Array, has_one_scale: bool) -> Codes:
+    """Without the rows whose scale is too small to matter, or to count their bias in."""
+    least = _usable(scale * codes.any(axis=1), bias, has_one_scale)
+    return Codes(np.where((least <= 2 * scale)[:, None], codes, 0).astype(np.int64), least, bias)
+
+
+def _usable(scale: Array, bias: Array, has_one_scale: bool) -> Array:
+    scale = np.maximum(scale, np.abs(bias) / _MOST_BIAS)
+    scale = np.full_like(scale, scale.max()) if has_one_scale else scale
+    return np.where(scale > 0, scale, 2.0**-16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +94,7 @@ class Filters:
 
 
 def zero_point_of(model: Model, name: str) -> int:
-    """Zero, unless the tensor has one for all its entries. Any number would be right, but this one is quickest."""
+    """Zero, unless the tensor has one for all its entries."""
     step = model.step(name)
     offset = step.stage.offset if step.has_stage and step.stage.thresholds is None else None
     known = shrunk(np.asarray(model.nx.nodes[name].get("zero_point", 0 if offset is None else offset)))

@@ -76,18 +76,26 @@ class ClampedLine:
         """For an integer v. An integer y is requantized as in TFLite, around this zero point."""
         if dtype == FLOAT32:
             low, high = (None if np.isinf(end).all() else _floats(end) for end in (self.low, self.high))
-            return OutputStage(factor=_floats(self.gain), addend=_floats(self.bias), low=low, high=high, dtype=dtype)
+            return OutputStage(
+                factor=_floats(self.gain), addend=_floats(self.bias), low=low, high=high, dtype=dtype
+            )
         low, high = (_whole(np.clip(end, *limits(dtype))) for end in (self.low, self.high))
         bias = self.bias - zero_point
         # A gain so small that the bias could not be counted in it leaves y constant.
         signs = _whole(np.sign(self.gain) * (np.abs(self.gain) * _MOST_BIAS > np.abs(bias)))
         gain = np.where(signs, np.abs(self.gain), _IDLE_GAIN)
-        bias = _whole(np.clip(bias / gain, -_MOST_BIAS, _MOST_BIAS))
-        gain = np.minimum(gain, 2.0 ** min(8 * dtype.itemsize, 29))  # with more, y is at an end just the same
-        stage = replace(
-            fixed_point(gain), bias=bias, offset=np.array(zero_point), low=low, high=high, dtype=dtype
+        # Where one step of v is several of y, v is scaled up first, so that the bias can lie between its steps.
+        most = 2.0 ** min(8 * dtype.itemsize, 29)  # with more gain, y is at an end just the same
+        times = np.where(gain > 1, 2 ** np.frexp(np.minimum(gain, most))[1], 1)
+        return replace(
+            fixed_point(np.minimum(gain, most) / times),
+            scale=None if np.all(signs * times == 1) else signs * times,
+            bias=_whole(np.clip(bias / gain * times, -_MOST_BIAS, _MOST_BIAS)),
+            offset=np.array(zero_point),
+            low=low,
+            high=high,
+            dtype=dtype,
         )
-        return stage.with_scale(None if np.all(signs == 1) else signs)
 
 
 def _or(values: Array | None, idle: float) -> Array:

@@ -18,10 +18,11 @@ from cse_compiler.quantization.costs import NetworkCost, cost_of
 from cse_compiler.quantization.int8 import integer_model
 from cse_compiler.quantization.matrix import check_density
 from cse_compiler.quantization.outputs import Head
-from cse_compiler.quantization.planning import settings_for, uniform_settings
+from cse_compiler.quantization.planning import Planner, uniform_settings
 from cse_compiler.quantization.report import QuantizedModel
 from cse_compiler.quantization.rounding import INT8, Setting
-from cse_compiler.quantization.samples import Split, checked_labels, checked_samples, layers_of
+from cse_compiler.quantization.running import layers_of
+from cse_compiler.quantization.samples import Split, checked_labels, checked_samples
 from cse_compiler.quantization.student import Student
 
 
@@ -46,7 +47,7 @@ def quantize_model(
         raise CompileError("this model has no layer with weights, so there is nothing to quantize")
     x = checked_samples(original, samples)
     classes = None if labels is None else _classes(original, labels, len(x))
-    if effort and (setting != INT8 or (speedup and _is_integer(original))):
+    if effort and setting != INT8:
         _need_training()
     split = Split.of(x, classes, random)
 
@@ -54,11 +55,12 @@ def quantize_model(
     before, augmentation = _original_cost(original, options), None
     if speedup or setting != INT8:
         student = Student(model, split.training, random)
-        settings = (
-            settings_for(student, before, speedup, options) if speedup else uniform_settings(student, setting)
-        )
+        settings = {} if speedup else uniform_settings(student, setting)
+        if speedup and (planner := Planner(student, before, speedup, options)).has_work:
+            if effort:
+                _need_training()
+            settings = planner.settings()
         if settings and effort:
-            _need_training()
             from cse_compiler.quantization.training.distillation import fine_tuned
 
             codes, augmentation = fine_tuned(student, settings, split.training, effort, random)
@@ -77,11 +79,7 @@ def quantize_model(
 
 def stays_tflite(model: Model) -> bool:
     """Whether the result can be saved as .tflite."""
-    return SourceFile.of(model) is not None and _is_integer(model)
-
-
-def _is_integer(model: Model) -> bool:
-    return all(model.input_range(name) is not None for name in layers_of(model))
+    return SourceFile.of(model) is not None and all(map(model.input_range, layers_of(model)))
 
 
 def _setting(density: float | None, levels: int | None, speedup: float | None) -> Setting:
@@ -112,10 +110,10 @@ def _classes(model: Model, labels: ArrayLike, count: int) -> Array:
 
 def _need_training() -> None:
     try:
-        import torch  # noqa: F401
+        import cse_compiler.quantization.training.distillation  # noqa: F401
     except ImportError as error:
         raise CompileError(
-            "fine-tuning needs the extra 'train': pip install '.[train]' in the checkout, or pip install torch. "
+            "fine-tuning needs the extra 'train': pip install torch, or '.[train]' in the checkout. "
             f"With {option('effort', 0)} the weights are only rounded, which loses more"
         ) from error
 

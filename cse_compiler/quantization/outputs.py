@@ -27,7 +27,7 @@ class Head:
             (name,) = model.inputs(name)
         if not isinstance(step, Softmax | QuantizedSoftmax):
             return cls(model, model.output, None, is_squashed)
-        return cls(model, *model.inputs(name), getattr(step, "input_scale", 1.0), is_squashed)
+        return cls(model, model.inputs(name)[0], getattr(step, "input_scale", 1.0), is_squashed)
 
     @property
     def class_count(self) -> int | None:
@@ -37,7 +37,7 @@ class Head:
 
     @property
     def classifies(self) -> bool:
-        """A vector without a softmax may be logits. One as long as the input is taken for an autoencoder's."""
+        """A vector without a softmax may be logits, unless it is as long as an autoencoder's."""
         size, x_size = (self.model.type(name).size for name in (self.model.output, self.model.input))
         is_likely = self.is_squashed if size == 1 else self.logit_scale is not None or size < x_size
         return bool(self.class_count and is_likely)

@@ -1,27 +1,25 @@
 """Chooses each layer's density and codes: those that harm the output least, within some cycles and flash.
 
-The cycles and bytes of a setting are the selector's own estimates for the layer, rounded in that way. Its harm
-is the error of the layer's sums, times how strongly the output answered to one such error. Harms are taken to
-add up, which makes this a knapsack problem. The whole network is then built, to see what the plan really takes.
+The cycles and bytes of a setting are the selector's own estimates for the layer, rounded in that way. Its
+harm is the error of the layer's sums, times how strongly the output answered to one such error. Harms are
+taken to add up, which makes this a knapsack problem. The network is then built, to see what the plan takes.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 
-from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.base.progress import progress
 from cse_compiler.compiler.networks.fitting import layer_estimates
 from cse_compiler.compiler.options import Options
-from cse_compiler.model.graph import Model
 from cse_compiler.quantization.costs import NetworkCost, cost_of
 from cse_compiler.quantization.rounding import INT8, Setting
-from cse_compiler.quantization.samples import affordable, layers_of, products_of, tensors_by_batch
+from cse_compiler.quantization.running import products_of
 from cse_compiler.quantization.student import Settings, Student
 
 # A power of two takes one addition, as ±1 does. More of them only repay their bytes in a denser layer.
@@ -32,7 +30,6 @@ SETTINGS = (
     Setting(0.9, (1, 2, 4, 8)),
     Setting.of(0.9, 14),
 )
-_PROBE, _PROBE_PRODUCTS, _LEAST_PROBED = Setting(0.5, (1,)), 2**29, 16
 _BIG_SHARE = 0.25  # of all multiplications
 _LEAST_GAIN = 0.03  # of a layer's cycles
 _CYCLES_SHARE, _FLASH_SHARE = 0.985, 0.975  # a plan leaves the rest, since fine-tuning moves both a little
@@ -48,90 +45,56 @@ class _Option(NamedTuple):
 
 
 def uniform_settings(student: Student, setting: Setting) -> Settings:
-    """Depthwise layers have few weights to spare. The first and the last are left too, unless they are big."""
-    model = student.model
-    products = {name: products_of(model, name) for name in layers_of(model)}
-    ends = [
-        name
-        for name in (*products,)[:1] + (*products,)[-1:]
-        if products[name] < _BIG_SHARE * sum(products.values())
-    ]
-    chosen = [
-        name for name, one in student.rounders.items() if not one.filters.is_depthwise and name not in ends
-    ]
+    """Depthwise layers have few weights to spare. The first and the last stay too, unless they are big."""
+    products = products_of(student.model)
+    names, big = list(products), _BIG_SHARE * sum(products.values())
+    staying = {name for name in names[:1] + names[-1:] if products[name] < big}
+    staying |= {name for name, rounder in student.rounders.items() if rounder.filters.is_depthwise}
+    chosen = [name for name in student.rounders if name not in staying]
     return dict.fromkeys(chosen or student.rounders, setting)
 
 
-def settings_for(student: Student, before: NetworkCost, speedup: float, options: Options) -> Settings:
-    goal, as_it_is = before.cycles / speedup, _cost(student, {}, options)
-    if as_it_is and as_it_is.cycles <= goal:
-        return {}
-    options = replace(options, flash_share=_FLASH_SHARE)
-    planner = _Planner(student, options)
-    planner.weigh(SETTINGS[:1])  # the sparsest alone tells what can be had, so a refusal comes soon
-    fastest = planner.fastest()
-    cost = cost_of(student.with_codes(student.rounded(fastest)), options)
-    if cost.cycles > goal * _CYCLES_SHARE:
-        most = before.cycles / min(cost.cycles / _CYCLES_SHARE, as_it_is.cycles if as_it_is else math.inf)
-        raise CompileError(
-            f"a speed-up of {speedup:g} cannot be had on {options.target.name}; "
-            f"the most is {option('speedup', math.floor(100 * most) / 100)}"
+class Planner:
+    def __init__(self, student: Student, before: NetworkCost, speedup: float, options: Options) -> None:
+        """Refuses a speed-up that cannot be had. The sparsest setting alone tells, so that is soon done."""
+        self._student, self._goal = student, before.cycles / speedup * _CYCLES_SHARE
+        as_it_is = self._cost({}, options)
+        most = before.cycles / as_it_is.cycles if as_it_is else 0
+        self.has_work = most < speedup
+        if not self.has_work:
+            return
+        self._options = replace(options, flash_share=_FLASH_SHARE)
+        self._kept, self._flash = layer_estimates(student.model, self._options)
+        self._menu = [_Option(name, INT8, 0, *one) for name, points in self._kept.items() for one in points]
+        self._weigh(SETTINGS[:1])
+        fastest = self._solve([one.cycles for one in self._menu], math.inf, self._flash)
+        self._fastest = _settings(
+            fastest or self._solve([one.flash for one in self._menu], math.inf, math.inf)
         )
-    planner.weigh(SETTINGS[1:])
-    other_steps = cost.cycles - sum(layer.cycles for layer in cost.layers.values())
-    return planner.gentlest(goal * _CYCLES_SHARE, other_steps) or fastest
+        cost = cost_of(student.with_codes(student.rounded(self._fastest)), self._options)
+        self._other_steps = cost.cycles - sum(layer.cycles for layer in cost.layers.values())
+        if cost.cycles > self._goal:
+            most = max(most, before.cycles / cost.cycles * _CYCLES_SHARE)
+            raise CompileError(
+                f"a speed-up of {speedup:g} cannot be had on {options.target.name}; "
+                f"the most is {option('speedup', math.floor(100 * most) / 100)}"
+            )
 
-
-def _cost(student: Student, settings: Settings, options: Options) -> NetworkCost | None:
-    """None if it does not fit in the user's budget."""
-    try:
-        return cost_of(student.with_codes(student.rounded(settings)), options)
-    except CompileError:
-        if not options.budget.is_set:
-            raise
-        return None
-
-
-class _Planner:
-    def __init__(self, student: Student, options: Options) -> None:
-        self.student, self.options = student, options
-        self.kept, self.flash = layer_estimates(student.model, options)
-        self.menu = [_Option(name, INT8, 0, *point) for name, points in self.kept.items() for point in points]
-
-    def weigh(self, settings: Sequence[Setting]) -> None:
-        """Puts them on the menu of each layer that would gain by them."""
-        student = self.student
-        with progress("weighing layers", len(settings), " settings", is_long=True) as bar:
-            for setting in settings:
-                codes = student.rounded({name: setting for name in student.rounders if name in self.kept})
-                estimates, _ = layer_estimates(student.with_codes(codes), self.options)
-                for name, own in codes.items():
-                    error = student.rounders[name].error(own.weights)
-                    self.menu += [
-                        _Option(name, setting, error, *point)
-                        for point in estimates.get(name, ())
-                        if _gains(point, self.kept[name], self.options)
-                    ]
-                bar.update()
-
-    def fastest(self) -> Settings:
-        chosen = self._solve([one.cycles for one in self.menu], math.inf, self.flash)
-        return _settings(chosen or self._solve([one.flash for one in self.menu], math.inf, math.inf))
-
-    def gentlest(self, goal: float, other_steps: float) -> Settings | None:
+    def settings(self) -> Settings:
         """The estimates err a little, mostly on the hopeful side. So each build corrects the limits."""
-        sensitivity = _sensitivities(self.student, {one.layer for one in self.menu if one.setting != INT8})
-        harms = {one: one.error * sensitivity.get(one.layer, 0) for one in self.menu}
-        cycles, flash = _FIRST_TRY * goal - other_steps, _FIRST_TRY * self.flash
-        tried, fitting = [], []
+        self._weigh(SETTINGS[1:])
+        sensitivity = self._student.sensitivities({one.layer for one in self._menu if one.setting != INT8})
+        harms = {one: one.error * sensitivity.get(one.layer, 0) for one in self._menu}
+        goal, tried, fitting = self._goal, list[list[_Option]](), list[list[_Option]]()
+        cycles, flash = _FIRST_TRY * goal - self._other_steps, _FIRST_TRY * self._flash
         for _ in range(_BUILDS):
-            if not (chosen := self._solve([harms[one] for one in self.menu], cycles, flash)):
+            if not (chosen := self._solve([harms[one] for one in self._menu], cycles, flash)):
                 cycles, flash = cycles / _FIRST_TRY, flash / _FIRST_TRY
                 continue
             if chosen in tried and fitting:
                 break
             tried.append(chosen)
-            cost = _cost(self.student, _settings(chosen), self.options)
+            cost = self._cost(_settings(chosen), self._options)
             if cost and cost.cycles <= goal:
                 fitting.append(chosen)
                 if cost.cycles >= _NEAR_ENOUGH * goal:
@@ -140,37 +103,50 @@ class _Planner:
                 flash = _FIRST_TRY * sum(one.flash for one in chosen)
             else:
                 cycles = sum(one.cycles for one in chosen) + goal * (1 + _NEAR_ENOUGH) / 2 - cost.cycles
-        return _settings(min(fitting, key=lambda plan: sum(map(harms.__getitem__, plan)))) if fitting else None
+        if not fitting:
+            return self._fastest
+        return _settings(min(fitting, key=lambda plan: sum(harms[one] for one in plan)))
+
+    def _weigh(self, settings: Sequence[Setting]) -> None:
+        """Puts them on the menu of each layer that would gain by them."""
+        student = self._student
+        with progress("weighing layers", len(settings), " settings", is_long=True) as bar:
+            for setting in settings:
+                codes = student.rounded({name: setting for name in student.rounders if name in self._kept})
+                estimates, _ = layer_estimates(student.with_codes(codes), self._options)
+                for name, own in codes.items():
+                    error = student.rounders[name].error(own.weights)
+                    points = (point for point in estimates.get(name, ()) if self._gains(name, *point))
+                    self._menu += [_Option(name, setting, error, *point) for point in points]
+                bar.update()
+
+    def _gains(self, layer: str, cycles: float, flash: int) -> bool:
+        """Over the layer as it is. Bytes count only under a limit of the user's."""
+        quick, small = (min(values) * (1 - _LEAST_GAIN) for values in zip(*self._kept[layer], strict=True))
+        return cycles < quick or (self._options.max_flash is not None and flash < small)
 
     def _solve(self, prices: list[float], cycles: float, flash: float) -> list[_Option]:
         """One option for each layer, at the least price in all. Nothing if the limits are too tight."""
-        layers = list(dict.fromkeys(one.layer for one in self.menu))
-        is_of = np.array([[one.layer == name for one in self.menu] for name in layers], float)
-        uses = np.array([(one.cycles, one.flash) for one in self.menu]).T
-        limits = [
-            scipy.optimize.LinearConstraint(used / most, ub=1)
-            for used, most in zip(uses, (cycles, flash), strict=True)
-            if 0 < most < math.inf
-        ]
-        if not layers or min(cycles, flash) <= 0:
+        if not self._menu or min(cycles, flash) <= 0:
             return []
+        is_of = np.array([[one.layer == name for one in self._menu] for name in self._kept], float)
+        shares = np.array([(one.cycles / cycles, one.flash / flash) for one in self._menu]).T
         found = scipy.optimize.milp(
-            np.divide(prices, np.mean(prices) or 1) * 1000,
-            constraints=[scipy.optimize.LinearConstraint(is_of, 1, 1), *limits],
+            np.divide(prices, np.mean(prices) or 1) * 1000,  # well above the solver's tolerances
+            constraints=[(is_of, 1, 1), (shares, 0, 1)],
             integrality=np.ones(len(prices)),
-            bounds=scipy.optimize.Bounds(0, 1),
+            bounds=(0, 1),
         )
-        return (
-            [one for one, taken in zip(self.menu, found.x, strict=True) if taken > 0.5]
-            if found.success
-            else []
-        )
+        return [self._menu[at] for at in np.flatnonzero(found.x > 0.5)] if found.success else []
 
-
-def _gains(point: tuple[float, int], kept: list[tuple[float, int]], options: Options) -> bool:
-    """Over the layer as it is. Bytes count only under a limit of the user's."""
-    cycles, flash = (min(values) * (1 - _LEAST_GAIN) for values in zip(*kept, strict=True))
-    return point[0] < cycles or (options.max_flash is not None and point[1] < flash)
+    def _cost(self, settings: Settings, options: Options) -> NetworkCost | None:
+        """None if it does not fit in the user's budget."""
+        try:
+            return cost_of(self._student.with_codes(self._student.rounded(settings)), options)
+        except CompileError:
+            if not options.budget.is_set:
+                raise
+            return None
 
 
 def _settings(chosen: list[_Option]) -> Settings:
@@ -179,25 +155,5 @@ def _settings(chosen: list[_Option]) -> Settings:
 
 def _ran_out_of_flash(chosen: list[_Option], cost: NetworkCost) -> bool:
     """Then some layer got a smaller and much slower microkernel than the plan had for it."""
-    built = ((one, cost.layers[one.layer]) for one in chosen if one.layer in cost.layers)
-    return any(one.flash and real.cycles - one.cycles > max(one.cycles / 3, cost.cycles / 100) for one, real in built)
-
-
-def _sensitivities(student: Student, layers: set[str]) -> Mapping[str, float]:
-    """The squared change of the logits when one layer is rounded, over the error of that layer's sums."""
-    x = affordable(student.model, student.samples, _PROBE_PRODUCTS, _LEAST_PROBED)
-
-    def logits(model: Model) -> Array:
-        values = np.concatenate([tensors[student.head.logits] for tensors in tensors_by_batch(model, x)])
-        return np.asarray(student.head.centred(values.astype(np.float64)))
-
-    original, found = logits(student.model), {}
-    with progress("probing layers", len(layers), " layers", is_long=True) as bar:
-        for name in layers:
-            codes = student.rounded({name: _PROBE})
-            change = np.mean((logits(student.with_codes(codes)) - original) ** 2)
-            found[name] = (change + 1e-6 * original.var()) / (
-                student.rounders[name].error(codes[name].weights) or 1
-            )
-            bar.update()
-    return found
+    built = [(one, cost.layers[one.layer]) for one in chosen if one.flash and one.layer in cost.layers]
+    return any(real.cycles - one.cycles > max(one.cycles / 3, cost.cycles / 100) for one, real in built)

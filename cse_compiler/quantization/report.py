@@ -10,7 +10,8 @@ from cse_compiler.model.graph import Model
 from cse_compiler.quantization.costs import LayerCost, NetworkCost
 from cse_compiler.quantization.filters import groups_of
 from cse_compiler.quantization.outputs import Head
-from cse_compiler.quantization.samples import Split, layers_of
+from cse_compiler.quantization.running import layers_of
+from cse_compiler.quantization.samples import Split
 
 
 class LayerReport(NamedTuple):
@@ -23,11 +24,11 @@ class LayerReport(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QuantizedModel:
-    """Pairs are (before, after). Scores are for the held-out samples, and costs for one sample on `target`."""
+    """Pairs are (before, after). Scores are for the held-out samples, and costs for one on `target`."""
 
     model: Model
     held_out: int
-    agreement: float | None  # the share of samples that keep their class; None if the model is no classifier
+    agreement: float | None  # the share of samples that keep their class, for a classifier
     accuracy: tuple[float, float] | None  # None without labels
     relative_error: float  # ‖y − y before‖ / ‖y before‖, in real units
     target: str

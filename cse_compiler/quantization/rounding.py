@@ -12,12 +12,11 @@ import numpy as np
 import scipy.linalg
 
 from cse_compiler.base.arrays import Array, even_parts
-from cse_compiler.quantization.filters import Codes, Filters
+from cse_compiler.quantization.filters import Codes, Filters, to_int8, usable_codes
 
 _MOST_VECTORS, _WIDEST_BLOCK = 20_000, 1024
 _DAMPING, _DOUBT = 0.02, 0.1  # of the mean variance
 _SCALE_ROUNDS, _DENSITY_ROUNDS = 12, 3
-_MOST_BIAS = 2**24  # in steps of the sum
 
 
 class Setting(NamedTuple):
@@ -40,23 +39,6 @@ def _with_borders(magnitudes: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 INT8 = Setting.of(1.0, 254)
-
-
-def to_int8(weights: Array, bias: Array, has_one_scale: bool = False) -> Codes:
-    scale = _usable(np.abs(weights).max(axis=1) / 127, bias, has_one_scale)
-    return Codes(np.rint(weights / scale[:, None]).astype(np.int64), scale, bias)
-
-
-def usable_codes(codes: Array, scale: Array, bias: Array, has_one_scale: bool) -> Codes:
-    """Without the rows whose scale is too small to matter, or to count their bias in."""
-    least = _usable(scale * codes.any(axis=1), bias, has_one_scale)
-    return Codes(np.where((least <= 2 * scale)[:, None], codes, 0).astype(np.int64), least, bias)
-
-
-def _usable(scale: Array, bias: Array, has_one_scale: bool) -> Array:
-    scale = np.maximum(scale, np.abs(bias) / _MOST_BIAS)
-    scale = np.full_like(scale, scale.max()) if has_one_scale else scale
-    return np.where(scale > 0, scale, 2.0**-16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +134,7 @@ class Rounder:
 
     @cached_property
     def _shares(self) -> list[tuple[Array, Array]]:
-        """For each block: its columns by falling variance, and at [j, i] the share of i's error that j takes."""
+        """For each block: its columns by falling variance, and at [j, i] j's share of the error of i."""
         found = []
         for *_, covariance in self.blocks:
             order = np.argsort(-np.diag(covariance), kind="stable")

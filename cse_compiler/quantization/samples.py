@@ -1,8 +1,7 @@
-"""The user's samples and labels: their checks, and the split into those to learn from and those to score on."""
+"""Checks the user's samples and labels, and holds some out to score on."""
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,8 @@ from cse_compiler.base.errors import CompileError, option
 from cse_compiler.ir.matrix import exact_array
 from cse_compiler.model.graph import Model
 from cse_compiler.model.step import FLOAT32
-from cse_compiler.model.steps import Layer
 
 _LEAST, _HELD_OUT_SHARE, _MOST_HELD_OUT, _ENOUGH_HELD_OUT = 5, 0.2, 1000, 400
-_BATCH_PRODUCTS = 2**27
 
 
 class Split(NamedTuple):
@@ -93,23 +90,3 @@ def checked_labels(given: ArrayLike, count: int, classes: int) -> Array:
             f"the labels run from {labels.min()} to {labels.max()}, but the classes from 0 to {classes - 1}"
         )
     return labels.astype(np.int64).ravel()
-
-
-def products_of(model: Model, name: str) -> int:
-    """The multiplications of a layer, for one sample."""
-    return int(model.step(name).fan_in * model.type(name).size)
-
-
-def layers_of(model: Model) -> list[str]:
-    return [name for name in model.order() if isinstance(model.step(name), Layer)]
-
-
-def affordable(model: Model, x: Array, products: int, least: int, most: int = 2048) -> Array:
-    """The first samples: about as many as take so many multiplications, since numpy runs a model slowly."""
-    each = sum(products_of(model, name) for name in layers_of(model))
-    return x[: min(max(products // max(1, each), least), most)]
-
-
-def tensors_by_batch(model: Model, x: Array) -> Iterator[dict[str, Array]]:
-    size = len(affordable(model, x, _BATCH_PRODUCTS, 1))
-    return (model.tensors(x[first : first + size]) for first in range(0, len(x), size))

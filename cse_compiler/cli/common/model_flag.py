@@ -45,7 +45,8 @@ def takes_model(refused: Collection[str] = MATRIX_FLAGS) -> Decorator:
 def _refuse_model(context: click.Context, parameter: click.Parameter, given: bool) -> None:
     if given:
         raise CompileError(
-            f"`csec {context.info_name}` does not take --model; run, compile, opt, show, quantize, bench and gem5 do"
+            f"`csec {context.info_name}` does not take --model; "
+            "run, compile, opt, show, quantize, bench and gem5 do"
         )
 
 

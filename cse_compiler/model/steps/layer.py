@@ -64,7 +64,7 @@ class Layer(Step):
 
     @staticmethod
     def over_patches(filters: Array, taps: int, groups: int) -> Any:
-        """The matrix in which each row is spread from the channels of its group to those of the whole patch."""
+        """The matrix, with each row spread from the channels of its group to those of the whole patch."""
         rows, depth = len(filters), filters.shape[1] // taps
         row, column = np.nonzero(filters)
         spread = (column // depth * groups + row // (rows // groups)) * depth + column % depth

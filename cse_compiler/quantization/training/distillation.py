@@ -13,7 +13,7 @@ from cse_compiler.base.progress import progress
 from cse_compiler.quantization.augmentation import Augmentation
 from cse_compiler.quantization.filters import Codes
 from cse_compiler.quantization.rounding import INT8
-from cse_compiler.quantization.samples import layers_of
+from cse_compiler.quantization.running import layers_of
 from cse_compiler.quantization.student import Settings, Student
 from cse_compiler.quantization.training.simulation import Simulation, floats
 from cse_compiler.quantization.training.weights import TrainedLayer

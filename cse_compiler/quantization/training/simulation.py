@@ -1,7 +1,7 @@
 """A model in PyTorch, in floats that count from each tensor's zero point.
 
-Values are not rounded, since a step of 8 bits is small against what training changes. Coarser tensors are, and
-the gradient passes straight through.
+Values are not rounded, since a step of 8 bits is small against what training changes. Coarser tensors are,
+and the gradient passes straight through.
 """
 
 from collections.abc import Callable, Mapping
@@ -101,7 +101,9 @@ def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tupl
 
 
 def _no_gradient(name: str, what: str) -> CompileError:
-    return CompileError(f"tensor {name!r}: fine-tuning has no gradient for {what}; {option('effort', 0)} only rounds")
+    return CompileError(
+        f"tensor {name!r}: fine-tuning has no gradient for {what}; {option('effort', 0)} only rounds"
+    )
 
 
 def _line_of(stage: OutputStage, name: str) -> ClampedLine:

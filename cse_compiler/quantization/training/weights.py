@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cse_compiler.quantization.filters import Codes
-from cse_compiler.quantization.rounding import INT8, Rounder, Setting, to_int8, usable_codes
+from cse_compiler.quantization.filters import Codes, to_int8, usable_codes
+from cse_compiler.quantization.rounding import INT8, Rounder, Setting
 from cse_compiler.quantization.training.simulation import floats
 
 

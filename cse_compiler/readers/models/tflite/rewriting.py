@@ -129,7 +129,7 @@ class _Writer:
         return index
 
     def _stored(self, data: bytes, old: int | None) -> int:
-        """The index of a buffer with this data. The old bytes are overwritten, so that the file stays small."""
+        """The index of a buffer with this data. The old bytes are overwritten, to keep the file small."""
         if (
             old is not None
             and self.owners[old] == 1
@@ -160,7 +160,7 @@ class _Writer:
     def _start_copy(
         self, table: Any, slots: int, new: Mapping[int, int], scalars: Sequence[int] = ()
     ) -> None:
-        """Begins a table that points where this one does, but for the `new` slots. The caller adds the scalars."""
+        """Begins a table that points where this one does, but for the `new` slots. It lacks the scalars."""
         self.builder.StartObject(slots)
         for slot in range(slots):
             if slot not in scalars:
