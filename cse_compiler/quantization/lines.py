@@ -86,7 +86,7 @@ class ClampedLine:
         gain = np.where(signs, np.abs(self.gain), _IDLE_GAIN)
         # Where one step of v is several of y, v is scaled up first, so that the bias can lie between its steps.
         most = 2.0 ** min(8 * dtype.itemsize, 29)  # with more gain, y is at an end just the same
-        times = np.where(gain > 1, 2 ** np.frexp(np.minimum(gain, most))[1], 1)
+        times = 2 ** np.where(gain > 1, np.frexp(np.minimum(gain, most))[1], 0).astype(np.int64)
         return replace(
             fixed_point(np.minimum(gain, most) / times),
             scale=None if np.all(signs * times == 1) else signs * times,
