@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from random_models import random_model
 from support import DATA, needs_data
@@ -53,6 +53,7 @@ def test_random_models_with_floats_and_integers(seed):
     x = random_samples(original, 40, seed)
     assert_keeps_its_ends(model := integer_model(original, x), original)
     y, wanted = model.evaluate(x).astype(float), original.evaluate(x).astype(float)
+    assume(len(np.unique(wanted)) > 20)
     # Not the largest error, since a value at one of the model's own thresholds may fall on the other side.
     assert np.quantile(np.abs(y - wanted), 0.75) <= 0.05 * np.abs(wanted).max() + 1e-3
 

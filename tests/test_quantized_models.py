@@ -114,6 +114,24 @@ def test_what_counts_as_a_classifier():
     assert cc.quantize(one_output, samples=x, labels=np.eye(2)[1 * labels]).accuracy[0] == 1
 
 
+def test_a_model_that_cannot_change_says_so():
+    x = np.random.default_rng(0).integers(-128, 128, (20, 6))
+    with pytest.warns(UserWarning, match="in integers already"):
+        cc.quantize(cc.Model(6, "int8").dense(np.ones((2, 6))), samples=x)
+    with pytest.raises(cc.CompileError, match="no layer can take new weights"):
+        cc.quantize(cc.Model(6, "int16").dense(np.ones((2, 6))), 0.5, samples=x, effort=0)
+
+
+def test_a_ternary_layer_is_thinned_though_all_its_weights_tie():
+    random = np.random.default_rng(0)
+    original, x = (
+        cc.Model(30, "int8").dense(random.choice([-1, 1], (20, 30))),
+        random.integers(-99, 99, (99, 30)),
+    )
+    (matrix,) = matrices(cc.quantize(original, 0.5, samples=x, effort=0).model)
+    assert matrix.nnz == 300
+
+
 def test_few_samples_get_a_warning_and_many_do_not():
     with pytest.warns(UserWarning, match="too few samples.* 20 are held out") as caught:
         cc.quantize(mlp(6, 3), samples=rows(100, 6))

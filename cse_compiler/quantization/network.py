@@ -1,9 +1,11 @@
 """The steps of quantizing a whole model."""
 
+import importlib
 import math
 import numbers
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +25,7 @@ from cse_compiler.quantization.report import QuantizedModel
 from cse_compiler.quantization.rounding import INT8, Setting
 from cse_compiler.quantization.running import layers_of
 from cse_compiler.quantization.samples import Split, checked_labels, checked_samples
-from cse_compiler.quantization.student import Student
+from cse_compiler.quantization.student import Settings, Student
 
 
 def quantize_model(
@@ -48,25 +50,26 @@ def quantize_model(
     x = checked_samples(original, samples)
     classes = None if labels is None else _classes(original, labels, len(x))
     if effort and setting != INT8:
-        _need_training()
+        _training()
     split = Split.of(x, classes, random)
 
     model = original.copy() if stays_tflite(original) else integer_model(original, split.training)
     before, augmentation = _original_cost(original, options), None
     if speedup or setting != INT8:
         student = Student(model, split.training, random)
-        settings = {} if speedup else uniform_settings(student, setting)
-        if speedup and (planner := Planner(student, before, speedup, options)).has_work:
-            if effort:
-                _need_training()
-            settings = planner.settings()
+        settings = (
+            _planned(student, before, speedup, options, effort)
+            if speedup
+            else uniform_settings(student, setting)
+        )
         if settings and effort:
-            from cse_compiler.quantization.training.distillation import fine_tuned
-
-            codes, augmentation = fine_tuned(student, settings, split.training, effort, random)
+            codes, augmentation = _training().fine_tuned(student, settings, split.training, effort, random)
         else:
             codes = student.rounded(settings)
         model = student.finished(codes)
+    elif _has_integer_layers(original):
+        ways = " or ".join(option(keyword).rstrip("=") for keyword in ("speedup", "density"))
+        warnings.warn(f"this model's layers are in integers already; {ways} takes it further", stacklevel=3)
 
     costs = before, _final_cost(model, options)
     result = QuantizedModel.of(original, model, split, costs, options.target.name, augmentation)
@@ -79,7 +82,20 @@ def quantize_model(
 
 def stays_tflite(model: Model) -> bool:
     """Whether the result can be saved as .tflite."""
-    return SourceFile.of(model) is not None and all(map(model.input_range, layers_of(model)))
+    return SourceFile.of(model) is not None and _has_integer_layers(model)
+
+
+def _has_integer_layers(model: Model) -> bool:
+    return all(model.input_range(name) is not None for name in layers_of(model))
+
+
+def _planned(
+    student: Student, before: NetworkCost, speedup: float, options: Options, effort: float
+) -> Settings:
+    planner = Planner(student, before, speedup, options)
+    if planner.has_work and effort:
+        _training()  # if it is missing, say so before the long part of planning
+    return planner.settings() if planner.has_work else {}
 
 
 def _setting(density: float | None, levels: int | None, speedup: float | None) -> Setting:
@@ -108,9 +124,9 @@ def _classes(model: Model, labels: ArrayLike, count: int) -> Array:
     return checked_labels(labels, count, classes)
 
 
-def _need_training() -> None:
+def _training() -> Any:
     try:
-        import cse_compiler.quantization.training.distillation  # noqa: F401
+        return importlib.import_module("cse_compiler.quantization.training.distillation")
     except ImportError as error:
         raise CompileError(
             "fine-tuning needs the extra 'train': pip install torch, or '.[train]' in the checkout. "

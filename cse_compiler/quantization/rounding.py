@@ -14,7 +14,7 @@ import scipy.linalg
 from cse_compiler.base.arrays import Array, even_parts
 from cse_compiler.quantization.filters import Codes, Filters, to_int8, usable_codes
 
-_MOST_VECTORS, _WIDEST_BLOCK = 20_000, 1024
+_MOST_ENTRIES, _MOST_VECTORS, _WIDEST_BLOCK = 2**26, 20_000, 1024
 _DAMPING, _DOUBT = 0.02, 0.1  # of the mean variance
 _SCALE_ROUNDS, _DENSITY_ROUNDS = 12, 3
 
@@ -53,7 +53,8 @@ class Rounder:
 
     @classmethod
     def of(cls, filters: Filters, x: Array, random: np.random.Generator) -> "Rounder":
-        (rows, columns), patches = filters.weights.shape, filters.patches(x)
+        rows, columns = filters.weights.shape
+        patches = filters.patches(x[: max(1, _MOST_ENTRIES // filters.patches(x[:1]).size)])
         patches = patches[:, random.permutation(patches.shape[1])[:_MOST_VECTORS]]
         means, each = patches.mean(axis=1), rows // filters.groups
         blocks = []

@@ -13,7 +13,7 @@ from cse_compiler.base.progress import progress
 from cse_compiler.quantization.augmentation import Augmentation
 from cse_compiler.quantization.filters import Codes
 from cse_compiler.quantization.rounding import INT8
-from cse_compiler.quantization.running import layers_of
+from cse_compiler.quantization.running import affordable, layers_of
 from cse_compiler.quantization.student import Settings, Student
 from cse_compiler.quantization.training.simulation import Simulation, floats
 from cse_compiler.quantization.training.weights import TrainedLayer
@@ -23,7 +23,7 @@ _RATE, _FINE_RATE = 0.004, 0.0015  # for the weights behind few codes; for all e
 _TEMPERATURE = 3.0
 _FIXED_FROM = 0.9  # of the steps. From there the codes stay, and the rest settles around them
 _PULL = 2.0  # towards the codes, at the end. Without it, weights near a border flip to and fro
-_PROBED, _VALIDATION_SHARE, _MOST_VALIDATED = 256, 0.15, 512
+_PRODUCTS_AT_ONCE, _MOST_AT_ONCE, _VALIDATION_SHARE = 2**32, 256, 0.15
 _FULL_CODE = 64  # a layer that stays and has smaller codes was given few values before, and keeps them
 
 
@@ -31,12 +31,13 @@ def fine_tuned(
     student: Student, settings: Settings, x: Array, effort: float, random: np.random.Generator
 ) -> tuple[dict[str, Codes], str]:
     """Each layer's codes, and the augmentation in words."""
-    teacher, steps = _Teacher(student, x[:_PROBED]), math.ceil(effort * _STEPS)
-    augmentation = Augmentation.harmless_to(teacher.logits, x[:_PROBED])
+    probed = affordable(student.model, x, _PRODUCTS_AT_ONCE, _BATCH)[:_MOST_AT_ONCE]
+    teacher, steps = _Teacher(student, probed), math.ceil(effort * _STEPS)
+    augmentation = Augmentation.harmless_to(teacher.logits, probed)
     if augmentation.mixes:
         layers = _trained(teacher, settings, x, augmentation, steps, random)
     else:  # whether mixing helps a table is found only by trying both
-        validation, x = np.split(x, [min(_MOST_VALIDATED, math.ceil(_VALIDATION_SHARE * len(x)))])
+        validation, x = np.split(x, [min(len(probed), math.ceil(_VALIDATION_SHARE * len(x)))])
         trials = [
             (one, _trained(teacher, settings, x, one, steps, random))
             for one in (augmentation, replace(augmentation, mixes=True))
