@@ -1,7 +1,7 @@
 """What `quantize` makes of trained networks, in accuracy against cycles: docs/quantizing.md.
 
-`train` takes about 45 minutes on two cores, and leaves its models in build/ for the parts after it. Accuracy is
-that of the saved file in LiteRT's reference kernels, on samples that `quantize` never got.
+`train` takes about 40 minutes on two cores, and leaves its models in build/ for the parts after it.
+Accuracy is that of the saved file in LiteRT's reference kernels, on samples that `quantize` never got.
 """
 
 import json

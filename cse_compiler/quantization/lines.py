@@ -84,7 +84,7 @@ class ClampedLine:
         # A gain so small that the bias could not be counted in it leaves y constant.
         signs = _whole(np.sign(self.gain) * (np.abs(self.gain) * _MOST_BIAS > np.abs(bias)))
         gain = np.where(signs, np.abs(self.gain), _IDLE_GAIN)
-        # Where one step of v is several of y, v is scaled up first, so that the bias can lie between its steps.
+        # Where one step of v is several of y, v is scaled up first, so that the bias can lie between steps.
         most = 2.0 ** min(8 * dtype.itemsize, 29)  # with more gain, y is at an end just the same
         times = 2 ** np.where(gain > 1, np.frexp(np.minimum(gain, most))[1], 0).astype(np.int64)
         return replace(
