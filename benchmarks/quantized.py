@@ -5,6 +5,7 @@ Accuracy is that of the saved file in LiteRT's reference kernels, on samples tha
 """
 
 import json
+import math
 import multiprocessing
 import os
 import time
@@ -31,7 +32,7 @@ from cse_compiler.quantization.rounding import Setting
 from cse_compiler.quantization.student import Student
 
 PAGE, TARGET, FOLDER = "quantizing.md", "stm32l4r5", ROOT / "build" / "quantized"
-LIMITS = {"kws": {"max_flash": 54_000, "max_ram": 26_000}, "resnet": {}}
+MOST_FLASH = {"kws": 54_000, "resnet": math.inf}
 MOST_MINUTES, MOST_INT8_SECONDS, MOST_INT8_LOSS = 30, 30, 0.005
 
 
@@ -80,7 +81,7 @@ def in_parallel(function, jobs):
 def fine_tune(case, seed):
     warnings.filterwarnings("ignore", "too few samples")
     began, model, path = time.perf_counter(), cc.load_model(tiny(case.network)), case.paths()[seed]
-    keywords = {"speedup": case.speedup, "target": TARGET, "seed": seed, **LIMITS[case.network]}
+    keywords = {"speedup": case.speedup, "target": TARGET, "seed": seed}
     result = cc.quantize(model, samples=data_for(case.network)[0], **keywords)
     result.model.save(path)
     path.with_suffix(".json").write_text(json.dumps({"minutes": (time.perf_counter() - began) / 60}))
@@ -102,7 +103,7 @@ def score(network, path):
         run.set_tensor(given["index"], sample[None])
         run.invoke()
         y.append(run.get_tensor(result["index"])[0])
-    code = cc.emit(model, name="net", target=TARGET, **LIMITS[network])
+    code = cc.emit(model, name="net", target=TARGET)
     emulated = emulate_function(
         program := linked(code), TARGET, "net", x[0], code.output_shape, code.out_dtype
     )
@@ -139,11 +140,11 @@ def percent(share):
 
 def accuracy(write):
     others = {case: untuned(case) for case in CASES}
-    jobs = [(network, tiny(network)) for network in LIMITS]
+    jobs = [(network, tiny(network)) for network in MOST_FLASH]
     jobs += [(case.network, path) for case in CASES for path in case.paths() + others[case]]
     scores = dict(zip((path for _, path in jobs), in_parallel(score, jobs), strict=True))
     rows, figure = [], Figure(figsize=(10, 3.8), layout="constrained")
-    for network, axes in zip(LIMITS, figure.subplots(1, 2), strict=True):
+    for network, axes in zip(MOST_FLASH, figure.subplots(1, 2), strict=True):
         cases, before = [case for case in CASES if case.network == network], scores[tiny(network)]
         rows.append([network, "the original", millions(before.cycles), round(before.flash / 1000)])
         rows[-1] += [percent(before.accuracy), None, None, None]
@@ -169,7 +170,7 @@ def row_of(case, tuned, others):
         is_met = (
             min(accuracies) >= case.goal[0] and max(cycles) <= case.goal[1] and max(minutes) <= MOST_MINUTES
         )
-        fits = max(flash) <= LIMITS[case.network].get("max_flash", max(flash))
+        fits = max(flash) <= MOST_FLASH[case.network]
         print(f"goal {case.goal} for {case.network}: {verdict(is_met and fits)}; {tuned}")
     return [
         case.network,
@@ -189,7 +190,7 @@ def draw(axes, network, before, curves):
         every = np.array([one for seeds in points for one in seeds])
         axes.plot(every[:, 1] / 1e6, 100 * every[:, 0], "o", color=line.get_color(), markersize=4)
     axes.plot(before.cycles / 1e6, 100 * before.accuracy, "ks", label="the original")
-    record = RECORDS[TARGET][list(LIMITS).index(network)]
+    record = RECORDS[TARGET][list(MOST_FLASH).index(network)]
     axes.axvline(record, color="grey", linestyle=":", label="MLPerf Tiny's record")
     axes.set(title=network, xlabel=f"million cycles on {TARGET}", ylabel="accuracy, %", ylim=(0, 100))
     axes.set_xlim(left=0)

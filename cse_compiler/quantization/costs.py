@@ -19,6 +19,11 @@ class NetworkCost(NamedTuple):
     flash: int
     layers: dict[str, LayerCost]
 
+    @property
+    def in_layers(self) -> LayerCost:
+        own = self.layers.values()
+        return LayerCost(sum(one.cycles for one in own), sum(one.flash for one in own))
+
 
 def cost_of(model: Model, options: Options) -> NetworkCost:
     with warnings.catch_warnings():  # advice on budgets is for those who keep the object

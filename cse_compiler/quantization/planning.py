@@ -33,7 +33,8 @@ SETTINGS = (
 _BIG_SHARE = 0.25  # of all multiplications
 _LEAST_GAIN = 0.03  # of a layer's cycles
 _CYCLES_SHARE, _FLASH_SHARE = 0.985, 0.975  # a plan leaves the rest, since fine-tuning moves both a little
-_FIRST_TRY, _NEAR_ENOUGH, _BUILDS = 0.95, 0.97, 6
+_FIRST_TRY, _NEAR_ENOUGH, _FULL = 0.95, 0.97, 0.8
+_BUILDS, _MOST_BUILDS = 6, 20  # once some plan fits; until then
 
 
 class _Option(NamedTuple):
@@ -68,7 +69,7 @@ class Planner:
         if not self.has_work:
             return
         self._options = replace(options, flash_share=_FLASH_SHARE)
-        self._kept, self._flash = layer_estimates(student.model, self._options)
+        self._kept, self._flash = layer_estimates(student.model, self._options, student.model.nx)
         self._menu = [_Option(name, INT8, 0, *one) for name, points in self._kept.items() for one in points]
         self._weigh(SETTINGS[:1])
         fastest = self._solve([one.cycles for one in self._menu], math.inf, self._flash)
@@ -76,7 +77,7 @@ class Planner:
             fastest or self._solve([one.flash for one in self._menu], math.inf, math.inf)
         )
         cost = cost_of(student.with_codes(student.rounded(self._fastest)), self._options)
-        self._other_steps = cost.cycles - sum(layer.cycles for layer in cost.layers.values())
+        self._other_steps = cost.cycles - cost.in_layers.cycles
         if cost.cycles > self._goal:
             most = max(most, before.cycles / cost.cycles * _CYCLES_SHARE)
             raise CompileError(
@@ -91,11 +92,11 @@ class Planner:
         harms = {one: one.error * sensitivity.get(one.layer, 0) for one in self._menu}
         goal, tried, fitting = self._goal, list[list[_Option]](), list[list[_Option]]()
         cycles, flash = _FIRST_TRY * goal - self._other_steps, _FIRST_TRY * self._flash
-        for _ in range(_BUILDS):
+        for build in range(_MOST_BUILDS):
             if not (chosen := self._solve([harms[one] for one in self._menu], cycles, flash)):
                 cycles, flash = cycles / _FIRST_TRY, flash / _FIRST_TRY
                 continue
-            if chosen in tried and fitting:
+            if fitting and (chosen in tried or build >= _BUILDS):
                 break
             tried.append(chosen)
             cost = self._cost(_settings(chosen), self._options)
@@ -103,31 +104,44 @@ class Planner:
                 fitting.append(chosen)
                 if cost.cycles >= _NEAR_ENOUGH * goal:
                     break
-            if cost is None or (cost.cycles > goal and _ran_out_of_flash(chosen, cost)):
+            if cost is None or (cost.cycles > goal and self._ran_out_of_flash(chosen, cost)):
                 flash = _FIRST_TRY * sum(one.flash for one in chosen)
             else:
                 cycles = sum(one.cycles for one in chosen) + goal * (1 + _NEAR_ENOUGH) / 2 - cost.cycles
+                if cost.cycles <= goal:
+                    flash = max(flash, sum(one.flash for one in chosen) + self._flash - cost.in_layers.flash)
         if not fitting:
             return self._fastest
         return _settings(min(fitting, key=lambda plan: sum(harms[one] for one in plan)))
 
     def _weigh(self, settings: Sequence[Setting]) -> None:
-        """Puts them on the menu of each layer that would gain by them."""
-        student = self._student
+        """Puts them on the menu of each layer that would gain by them.
+
+        Only every other layer is rounded at a time. A sparse neighbour would leave a layer fewer channels
+        than it may have in the plan.
+        """
+        student, names = self._student, [name for name in self._student.rounders if name in self._kept]
         with progress("weighing layers", len(settings), " settings", is_long=True) as bar:
             for setting in settings:
-                codes = student.rounded({name: setting for name in student.rounders if name in self._kept})
-                estimates, _ = layer_estimates(student.with_codes(codes), self._options)
-                for name, own in codes.items():
-                    error = student.rounders[name].error(own.weights)
-                    points = (point for point in estimates.get(name, ()) if self._gains(name, *point))
-                    self._menu += [_Option(name, setting, error, *point) for point in points]
+                for layers in filter(None, (names[::2], names[1::2])):
+                    codes = student.rounded(dict.fromkeys(layers, setting))
+                    estimates, _ = layer_estimates(student.with_codes(codes), self._options, layers)
+                    for name, points in estimates.items():
+                        error = student.rounders[name].error(codes[name].weights)
+                        gaining = (point for point in points if self._gains(name, *point))
+                        self._menu += [_Option(name, setting, error, *point) for point in gaining]
                 bar.update()
 
     def _gains(self, layer: str, cycles: float, flash: int) -> bool:
         """Over the layer as it is. Bytes count only under a limit of the user's."""
         quick, small = (min(values) * (1 - _LEAST_GAIN) for values in zip(*self._kept[layer], strict=True))
         return cycles < quick or (self._options.max_flash is not None and flash < small)
+
+    def _ran_out_of_flash(self, chosen: list[_Option], cost: NetworkCost) -> bool:
+        """Then some layer got a smaller and much slower microkernel than the plan had for it."""
+        built = [(one.cycles, cost.layers[one.layer]) for one in chosen if one.layer in cost.layers]
+        is_full = cost.in_layers.flash > _FULL * self._flash
+        return is_full and any(real.cycles - own > max(own / 3, cost.cycles / 100) for own, real in built)
 
     def _solve(self, prices: list[float], cycles: float, flash: float) -> list[_Option]:
         """One option for each layer, at the least price in all. Nothing if the limits are too tight."""
@@ -155,9 +169,3 @@ class Planner:
 
 def _settings(chosen: list[_Option]) -> Settings:
     return {one.layer: one.setting for one in chosen if one.setting != INT8}
-
-
-def _ran_out_of_flash(chosen: list[_Option], cost: NetworkCost) -> bool:
-    """Then some layer got a smaller and much slower microkernel than the plan had for it."""
-    built = [(one, cost.layers[one.layer]) for one in chosen if one.flash and one.layer in cost.layers]
-    return any(real.cycles - one.cycles > max(one.cycles / 3, cost.cycles / 100) for one, real in built)

@@ -8,7 +8,7 @@ that an error names therefore fits.
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 
 from cse_compiler.backends.network.compiled import CompiledLayer
@@ -46,12 +46,15 @@ def network_code(model: Model, options: Options, name: str) -> NetworkCode:
     return _shown(code, list(choices.values()))
 
 
-def layer_estimates(model: Model, options: Options) -> tuple[dict[str, list[tuple[float, int]]], float]:
-    """The cycles and the flash of each layer's best candidates, and the flash that the layers share.
+def layer_estimates(
+    model: Model, options: Options, layers: Collection[str]
+) -> tuple[dict[str, list[tuple[float, int]]], float]:
+    """The cycles and the flash of the best candidates of these layers, and the flash that they share.
 
     It is quick, since it runs no search and builds nothing.
     """
     builder = NetworkBuilder(lowered(model, options), options)
+    builder.open = {name: prepared for name, prepared in builder.open.items() if name in layers}
     if not _has_budget(options):
         return {layer: [(builder.least_cycles(layer), 0)] for layer in builder.open}, math.inf
     fitter = _Fitter(builder, "", options.budget)
