@@ -44,7 +44,7 @@ def in_float32():
     """numpy at its fastest: BLAS, with the factors folded into the weights and no rounding between layers."""
     layers = [
         (np.ascontiguousarray(factor * weights.T, np.float32), np.float32(factor * bias))
-        for weights, bias, factor in [*classifier.HIDDEN, (classifier.LAST_WEIGHTS, classifier.LAST_BIAS, 1)]
+        for weights, bias, factor in [*classifier.HIDDEN, classifier.LAST]
     ]
 
     def scores(x):
@@ -60,7 +60,10 @@ def whole_network():
     net = cc.compile(model)
     # A sum within rounding of a half may land on either level, which moves a score by a step or two.
     np.testing.assert_allclose(net(images), classifier.exact_scores(images), rtol=0, atol=4)
-    print("\nA whole ternary classifier, 784-128-64-10, as one integer function. It agrees with numpy.\n")
+    print(
+        "\nA whole classifier, 784-128-64-10 with ternary hidden layers, as one integer function. "
+        "It agrees with numpy.\n"
+    )
     methods = {"numpy (float32)": (in_float32(), np.float32(images)), "cse-compiler": (net, images)}
     print(f"{'one thread':<24}{'accuracy':>10}{'µs a digit':>12}{'µs for 64':>12}")
     for name, (function, x) in methods.items():
