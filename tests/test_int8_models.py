@@ -59,11 +59,8 @@ def test_random_models_with_floats_and_integers(seed):
 
 
 def test_the_columns_of_a_table_get_scales_of_their_own():
-    random, sizes, means = (
-        np.random.default_rng(0),
-        np.array([0.01, 1, 30, 50_000]),
-        np.array([0, 2000, 40, 1e5]),
-    )
+    random = np.random.default_rng(0)
+    sizes, means = np.array([0.01, 1, 30, 50_000]), np.array([0, 2000, 40, 1e5])
     first = weights(random, 16, 4) / sizes
     original = cc.Model(4).dense(first, -first @ means).relu().dense(weights(random, 1, 16))
     x = np.float32(means + sizes * random.standard_normal((400, 4)))

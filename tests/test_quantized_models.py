@@ -124,10 +124,8 @@ def test_a_model_that_cannot_change_says_so():
 
 def test_a_ternary_layer_is_thinned_though_all_its_weights_tie():
     random = np.random.default_rng(0)
-    original, x = (
-        cc.Model(30, "int8").dense(random.choice([-1, 1], (20, 30))),
-        random.integers(-99, 99, (99, 30)),
-    )
+    original = cc.Model(30, "int8").dense(random.choice([-1, 1], (20, 30)))
+    x = random.integers(-99, 99, (99, 30))
     (matrix,) = matrices(cc.quantize(original, 0.5, samples=x, effort=0).model)
     assert matrix.nnz == 300
 

@@ -24,7 +24,7 @@ class Options:
     smallest: bool = False
     max_flash: int | None = None
     max_ram: int | None = None
-    flash_share: float = 1  # of the layers' flash, which is all that they may take
+    flash_share: float = 1  # of the layers' budget. `quantize` plans with a little less than all of it
     watch: Watch = field(default_factory=Watch)
 
     def __post_init__(self) -> None:

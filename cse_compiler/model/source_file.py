@@ -16,9 +16,7 @@ _KEY = "source_file"
 class SourceFile:
     content: bytes
     runtime: str
-    operators: dict[
-        str, int
-    ]  # for each layer whose weights can be replaced, its operator's place in the file
+    operators: dict[str, int]  # for each layer that can take new weights, its operator's place in the file
 
     def attach_to(self, model: TensorGraph) -> None:
         model.nx.graph[_KEY] = self, _structure(model)

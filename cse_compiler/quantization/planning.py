@@ -49,7 +49,8 @@ def uniform_settings(student: Student, setting: Setting) -> Settings:
     """Depthwise layers have few weights to spare. The first and the last stay too, unless they are big."""
     if not student.rounders:
         raise CompileError(
-            "no layer can take new weights: each reads over 8 bits, has uneven thresholds or is a BATCH_MATMUL"
+            "no layer can take new weights: each reads more than 8 bits, has uneven thresholds "
+            "or is a BATCH_MATMUL"
         )
     products = products_of(student.model)
     names, big = list(products), _BIG_SHARE * sum(products.values())

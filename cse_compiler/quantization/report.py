@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cse_compiler.base.arrays import Array
 from cse_compiler.compiler.driver import compile
 from cse_compiler.model.graph import Model
 from cse_compiler.quantization.costs import LayerCost, NetworkCost
@@ -54,10 +55,8 @@ class QuantizedModel:
         return cls(
             model,
             len(split.held_out),
-            float(np.mean(old_classes == new_classes)) if is_classifier else None,
-            None
-            if labels is None
-            else (float(np.mean(old_classes == labels)), float(np.mean(new_classes == labels))),
+            _agreement(old_classes, new_classes) if is_classifier else None,
+            None if labels is None else (_agreement(old_classes, labels), _agreement(new_classes, labels)),
             float(np.linalg.norm(new - old) / (np.linalg.norm(old) or 1)),
             target,
             (costs[0].cycles, costs[1].cycles),
@@ -79,6 +78,10 @@ class QuantizedModel:
         accuracy = ", accuracy {:.1%} -> {:.1%}".format(*self.accuracy) if self.accuracy else ""
         costs = "{:,} -> {:,} cycles, {:,} -> {:,} bytes".format(*self.cycles, *self.flash)
         return f"<QuantizedModel {kept}{accuracy} on {self.held_out} samples; {costs} on {self.target}>"
+
+
+def _agreement(classes: Array, others: Array) -> float:
+    return float(np.mean(classes == others))
 
 
 def _layer_report(model: Model, name: str, costs: tuple[NetworkCost, NetworkCost]) -> LayerReport:

@@ -38,12 +38,9 @@ class Coding(NamedTuple):
     def equal_to(cls, line: ClampedLine, dtype: DType) -> "Coding | None":
         """The coding by which bytes of this type stand for what the line makes of them, if there is one."""
         gain = shrunk(np.asarray(line.gain))
-        if (
-            dtype.itemsize > 1
-            or gain.ndim
-            or gain <= 0
-            or (zero := shrunk(np.asarray(-line.bias / gain))).ndim
-        ):
+        if dtype.itemsize > 1 or gain.ndim or gain <= 0:
+            return None
+        if (zero := shrunk(np.asarray(-line.bias / gain))).ndim:
             return None
         coding = cls(float(gain), round(float(zero)))
         ends = zip((line.low, line.high), limits(dtype), strict=True)

@@ -24,7 +24,7 @@ _TEMPERATURE = 3.0
 _FIXED_FROM = 0.9  # of the steps. From there the codes stay, and the rest settles around them
 _PULL = 2.0  # towards the codes, at the end. Without it, weights near a border flip to and fro
 _PRODUCTS_AT_ONCE, _MOST_AT_ONCE, _VALIDATION_SHARE = 2**32, 256, 0.15
-_FULL_CODE = 64  # a layer that stays and has smaller codes was given few values before, and keeps them
+_FULL_CODE = 64  # a layer with only smaller codes has few values already, and training would undo that
 
 
 def fine_tuned(

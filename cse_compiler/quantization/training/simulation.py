@@ -48,10 +48,8 @@ class Simulation:
         if isinstance(step, steps.Layer):
             filters = Filters.of(model, name, _line_of(step.stage, name))
             self.weights[name] = floats(filters.weights), floats(filters.bias)
-            product, clamp = (
-                _product(filters),
-                self._ending(name, ClampedLine(1, 0, filters.low, filters.high)),
-            )
+            product = _product(filters)
+            clamp = self._ending(name, ClampedLine(1, 0, filters.low, filters.high))
             return lambda x, weights, bias: clamp(product(x, weights, bias))
         inner, line = _without_zero_points(step, name, zeros, model.type(model.inputs(name)[0]))
         line = line.clamped(*limits(model.type(name).dtype)).then(1, -zero_point_of(model, name))
@@ -168,10 +166,8 @@ def _pool(step: steps.Pool, zero: int, shape: tuple[int, ...]) -> Function:
     def pool(x: Tensor) -> Tensor:
         x = functional.pad(x, (0, 0, *columns, *rows), value=pad_value) if window.is_padded else x
         if step.kind == "max":
-            planes = x.permute(0, 3, 1, 2)
-            return functional.max_pool2d(planes, window.size, window.strides, 0, window.dilation).permute(
-                0, 2, 3, 1
-            )
+            y = functional.max_pool2d(x.permute(0, 3, 1, 2), window.size, window.strides, 0, window.dilation)
+            return y.permute(0, 2, 3, 1)
         if x.shape[1:3] == window.size:
             return x.sum((1, 2), keepdim=True) / counts
         taps = x.unfold(1, reach[0], window.strides[0]).unfold(2, reach[1], window.strides[1])

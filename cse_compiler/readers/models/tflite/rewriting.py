@@ -22,11 +22,8 @@ from cse_compiler.readers.models.tflite.network import model_of
 from cse_compiler.readers.models.tflite.schema import vector
 
 _ALIGNMENT = 16  # that the schema asks of a buffer's data
-_MODEL_SLOTS, _SUBGRAPH_SLOTS, _OPERATOR_SLOTS = (
-    10,
-    5,
-    5,
-)  # further ones are for debugging and other operators
+# Further slots are for debugging, and for other operators.
+_MODEL_SLOTS, _SUBGRAPH_SLOTS, _OPERATOR_SLOTS = 10, 5, 5
 
 
 class NewWeights(NamedTuple):
