@@ -158,6 +158,7 @@ def accuracy(write):
             "plain rounding": [[scores[others[case][0]]] for case in cases],
         }
         draw(axes, network, before, curves)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     heading = ["network", "`speedup`", "M cycles", "flash, kB", "accuracy, %", "with `effort=0`"]
     publish(PAGE, "accuracy", table([*heading, "plain rounding", "minutes"], rows), write)
     common.save_plot(figure, "quantizing.png", write)
@@ -195,7 +196,6 @@ def draw(axes, network, before, curves):
     axes.set(title=network, xlabel=f"million cycles on {TARGET}", ylabel="accuracy, %", ylim=(0, 100))
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower left", fontsize="small")
 
 
 def host(write):
