@@ -27,7 +27,7 @@ from benchmarks.models import tiny
 from benchmarks.parts import RECORDS, linked, millions, sizes
 from cse_compiler.base.timing import time_in_turn
 from cse_compiler.emulator import emulate_function
-from cse_compiler.quantization.filters import Codes
+from cse_compiler.quantization.filters import LayerCodes
 from cse_compiler.quantization.rounding import Setting
 from cse_compiler.quantization.student import Student
 
@@ -123,7 +123,7 @@ def untuned(case):
             levels, per_row = 2 * max(magnitudes), not filters.has_one_scale
             alone = cc.quantize(filters.weights, settings[name].density, levels, per_row=per_row)
             scale = np.where(alone.codes.any(axis=1), alone.scale[:, 0], alone.scale.min())
-            plain[name] = Codes(alone.codes, scale, filters.bias)
+            plain[name] = LayerCodes(alone.codes, scale, filters.bias)
     paths = [case.paths()[0].with_suffix(f".{way}.tflite") for way in ("plain", "least-squares")]
     for path, codes in zip(paths, (plain, student.rounded(settings)), strict=True):
         student.finished(codes).save(path)

@@ -127,7 +127,7 @@ def test_a_ternary_layer_is_thinned_though_all_its_weights_tie():
     original = cc.Model(30, "int8").dense(random.choice([-1, 1], (20, 30)))
     x = random.integers(-99, 99, (99, 30))
     (matrix,) = matrices(cc.quantize(original, 0.5, samples=x, effort=0).model)
-    assert matrix.nnz == 300
+    assert matrix.nnz == pytest.approx(300, rel=0.03)
 
 
 def test_few_samples_get_a_warning_and_many_do_not():

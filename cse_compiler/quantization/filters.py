@@ -20,7 +20,7 @@ from cse_compiler.quantization.lines import ClampedLine
 _MOST_BIAS = 2**24  # in steps of the sum
 
 
-class Codes(NamedTuple):
+class LayerCodes(NamedTuple):
     """A layer's new weights, which are scale × codes, and its new bias."""
 
     codes: Array  # (rows, taps × channels of a group)
@@ -32,15 +32,15 @@ class Codes(NamedTuple):
         return np.asarray(self.codes * self.scale[:, None])
 
 
-def to_int8(weights: Array, bias: Array, has_one_scale: bool = False) -> Codes:
+def to_int8(weights: Array, bias: Array, has_one_scale: bool = False) -> LayerCodes:
     scale = _usable(np.abs(weights).max(axis=1) / 127, bias, has_one_scale)
-    return Codes(np.rint(weights / scale[:, None]).astype(np.int64), scale, bias)
+    return LayerCodes(np.rint(weights / scale[:, None]).astype(np.int64), scale, bias)
 
 
-def usable_codes(codes: Array, scale: Array, bias: Array, has_one_scale: bool) -> Codes:
+def usable_codes(codes: Array, scale: Array, bias: Array, has_one_scale: bool) -> LayerCodes:
     """Without the rows whose scale is too small to matter, or to count their bias in."""
     least = _usable(scale * codes.any(axis=1), bias, has_one_scale)
-    return Codes(np.where((least <= 2 * scale)[:, None], codes, 0).astype(np.int64), least, bias)
+    return LayerCodes(np.where((least <= 2 * scale)[:, None], codes, 0).astype(np.int64), least, bias)
 
 
 def _usable(scale: Array, bias: Array, has_one_scale: bool) -> Array:
@@ -86,7 +86,7 @@ class Filters:
         by_group = patches.reshape(-1, taps, self.groups, self.weights.shape[1] // taps).transpose(2, 0, 1, 3)
         return by_group.reshape(self.groups, -1, self.weights.shape[1]).astype(np.float32) - self.x_zero
 
-    def with_codes(self, new: Codes) -> Layer:
+    def with_codes(self, new: LayerCodes) -> Layer:
         bias = new.bias - self.x_zero * new.weights.sum(axis=1)
         line = ClampedLine(new.scale, bias, self.low, self.high).then(1, self.y_zero)
         matrix = Layer.over_patches(narrowest(new.codes), self.layer.taps, self.groups)

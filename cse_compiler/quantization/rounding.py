@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from cse_compiler.base.arrays import Array, even_parts
-from cse_compiler.quantization.filters import Codes, Filters, to_int8, usable_codes
+from cse_compiler.quantization.filters import Filters, LayerCodes, to_int8, usable_codes
 
 _MOST_ENTRIES, _MOST_VECTORS, _WIDEST_BLOCK = 2**26, 20_000, 1024
 _DAMPING, _DOUBT = 0.02, 0.1  # of the mean variance
@@ -66,10 +66,10 @@ class Rounder:
         means, variances = (np.repeat(one, each, axis=0) for one in (means, patches.var(axis=1)))
         return cls(filters, means, variances, blocks, patches.shape[1])
 
-    def rounded(self, setting: Setting) -> Codes:
+    def rounded(self, setting: Setting) -> LayerCodes:
         return self.rounding(setting)[0]
 
-    def rounding(self, setting: Setting) -> tuple[Codes, Array]:
+    def rounding(self, setting: Setting) -> tuple[LayerCodes, Array]:
         """The codes, and the weights as they were when each was rounded."""
         filters = self.filters
         if setting == INT8:

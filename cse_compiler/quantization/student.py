@@ -9,7 +9,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.progress import progress
 from cse_compiler.model.graph import Model
 from cse_compiler.model.source_file import SourceFile
-from cse_compiler.quantization.filters import Codes, Filters
+from cse_compiler.quantization.filters import Filters, LayerCodes
 from cse_compiler.quantization.lines import ClampedLine
 from cse_compiler.quantization.outputs import Head
 from cse_compiler.quantization.rounding import INT8, Rounder, Setting
@@ -36,16 +36,16 @@ class Student:
             for name, filters in layers.items()
         }
 
-    def rounded(self, settings: Settings) -> dict[str, Codes]:
+    def rounded(self, settings: Settings) -> dict[str, LayerCodes]:
         return {name: self.rounders[name].rounded(one) for name, one in settings.items() if one != INT8}
 
-    def with_codes(self, codes: Mapping[str, Codes]) -> Model:
+    def with_codes(self, codes: Mapping[str, LayerCodes]) -> Model:
         model = self.model.copy()
         for name, new in codes.items():
             model.put(name, self.rounders[name].filters.with_codes(new), *model.inputs(name))
         return model
 
-    def finished(self, codes: Mapping[str, Codes]) -> Model:
+    def finished(self, codes: Mapping[str, LayerCodes]) -> Model:
         """As `with_codes`, but a TFLite file gets them too, and then rounds as its runtime does."""
         model = self.with_codes(codes)
         if self._source is None or not codes:

@@ -21,21 +21,21 @@ _WORTH_OWN_SCALES = 16  # how many times less noise they must leave
 _CHANNEL_MARGIN = 1.25  # one channel shows less of its range on the samples than a whole tensor does
 
 
-class Coding(NamedTuple):
+class TensorCoding(NamedTuple):
     """A code stands for scale × (code − zero_point)."""
 
     scale: Any
     zero_point: Any
 
     @classmethod
-    def spanning(cls, *values: float) -> "Coding":
+    def spanning(cls, *values: float) -> "TensorCoding":
         """Zero has a code, since pads and ReLUs need one."""
         low, high = min(0, *values), max(0, *values)
         scale = float(np.float32(max((high - low) / 255, _LEAST_SCALE) if high > low else 1))
         return cls(scale, round(-128 - low / scale))
 
     @classmethod
-    def equal_to(cls, line: ClampedLine, dtype: DType) -> "Coding | None":
+    def equal_to(cls, line: ClampedLine, dtype: DType) -> "TensorCoding | None":
         """The coding by which bytes of this type stand for what the line makes of them, if there is one."""
         gain = shrunk(np.asarray(line.gain))
         if dtype.itemsize > 1 or gain.ndim or gain <= 0:
@@ -75,7 +75,7 @@ class Calibration:
         }
         self.means = {name: np.mean(own, 0)[2] for name, own in seen.items()}  # of each channel
 
-    def coding(self, name: str) -> Coding:
+    def coding(self, name: str) -> TensorCoding:
         """No codes are spent on values that a clip is about to cut off."""
         model, ends = self._model, self._ranges[name]
         readers = list(model.nx.successors(name))
@@ -83,9 +83,9 @@ class Calibration:
             readers = list(model.nx.successors(readers[0]))
         if len(readers) == 1 and isinstance(clip := model.step(readers[0]), Clip):
             ends = np.clip(ends, clip.low.min(), clip.high.max())
-        return Coding.spanning(ends.min(), ends.max(), *self.pads(name))
+        return TensorCoding.spanning(ends.min(), ends.max(), *self.pads(name))
 
-    def coding_by_channel(self, name: str, reader: Layer) -> Coding | None:
+    def coding_by_channel(self, name: str, reader: Layer) -> TensorCoding | None:
         """Only where the channels differ as widely as the columns of a table can."""
         low, high = self._ranges[name]
         centre = 0 * low if reader.window and reader.window.is_padded else (low + high) / 2
@@ -95,7 +95,7 @@ class Calibration:
         noise, plain_noise = gains @ scale.astype(float) ** 2, gains.sum() * self.coding(name).scale ** 2
         if reader.pad_value or _WORTH_OWN_SCALES * noise >= plain_noise:
             return None
-        return Coding(scale.astype(float), np.rint(-centre / scale).astype(np.int64))
+        return TensorCoding(scale.astype(float), np.rint(-centre / scale).astype(np.int64))
 
     def pads(self, name: str) -> Iterator[float]:
         """The values that later steps put around these codes."""

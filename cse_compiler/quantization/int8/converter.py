@@ -13,7 +13,7 @@ from cse_compiler.model.graph import Model
 from cse_compiler.model.requantization import ADDITION_HEADROOM
 from cse_compiler.model.step import FLOAT32, INT32
 from cse_compiler.quantization.filters import groups_of, to_int8
-from cse_compiler.quantization.int8.calibration import CODE_TYPE, Calibration, Coding, keeps_coding
+from cse_compiler.quantization.int8.calibration import CODE_TYPE, Calibration, TensorCoding, keeps_coding
 from cse_compiler.quantization.lines import ClampedLine
 from cse_compiler.quantization.running import layers_of
 
@@ -26,7 +26,7 @@ class Converter:
     def __init__(self, model: Model, calibration: Calibration) -> None:
         self.model, self.calibration, self.new = model, calibration, model.copy().finish(model.input)
         self.same = {model.input: model.input}
-        self.coded: dict[str, tuple[str, Coding]] = {}
+        self.coded: dict[str, tuple[str, TensorCoding]] = {}
         self.floats = {name for name in model.nx if model.type(name).dtype == FLOAT32}
         self.before_layers = {one for name in layers_of(model) for one in nx.ancestors(model.nx, name)}
 
@@ -82,7 +82,7 @@ class Converter:
         a_stage, b_stage = (replace(stage, offset=None, low=None, high=None) for stage in stages)
         self._add_staged(name, steps.QuantizedAdd(a_stage, b_stage, _NO_STAGE), ClampedLine(unit), a, b)
 
-    def _mean(self, name: str, pool: steps.Pool, x: str, coding: Coding) -> None:
+    def _mean(self, name: str, pool: steps.Pool, x: str, coding: TensorCoding) -> None:
         """A mean has a narrower range than its terms, so it gets a scale of its own if its count is fixed."""
         if pool.kind == "average" and pool.window.is_padded and not pool.counts_pads:
             return self._move(name, pool, x, coding)
@@ -91,19 +91,19 @@ class Converter:
         window = replace(pool.window, pads=((0, 0), (0, 0)))
         sums = self.new.add(steps.Pool("sum", window), x, name=f"{name}.sum")
         line = ClampedLine(1 / window.taps if pool.kind == "average" else 1)
-        line = Coding(coding.scale, coding.zero_point * window.taps).before(line)
+        line = TensorCoding(coding.scale, coding.zero_point * window.taps).before(line)
         self._add_staged(name, steps.Pointwise(_NO_STAGE), line, sums)
 
-    def _move(self, name: str, step: steps.Step, x: str, coding: Coding) -> None:
+    def _move(self, name: str, step: steps.Step, x: str, coding: TensorCoding) -> None:
         if isinstance(step, steps.Pad):
             step = replace(step, value=coding.code_of(step.value, self.new.type(x).dtype))
         self._add_coded(name, step, coding, x)
 
-    def _elementwise(self, name: str, step: Any, x: str, coding: Coding) -> bool:
+    def _elementwise(self, name: str, step: Any, x: str, coding: TensorCoding) -> bool:
         """A line is a requantization, or nothing at all. Any other function of a byte is a lookup table."""
         dtype, is_float = self.new.type(x).dtype, name in self.floats
         if (line := ClampedLine.of_step(step)) is not None:
-            same = Coding.equal_to(line := coding.before(line), dtype)
+            same = TensorCoding.equal_to(line := coding.before(line), dtype)
             if same and is_float and not any(self.calibration.pads(name)):
                 self.coded[name] = x, same
             else:
@@ -128,16 +128,18 @@ class Converter:
                 name, replace(step, stage=line.as_stage(self.model.type(name).dtype)), *inputs
             )
 
-    def _add_coded(self, name: str, step: steps.Step, coding: Coding, *inputs: str, suffix: str = "") -> None:
+    def _add_coded(
+        self, name: str, step: steps.Step, coding: TensorCoding, *inputs: str, suffix: str = ""
+    ) -> None:
         self.coded[name] = self.new.add(step, *inputs, name=name + suffix, **coding._asdict()), coding
 
     def _add_as_it_was(self, name: str, step: steps.Step, *inputs: str) -> None:
-        known = {key: self.model.nx.nodes[name].get(key) for key in Coding._fields}
+        known = {key: self.model.nx.nodes[name].get(key) for key in TensorCoding._fields}
         self.same[name] = self.new.add(step, *inputs, name=name, **known)
 
-    def _codes(self, name: str) -> tuple[str, Coding]:
+    def _codes(self, name: str) -> tuple[str, TensorCoding]:
         if name not in self.floats:
-            return self.same[name], Coding(1.0, 0)
+            return self.same[name], TensorCoding(1.0, 0)
         if name not in self.coded:
             coding = self.calibration.coding(name)
             self._add_coded(name, steps.Quantize(*coding), coding, self.same[name], suffix=".quantize")
@@ -150,7 +152,9 @@ class Converter:
         return self.same[name]
 
 
-def _int8_matrix(layer: steps.Layer, line: ClampedLine, x: Coding, mean: Array) -> tuple[Any, ClampedLine]:
+def _int8_matrix(
+    layer: steps.Layer, line: ClampedLine, x: TensorCoding, mean: Array
+) -> tuple[Any, ClampedLine]:
     """The matrix for codes of x, and the line that takes its sums to what `line` made of the old ones.
 
     The bias makes up for the rounding of the weights where x is at its mean.

@@ -11,7 +11,7 @@ from torch.nn import functional
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.progress import progress
 from cse_compiler.quantization.augmentation import Augmentation
-from cse_compiler.quantization.filters import Codes
+from cse_compiler.quantization.filters import LayerCodes
 from cse_compiler.quantization.rounding import INT8
 from cse_compiler.quantization.running import affordable, layers_of
 from cse_compiler.quantization.student import Settings, Student
@@ -29,7 +29,7 @@ _FULL_CODE = 64  # a layer with only smaller codes has few values already, and t
 
 def fine_tuned(
     student: Student, settings: Settings, x: Array, effort: float, random: np.random.Generator
-) -> tuple[dict[str, Codes], str]:
+) -> tuple[dict[str, LayerCodes], str]:
     """Each layer's codes, and the augmentation in words."""
     probed = affordable(student.model, x, _PRODUCTS_AT_ONCE, _BATCH)[:_MOST_AT_ONCE]
     teacher, steps = _Teacher(student, probed), math.ceil(effort * _STEPS)

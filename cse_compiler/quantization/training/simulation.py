@@ -21,7 +21,7 @@ from cse_compiler.model.step import FLOAT32
 from cse_compiler.quantization.filters import Filters, zero_point_of
 from cse_compiler.quantization.lines import ClampedLine
 
-Function = Callable[..., Tensor]
+Forward = Callable[..., Tensor]
 Weights = Mapping[str, tuple[Tensor, Tensor]]  # each layer's, and its bias
 
 _COARSE = 64  # levels
@@ -42,7 +42,7 @@ class Simulation:
             values[name] = self._functions[name](*inputs, *every.get(name, ()))
         return values
 
-    def _function(self, name: str) -> Function:
+    def _function(self, name: str) -> Forward:
         model, step = self.model, self.model.step(name)
         zeros = [zero_point_of(model, source) for source in model.inputs(name)]
         if isinstance(step, steps.Layer):
@@ -56,7 +56,7 @@ class Simulation:
         ending = self._ending(name, line)
         return lambda *inputs: ending(inner(*inputs))
 
-    def _ending(self, name: str, line: ClampedLine) -> Function:
+    def _ending(self, name: str, line: ClampedLine) -> Forward:
         clamp = _applying(line)
         if self.model.type(name).dtype == FLOAT32 or np.max(line.high - line.low) >= _COARSE:
             return clamp
@@ -67,7 +67,7 @@ def floats(values: Any) -> Tensor:
     return torch.tensor(np.asarray(values), dtype=torch.float32)
 
 
-def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tuple[Function, ClampedLine]:
+def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tuple[Forward, ClampedLine]:
     """A function of the simulated inputs, and the line that takes its result to the step's own."""
     same = ClampedLine(1, zeros[0])
     if step.is_elementwise and step.arity == 1 and (line := ClampedLine.of_step(step)):
@@ -110,7 +110,7 @@ def _line_of(stage: OutputStage, name: str) -> ClampedLine:
     return line
 
 
-def _applying(line: ClampedLine) -> Function:
+def _applying(line: ClampedLine) -> Forward:
     """Each pass over a tensor costs about as much as a small convolution, so idle ones are left out."""
     gain, bias, low, high = (floats(shrunk(np.asarray(part))) for part in vars(line).values())
     scales, shifts = bool((gain != 1).any()), bool(bias.abs().max() > 1e-6 * gain.abs().max())
@@ -126,7 +126,7 @@ def _applying(line: ClampedLine) -> Function:
     return apply
 
 
-def _product(filters: Filters) -> Function:
+def _product(filters: Filters) -> Forward:
     if (window := filters.layer.window) is None:
         return functional.linear
     (top, bottom), (left, right) = window.pads
@@ -147,7 +147,7 @@ def _product(filters: Filters) -> Function:
     return convolve
 
 
-def _sum(step: steps.QuantizedAdd, name: str, zeros: list[int]) -> tuple[Function, ClampedLine]:
+def _sum(step: steps.QuantizedAdd, name: str, zeros: list[int]) -> tuple[Forward, ClampedLine]:
     last, stages = _line_of(step.stage, name), (step.first, step.second)
     sides = [
         _line_of(stage, name).after(1, zero).then(last.gain)
@@ -157,7 +157,7 @@ def _sum(step: steps.QuantizedAdd, name: str, zeros: list[int]) -> tuple[Functio
     return lambda a, b: first(a) + second(b), ClampedLine(1, last.bias, last.low, last.high)
 
 
-def _pool(step: steps.Pool, zero: int, shape: tuple[int, ...]) -> Function:
+def _pool(step: steps.Pool, zero: int, shape: tuple[int, ...]) -> Forward:
     window, (rows, columns) = step.window, step.window.pads
     pad_value = -np.inf if step.kind == "max" else -zero * (step.kind == "sum" or step.counts_pads)
     counts = floats(step.counts(shape) if step.kind == "average" else 1)
@@ -176,7 +176,7 @@ def _pool(step: steps.Pool, zero: int, shape: tuple[int, ...]) -> Function:
     return pool
 
 
-def _interpolation(table: Any, zero_at: int) -> Function:
+def _interpolation(table: Any, zero_at: int) -> Forward:
     """The slope is taken over several entries, since neighbours in a rounded table are often equal."""
     values = floats(table)
     wide = np.pad(table.astype(np.float64), 4, mode="edge")

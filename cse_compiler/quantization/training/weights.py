@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cse_compiler.quantization.filters import Codes, to_int8, usable_codes
+from cse_compiler.quantization.filters import LayerCodes, to_int8, usable_codes
 from cse_compiler.quantization.rounding import INT8, Rounder, Setting
 from cse_compiler.quantization.training.simulation import floats
 
@@ -49,7 +49,7 @@ class TrainedLayer:
         self._codes = codes * self.latent.sign() * (self._sizes > 0)
 
     @torch.no_grad()
-    def result(self) -> Codes:
+    def result(self) -> LayerCodes:
         weights, bias = (part.double().numpy() for part in self.weights())
         if not self.is_rounded:
             return to_int8(weights, bias, self._has_one_scale)
