@@ -156,6 +156,14 @@ def test_a_speedup_is_met_or_refused_with_the_most(no_torch):
     assert most > 1.5 and errors[0] < errors[1] / 2
 
 
+@pytest.mark.slow
+def test_a_plan_is_no_sparser_than_needed_where_layers_are_narrow():
+    """There a sparse layer leaves its neighbours dead channels, which no layer's own estimate knows of."""
+    x = rows(100, 24)
+    original = cc.quantize(mlp(24, 32, 8, 32, 8, 24), samples=x).model
+    assert 1.8 <= cc.quantize(original, samples=x, speedup=1.8, target="stm32l4r5", effort=0).speedup < 2.1
+
+
 def test_a_speedup_that_int8_gives_needs_no_more(no_torch):
     result = cc.quantize(mlp(12, 16, 3), samples=rows(50, 12), speedup=2, target="cortex-m0")
     assert result.speedup >= 2 and all(np.abs(matrix.data).max() == 127 for matrix in matrices(result.model))

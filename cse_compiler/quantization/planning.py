@@ -34,7 +34,7 @@ _BIG_SHARE = 0.25  # of all multiplications
 _LEAST_GAIN = 0.03  # of a layer's cycles
 _CYCLES_SHARE, _FLASH_SHARE = 0.985, 0.975  # a plan leaves the rest, since fine-tuning moves both a little
 _FIRST_TRY, _NEAR_ENOUGH, _FULL = 0.95, 0.97, 0.8
-_BUILDS, _MOST_BUILDS = 6, 20  # once some plan fits; until then
+_BUILDS, _MOST_TRIES = 6, 20  # once some plan fits; until then
 
 
 class _Option(NamedTuple):
@@ -93,11 +93,12 @@ class Planner:
         harms = {one: one.error * sensitivity.get(one.layer, 0) for one in self._menu}
         goal, tried, fitting = self._goal, list[list[_Option]](), list[list[_Option]]()
         cycles, flash = _FIRST_TRY * goal - self._other_steps, _FIRST_TRY * self._flash
-        for build in range(_MOST_BUILDS):
+        met, missed = 0.0, math.inf  # the estimates of the nearest plans on each side of the goal
+        for _ in range(_MOST_TRIES):
             if not (chosen := self._solve([harms[one] for one in self._menu], cycles, flash)):
                 cycles, flash = cycles / _FIRST_TRY, flash / _FIRST_TRY
                 continue
-            if fitting and (chosen in tried or build >= _BUILDS):
+            if fitting and (chosen in tried or len(tried) >= _BUILDS):
                 break
             tried.append(chosen)
             cost = self._cost(_settings(chosen), self._options)
@@ -107,10 +108,17 @@ class Planner:
                     break
             if cost is None or (cost.cycles > goal and self._ran_out_of_flash(chosen, cost)):
                 flash = _FIRST_TRY * sum(one.flash for one in chosen)
+                continue
+            estimate = sum(one.cycles for one in chosen)
+            if cost.cycles <= goal:
+                met = max(met, estimate)
+                flash = max(flash, sum(one.flash for one in chosen) + self._flash - cost.in_layers.flash)
             else:
-                cycles = sum(one.cycles for one in chosen) + goal * (1 + _NEAR_ENOUGH) / 2 - cost.cycles
-                if cost.cycles <= goal:
-                    flash = max(flash, sum(one.flash for one in chosen) + self._flash - cost.in_layers.flash)
+                missed = min(missed, estimate)
+            cycles = estimate + goal * (1 + _NEAR_ENOUGH) / 2 - cost.cycles
+            # A sparse layer can make channels of its neighbours dead, and then the correction overshoots.
+            if met and missed < math.inf and not met < cycles < missed:
+                cycles = (met + missed) / 2
         if not fitting:
             return self._fastest
         return _settings(min(fitting, key=lambda plan: sum(harms[one] for one in plan)))
