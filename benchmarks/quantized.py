@@ -1,6 +1,6 @@
 """What `quantize` makes of trained networks, in accuracy against cycles: docs/quantizing.md.
 
-`train` takes about 40 minutes on two cores, and leaves its models in build/ for the parts after it.
+`train` takes about 30 minutes on two cores, and leaves its models in build/ for the parts after it.
 Accuracy is that of the saved file in LiteRT's reference kernels, on samples that `quantize` never got.
 """
 
@@ -34,6 +34,7 @@ from cse_compiler.quantization.student import Student
 PAGE, TARGET, FOLDER = "quantizing.md", "stm32l4r5", ROOT / "build" / "quantized"
 MOST_FLASH = {"kws": 54_000, "resnet": math.inf}
 MOST_MINUTES, MOST_INT8_SECONDS, MOST_INT8_LOSS = 30, 30, 0.005
+HOST_RUNS = 30
 
 
 class Case(NamedTuple):
@@ -198,37 +199,29 @@ def draw(axes, network, before, curves):
     axes.grid(alpha=0.3)
 
 
+def host_calls(case):
+    x, paths = data_for(case.network)[1][:1], {"before": tiny(case.network), "after": case.paths()[0]}
+    calls = {when: (cc.compile(cc.load_model(path)), x) for when, path in paths.items()}
+    for when, path in paths.items():
+        run, y = model_peers.litert(path.read_bytes(), x)
+        if np.abs(calls[when][0](x).astype(int) - y).mean() > 4:  # XNNPACK rounds in its own way
+            raise SystemExit(f"our code for {path.name} differs from LiteRT")
+        calls[f"LiteRT {when}"] = run, None
+    return calls
+
+
 def host(write):
-    """XNNPACK runs both files, and its quicker time counts."""
-    rows = []
-    for case in CASES:
-        x, paths = data_for(case.network)[1][:1], {"before": tiny(case.network), "after": case.paths()[0]}
-        calls = {when: (cc.compile(cc.load_model(path)), x) for when, path in paths.items()}
-        for when, path in paths.items():
-            run, y = model_peers.litert(path.read_bytes(), x)
-            if np.abs(calls[when][0](x).astype(int) - y).mean() > 4:  # XNNPACK rounds in its own way
-                raise SystemExit(f"our code for {path.name} differs from LiteRT")
-            calls[f"LiteRT {when}"] = run, None
-        runs = [time_in_turn(calls) for _ in range(3)]
+    """XNNPACK runs both files, and its quicker time counts. Runs are spread out, as the machine drifts."""
+    calls, rows = [host_calls(case) for case in CASES], []
+    rounds = [[time_in_turn(own) for own in calls] for _ in range(HOST_RUNS)]
+    for case, runs in zip(CASES, zip(*rounds, strict=True), strict=True):
         gains = [one["before"] / one["after"] for one in runs]
         leads = [min(one["LiteRT before"], one["LiteRT after"]) / one["after"] for one in runs]
         micros = span([1e6 * one["after"] for one in runs], "{:.0f}".format)
-        rows.append(
-            [
-                case.network,
-                case.speedup,
-                micros,
-                *(span(one, "{:.2f}".format) + "×" for one in (gains, leads)),
-            ]
-        )
-    heading = [
-        "network",
-        "`speedup`",
-        "µs",
-        "against our code for the original",
-        "against LiteRT with XNNPACK",
-    ]
-    publish(PAGE, "host", f"{table(heading, rows)}\n\n{common.hardware()}; three runs.", write)
+        ratios = (span(one, "{:.2f}".format) + "×" for one in (gains, leads))
+        rows.append([case.network, case.speedup, micros, *ratios])
+    heading = ["network", "`speedup`", "µs", "against our code for the original", "against XNNPACK"]
+    publish(PAGE, "host", f"{table(heading, rows)}\n\n{common.hardware()}; {HOST_RUNS} runs.", write)
 
 
 def int8(write):
