@@ -182,6 +182,7 @@ def test_inf_and_nan_reach_only_their_rows(backend, target):
         np.testing.assert_array_equal(y, scipy.sparse.csr_array(matrix.astype(dtype)) @ x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int8", "int16"])
 @pytest.mark.parametrize("distinct", [1, 4, 8, 16, 70])

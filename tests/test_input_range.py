@@ -117,6 +117,7 @@ RANGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("backend", ["table", "dense"])
 def test_narrow_lanes_are_exact_at_the_ends(backend, target):

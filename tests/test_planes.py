@@ -71,6 +71,7 @@ def test_random_convolutions(target, seed):
     assert net.layers[0].microkernel == PLANES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("dtype", ["int8", "uint8"])
 @pytest.mark.parametrize("columns", [128, 129, 256, 257, 1100])

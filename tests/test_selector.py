@@ -89,6 +89,7 @@ def test_each_microkernel_runs_by_its_name(name):
         assert_product(cc.compile(matrix, **options)(x), matrix, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", RUNNABLE[:3])
 @settings(max_examples=settings().max_examples // 4)
 @given(matrix=matrices(most=40), dtype=st.sampled_from(["float32", "int8"]), batch=st.sampled_from([1, 7]))
