@@ -11,10 +11,10 @@ from cse_compiler.backends.codegen.frequencies import frequencies
 from cse_compiler.backends.codegen.function import Function
 from cse_compiler.backends.microkernels.stage_cost import stage_cost
 from cse_compiler.backends.profile import Profile
+from cse_compiler.compiler.model_checking import random_samples
 from cse_compiler.emulator import emulate_function
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps as s
-from cse_compiler.passes.model.checking import random_inputs
 
 ROWS = 24
 BYTE = {"low": -128, "high": 127, "dtype": "int8"}
@@ -29,7 +29,7 @@ REQUANTIZATION = OutputStage(
 
 def emulated(model, target, x=None, **options):
     code = cc.emit(model, name="net", target=target, **options)
-    x = random_inputs(model, 1, 0) if x is None else x
+    x = random_samples(model, 1, 0) if x is None else x
     return code, emulate_function(code.object, target, "net", x, code.output_shape, code.out_dtype).cycles
 
 

@@ -12,10 +12,10 @@ from support import SAMPLES, random_matrix, run
 from test_saved_files import pack, unpack
 
 import cse_compiler as cc
+from cse_compiler.compiler.model_checking import random_samples
 from cse_compiler.compiler.networks import network
 from cse_compiler.model.graph import from_bytes
 from cse_compiler.model.saving import packed
-from cse_compiler.passes.model.checking import random_inputs
 
 FIRST, SECOND = random_matrix(6, 8, 0.8).astype(int), random_matrix(3, 6, 0.8, seed=1).astype(int)
 X = np.arange(16, dtype=np.int8).reshape(2, 8)
@@ -29,7 +29,7 @@ def sample_model():
 @given(st.integers(0, 2**32))
 def test_a_model_comes_back_whole(seed):
     model = random_model(seed)
-    again, x = pickle.loads(pickle.dumps(model)), random_inputs(model, 2, seed)
+    again, x = pickle.loads(pickle.dumps(model)), random_samples(model, 2, seed)
     assert str(again) == str(model) and np.array_equal(again.evaluate(x), model.evaluate(x))
 
 
@@ -66,7 +66,7 @@ print([call(x).tolist() for call in calls], "numba" in sys.modules)
 
 def test_an_edit_and_a_later_version_are_refused():
     manifest, members = unpack((SAMPLES / "network-v1.csem").read_bytes())
-    for change, message in ({"output": "layer"}, "checksum"), ({"version": 2}, "upgrade"):
+    for change, message in ({"output": "layer"}, "checksum"), ({"version": 3}, "upgrade"):
         with pytest.raises(cc.CompileError, match=message):
             network.from_bytes(pack(manifest | change, members, forge=False))
 
@@ -96,7 +96,7 @@ def test_a_changed_network_is_refused_or_computes_its_model(seed):
     with contextlib.suppress(cc.CompileError):
         net = network.from_bytes(pack(manifest, members))
         model = net._spec.model
-        x = random_inputs(model, 3, seed)
+        x = random_samples(model, 3, seed)
         assert np.allclose(net(x), model.evaluate(x), rtol=1e-4, atol=1e-4)
 
 

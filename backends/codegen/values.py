@@ -94,12 +94,20 @@ class Value:
     def __sub__(self, other: "ValueLike") -> "Value":
         return self._binary("sub", other)
 
+    def __rsub__(self, other: "ValueLike") -> "Value":
+        return self.coerce(other) - self
+
     def __mul__(self, other: "ValueLike") -> "Value":
         return self._binary("mul", other)
+
+    __rmul__ = __mul__
 
     def __truediv__(self, other: "ValueLike") -> "Value":
         """Of floats."""
         return self._binary("div", other)
+
+    def __rtruediv__(self, other: "ValueLike") -> "Value":
+        return self.coerce(other) / self
 
     def __floordiv__(self, other: "ValueLike") -> "Value":
         """Of integers that are not negative."""

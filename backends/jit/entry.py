@@ -19,7 +19,7 @@ from cse_compiler.backends.jit.dispatch import STRETCH_WORDS, dispatch
 from cse_compiler.backends.jit.loader import LoadedCode, process_symbol
 from cse_compiler.base.arrays import Array
 
-EntryPoint = Callable[[object, object], Array | None]
+EntryPoint = Callable[..., Any]
 
 _WORD = np.dtype(np.int64)
 # Words of numpy's PyArrayObject, which is part of its stable ABI. The type is the object header's last word.
@@ -94,12 +94,12 @@ class EntryEmitter:
             code.call_address(process_symbol("Py_IncRef"), out_object)
         with code.when(~has_out):
             self.new_shape[0], self.new_shape[1] = y_side[Side.LENGTH], batch
-            result.value = self._new_array(y_side, dimensions)
+            result.value = self._new_array(y_side[Side.DTYPE], dimensions)
         y, _ = self._operand(result.value, y_side, dimensions, batch, checked=False)
         self._run(x, y, batch, result.value)
         code.builder.ret(result.value.address().raw)
 
-    def _follow(self, words: Pointer, position: int) -> Pointer:
+    def _follow(self, words: Pointer, position: Value | int) -> Pointer:
         return self.code.pointer_at(words[position], _WORD)
 
     def _decline_unless(self, condition: Value) -> None:
@@ -146,12 +146,14 @@ class EntryEmitter:
             outside = self.code.call_address(routine, self.descriptor[Field.BOUNDS], x.data, *lines)
             self._decline_unless(outside.equals(0))
 
-    def _new_array(self, side: dict[Side, Value], dimensions: Value) -> Pointer:
+    def _new_array(self, dtype: Value, dimensions: Value, held: Value | int = 0) -> Pointer:
+        """If it fails, the entry point returns, and lets go of the object that it has `held`."""
         code, shape = self.code, self.new_shape
-        code.call_address(process_symbol("Py_IncRef"), side[Side.DTYPE])  # the call below steals a reference
-        arguments = id(np.ndarray), side[Side.DTYPE], dimensions, shape, 0, 0, 0, 0
+        code.call_address(process_symbol("Py_IncRef"), dtype)  # the call below steals a reference
+        arguments = id(np.ndarray), dtype, dimensions, shape, 0, 0, 0, 0
         array = code.call_address(_numpy(_NEW_FROM_DESCR), *arguments)
         with code.when(array.equals(0)):
+            code.call_address(process_symbol("Py_DecRef"), held)
             code.builder.ret(array.raw)
         return code.pointer_at(array, _WORD)
 

@@ -12,7 +12,7 @@ from cse_compiler.backends.jit.entry import EntryEmitter, bind_entry
 from cse_compiler.backends.jit.loader import LoadedCode
 from cse_compiler.backends.jit.range_check import range_check
 from cse_compiler.backends.jit.routes import Pace, Routes
-from cse_compiler.backends.jit.sample_entry import SampleEntryEmitter, shape_words
+from cse_compiler.backends.jit.sample_entry import SampleEntryEmitter, SampleInterface
 from cse_compiler.backends.jit.workers import team_routine
 from cse_compiler.backends.job import Job
 from cse_compiler.base.arrays import Array, round_up
@@ -72,13 +72,13 @@ class Executable:
         shape: tuple[int, int],
         job: Job,
         threads: int = 1,
-        sample_shapes: tuple[Sequence[int], Sequence[int]] | None = None,
+        samples: SampleInterface | None = None,
     ) -> None:
-        """With `sample_shapes`, of x and y, it takes samples along the first axis, as networks do."""
+        """With `samples`, it takes them along the first axis, as networks do."""
         self._columns, self._scratch_bytes = shape[1], 0
         # The entry point knows types by identity, so these must be numpy's own single instances.
         self._dtypes = np.dtype(job.x_dtype.name), np.dtype(job.y_dtype.name)
-        self._held: list[object] = [runners]  # all that the records point to
+        self._held: list[object] = [runners, samples]  # all that the records point to
         fields_of = [self._route_fields(runner, threads) for runner in runners]
         routes = Routes([runner.pace for runner in runners], job.batch)
         records = [
@@ -105,10 +105,8 @@ class Executable:
         }
         self._held.append(check)
         words = [fields[field] for field in sorted(fields)] + self._sides(shape[0], 0, 0)[0]
-        words += shape_words(*sample_shapes) if sample_shapes else []
-        self.entry = bind_entry(
-            np.array(words, np.int64), SampleEntryEmitter if sample_shapes else EntryEmitter
-        )
+        words += samples.words if samples else []
+        self.entry = bind_entry(np.array(words, np.int64), SampleEntryEmitter if samples else EntryEmitter)
 
     def _address(self, array: Array) -> int:
         self._held.append(array)

@@ -5,6 +5,7 @@ from functools import cached_property
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.network.routine import ROUTINE
 from cse_compiler.backends.network.routine_code import RoutineCode
+from cse_compiler.backends.network.state import StateLayout
 from cse_compiler.backends.objects.exports import Exports
 from cse_compiler.backends.objects.object_code import ObjectFiles
 from cse_compiler.backends.objects.sections import section_sizes
@@ -12,6 +13,7 @@ from cse_compiler.backends.plan import Compiled, Plan
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import DType
 from cse_compiler.model.graph import Model
+from cse_compiler.model.step import TensorType
 
 
 class CompiledLayer(Compiled):
@@ -55,12 +57,21 @@ class RoutineObject(ObjectFiles):
 
 
 class CompiledNetwork:
-    """Shapes are those of one sample."""
+    """Shapes are those of one sample. `input_shape`, `dtype` and the like are of the first input and output."""
 
     model: Model  # after the model passes
     layers: list[CompiledLayer]
     cycles: float  # estimated, for one sample
     _machine: Target
+
+    @property
+    def inputs(self) -> dict[str, TensorType]:
+        """The shape and the type of each, by its name and in the order of a call."""
+        return {name: self.model.type(name) for name in self.model.input_names}
+
+    @property
+    def outputs(self) -> dict[str, TensorType]:
+        return {name: self.model.type(name) for name in self.model.output_names}
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -81,10 +92,11 @@ class CompiledNetwork:
     @property
     def input_range(self) -> tuple[int, int] | None:
         """Where the model promises less than x's type holds."""
-        if self.dtype.kind == "f":
-            return None
-        known = self.model.range(self.model.input)
-        return None if known == known.of_type(self.dtype) else (known.low, known.high)
+        return self._range(self.model.input)
+
+    @property
+    def state_bytes(self) -> int:
+        return StateLayout.of(self.model).nbytes
 
     @property
     def target(self) -> str:
@@ -94,6 +106,18 @@ class CompiledNetwork:
         """Why each layer's backend was chosen, and which of its microkernels runs."""
         return "\n".join(f"{layer.name!r}: {layer.explain()}" for layer in self.layers)
 
+    def _range(self, name: str) -> tuple[int, int] | None:
+        if (dtype := self.model.type(name).dtype).kind == "f":
+            return None
+        known = self.model.range(name)
+        return None if known == known.of_type(dtype) else (known.low, known.high)
+
+    @property
+    def _types(self) -> tuple[str, str]:
+        """Of the inputs, and of the outputs."""
+        x, y = (", ".join(map(str, side.values())) for side in (self.inputs, self.outputs))
+        return x, y
+
     def __repr__(self) -> str:
-        x, y = (self.model.type(name) for name in (self.model.input, self.model.output))
+        x, y = self._types
         return f"<{type(self).__name__} {x} -> {y}, {len(self.layers)} layers, target {self.target}>"

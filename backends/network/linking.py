@@ -11,11 +11,12 @@ from cse_compiler.backends.codegen.program import TILE, Memory
 from cse_compiler.backends.codegen.values import POINTER, Pointer, Value, llvm_type
 from cse_compiler.backends.network.routine import ROUTINE
 from cse_compiler.backends.network.routine_code import RoutineCode
+from cse_compiler.backends.network.state import StateLayout
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.arrays import round_up
 from cse_compiler.model.arena import plan_arena
+from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Constant
-from cse_compiler.model.tensors import TensorGraph
 
 
 class BatchVariant(NamedTuple):
@@ -25,32 +26,22 @@ class BatchVariant(NamedTuple):
     least: int = 1
 
 
-def steps_that_run(model: TensorGraph) -> list[str]:
-    """Those that need code. A view does only where it has to copy x or a constant to y."""
-    homes = plan_arena(model, {}).homes
-    return [
-        name
-        for name in model.order()
-        if model.inputs(name)
-        and not (model.step(name).is_view and homes[name] == homes[model.inputs(name)[0]])
-    ]
-
-
 def is_routine(symbol: str) -> bool:
     """Whether it names the routine of a step in a linked network."""
     return re.sub(r"\d+\.", "", symbol) == ROUTINE
 
 
 class Linked(Memory):
-    """`main` is tile(x, y, data, scratch), which runs one sample.
+    """`main` is tile(x, ..., y, ..., state, data, scratch), which runs one sample. Only state may be absent.
 
     With `samples`, it has the signature of a planar tile (see codegen/program.py). It then takes up to that
-    many samples, which must lie one after another, and runs each step on all of them before the next step.
+    many samples, and runs each step on all of them before the next step. Since there may be any number of
+    tensors, its x is a table of their addresses, in the same order, and its y the number of the first sample.
     """
 
     def __init__(
         self,
-        model: TensorGraph,
+        model: Model,
         variants: Mapping[str, Sequence[BatchVariant]],
         target: Target,
         samples: int = 0,
@@ -65,7 +56,14 @@ class Linked(Memory):
         scratch = {name: max(one.routine.scratch_bytes for one in own) for name, own in variants.items()}
         self._arena = plan_arena(model, scratch, self.alignment, samples=max(1, samples))
         self.scratch_bytes = self._arena.size
-        self.main = Function(self.module, TILE, "ppppiii" if samples else "pppp", target.index_type)
+        self.state = StateLayout.of(model)
+        self._ports = [*model.input_names, *model.output_names]
+        pointers = len(self._ports) + bool(self.state.nbytes)
+        signature = "pippiii" if samples else "p" * pointers + "pp"
+        self.main = Function(self.module, TILE, signature, target.index_type)
+        self._data, self._scratch = (
+            self.main.pointer_argument((2 if samples else pointers) + at) for at in (0, 1)
+        )
         self._constants = {
             name: self.add_constant(model.step(name).value)
             for name in model.order()
@@ -97,21 +95,31 @@ class Linked(Memory):
     def _call(self, name: str, routine: RoutineCode, sample: Value | int, count: list[Value]) -> None:
         code = self.main
         self.data += bytes(round_up(len(self.data), self.alignment) - len(self.data) if routine.data else 0)
-        data = code.pointer_argument(2) + len(self.data)
+        data = self._data + len(self.data)
         self.data += routine.data
-        scratch = code.pointer_argument(3) + self._arena.scratch.get(name, 0)
+        scratch = self._scratch + self._arena.scratch.get(name, 0)
         y, *inputs = (self._place(tensor, sample) for tensor in (name, *self.model.inputs(name)))
         code.call(self._callee(routine, 3 + len(inputs)), y, data, scratch, *inputs, *count)
 
     def _place(self, name: str, sample: Value | int) -> Pointer:
-        code, home, kind = self.main, self._arena.homes[name], self.model.type(name)
+        home, offset = self._arena.homes.places[name]
         if home in self._constants:
-            return code.pointer_argument(2) + self._constants[home]
+            return self._data + (self._constants[home] + offset)
+        if home in self.state.offsets:
+            return self._given(len(self._ports)) + (self.state.offsets[home] + offset)
         if home in self._arena.tensors:
-            start = code.pointer_argument(3) + self._arena.tensors[home]
+            start = self._scratch + (self._arena.tensors[home] + offset)
         else:
-            start = code.pointer_argument(int(home != self.model.input))
-        return start + sample * (kind.size * kind.dtype.itemsize)
+            start = self._given(self._ports.index(home)) + offset
+            sample = self.main.index_argument(1) + sample if self.samples else sample
+        return start + sample * self.model.type(home).nbytes
+
+    def _given(self, number: int) -> Pointer:
+        """One of the caller's tensors, or after them its state."""
+        code = self.main
+        if self.samples:
+            return code.pointer_at(code.pointer_argument(0, code.index_type)[number])
+        return code.pointer_argument(number)
 
     def _callee(self, routine: RoutineCode, pointers: int) -> Any:
         """Routines that differ only in their constants share their code. Each text gets names of its own."""

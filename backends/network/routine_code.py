@@ -9,6 +9,7 @@ from cse_compiler.backends.network.layer import emit_layer, gathers
 from cse_compiler.backends.network.routine import Routine
 from cse_compiler.backends.network.step_routine import StepRoutine
 from cse_compiler.backends.targets import Target
+from cse_compiler.model.homes import Homes
 from cse_compiler.model.tensors import TensorGraph
 
 
@@ -37,9 +38,11 @@ class RoutineCode:
         )
 
 
-def step_code(model: TensorGraph, name: str, target: Target, for_size: bool = False) -> RoutineCode:
+def step_code(
+    model: TensorGraph, name: str, target: Target, homes: Homes, for_size: bool = False
+) -> RoutineCode:
     code = StepRoutine(model, name, target)
-    code.for_size = for_size
+    code.for_size, code.are_in_place = for_size, homes.are_in_place(name)
     code.step.emit(code)
     return RoutineCode.of(code)
 

@@ -1,7 +1,7 @@
 """What a step's `emit` is handed: a routine that loops over tensors, a vector of entries at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
@@ -25,6 +25,7 @@ _LEAST_PLANE = 256  # entries that repay a transposition in registers
 
 class StepRoutine(Routine):
     for_size = False  # the step should prefer fewer bytes to speed
+    are_in_place: Sequence[bool] = ()
     copy = copy
     clamped = staticmethod(clamped)
     rounded = staticmethod(rounded)
@@ -33,6 +34,10 @@ class StepRoutine(Routine):
     def x_bounds(self) -> list[Array]:
         """The least and the most of each input, as [2, 1]."""
         return [self.model.bounds(source) for source in self.model.inputs(self.name)]
+
+    def is_in_place(self, place: int) -> bool:
+        """Whether the arena has put this input where y has its entries."""
+        return place < len(self.are_in_place) and self.are_in_place[place]
 
     def staged(self, stage: OutputStage, row: Value | int, total: Value, bounds: Array) -> Value:
         """A total within `bounds` after the output stage. Lanes are further rows."""
@@ -97,11 +102,29 @@ class StepRoutine(Routine):
             values = [entries(*pair, at, lanes) for pair in zip(arrays, offsets[1:], strict=True)]
             yield offsets[0] + at, lanes, values
 
+    @contextmanager
+    def operands(self) -> Iterator[tuple[Value, int, list[Value]]]:
+        """As `elements`, with the values of the inputs, which are broadcast against y."""
+        shapes = [kind.shape for kind in (self.y_type, *self.x_types)]
+        strides = [np.greater(shape, 1) * strides_of(shape) for shape in shapes]
+        *outer, (size, _, *inner) = _joined(self.y_type.shape, *strides).tolist()
+        sizes, *offsets = zip(*outer, [1] * (1 + len(shapes)), strict=True)
+        with self.nest(sizes, *offsets) as (first, *starts), self.runs(size) as (at, lanes):
+            each = zip(self.inputs, starts, inner, strict=True)
+            yield (
+                first + at,
+                lanes,
+                [
+                    (x + start).load(at, lanes) if stride else x[start].splat(lanes)
+                    for x, start, stride in each
+                ],
+            )
+
     def move(
         self, y: Pointer, x: Pointer, shape: Sequence[int], y_strides: list[int], x_strides: list[int]
     ) -> None:
         """Copies a block whose axes, given in y's order, have these strides on either side."""
-        axes = _joined(list(zip(shape, x_strides, y_strides, strict=True)))
+        axes = _joined(shape, x_strides, y_strides)
         has_vectors = bool(self.target.vector_bytes)
         sizes, (size, x_stride, y_stride) = axes[:, 0].tolist(), axes[-1].tolist()
         along_x = int(np.argmin(axes[:, 1] != 1))  # the axis that is contiguous in x, if any is
@@ -122,14 +145,14 @@ class StepRoutine(Routine):
                     (y + to)[y_offset] = (x + source)[x_offset]
 
 
-def _joined(axes: list[tuple[int, int, int]]) -> Array:
-    """Rows of (size, x's stride, y's stride). Axes of one entry go, and contiguous neighbours become one."""
-    joined: list[tuple[int, int, int]] = []
-    for size, x_stride, y_stride in (axis for axis in axes if axis[0] > 1):
-        if joined and joined[-1][1:] == (size * x_stride, size * y_stride):
+def _joined(shape: Sequence[int], *strides: Iterable[int]) -> Array:
+    """Rows of a size and a stride for each tensor. Axes of one entry go, and contiguous neighbours join."""
+    joined: list[list[int]] = []
+    for size, *own in (axis for axis in zip(shape, *strides, strict=True) if axis[0] > 1):
+        if joined and joined[-1][1:] == [size * stride for stride in own]:
             size *= joined.pop()[0]
-        joined.append((size, x_stride, y_stride))
-    return np.array(joined or [(1, 1, 1)])
+        joined.append([size, *own])
+    return np.array(joined or [[1] * (1 + len(strides))], np.int64)
 
 
 def _merged(shape: tuple[int, ...], parameters: Sequence[Array]) -> tuple[list[int], list[Array]]:

@@ -47,7 +47,10 @@ def add_exports(program: Program, name: str, shape: tuple[int, int]) -> Exports:
         )
     else:
         wrapper.batch(code, code.index(1), code.pointer_argument(2))
-    size, static = add_plain_export(module, name, code.finish(), program)
+    reentrant, code = code.finish(), Function(module, name, "pp", target.index_type)
+    scratch, size, static = own_scratch(code, program)
+    code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
+    code.finish()
     _check_c_can_hold(program, shape, size)
     unseen = {one.name: one.stack_bytes for one in module.functions if hasattr(one, "stack_bytes")}
     return Exports(str(module), size, static, unseen)
@@ -73,18 +76,18 @@ def needs_static_scratch(size: int, target: Target) -> bool:
     return size > target.stack_limit - _FRAME_ALLOWANCE
 
 
-def add_plain_export(module: Any, name: str, reentrant: Any, memory: Memory) -> tuple[int, bool]:
-    """The function that brings its own scratch. Returns the size of that, and whether it is static."""
+def zeroed_block(module: Any, name: str, size: int) -> Any:
+    block = ir.GlobalVariable(module, ir.ArrayType(_BYTE, size), name)
+    block.linkage, block.initializer = "internal", ir.Constant(block.value_type, None)
+    return block
+
+
+def own_scratch(code: Function, memory: Memory) -> tuple[Pointer, int, bool]:
+    """For the function that brings it along. Also returns its size, and whether it is static."""
     size = max(1, memory.scratch_bytes + (memory.alignment - 1) * (memory.scratch_bytes > 0))
-    static = needs_static_scratch(size, memory.target)
-    code = Function(module, name, "pp", memory.target.index_type)
-    if static:
-        block = ir.GlobalVariable(module, ir.ArrayType(_BYTE, size), "csec.scratch")
-        block.linkage, block.initializer = "internal", ir.Constant(block.value_type, None)
-    scratch = code.pointer(block) if static else code.stack(np.uint8, size)
-    code.call(reentrant, code.pointer_argument(0), code.pointer_argument(1), scratch)
-    code.finish()
-    return size, static
+    if needs_static_scratch(size, memory.target):
+        return code.pointer(zeroed_block(code.raw.module, "csec.scratch", size)), size, True
+    return code.stack(np.uint8, size), size, False
 
 
 def _check_c_can_hold(program: Program, shape: tuple[int, int], scratch_bytes: int) -> None:

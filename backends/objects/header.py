@@ -61,14 +61,14 @@ def _type_check(name: str, job: Job) -> str:
     return f"\ntypedef char {name}_types_match_the_object[{widths} ? 1 : -1];\n"
 
 
-def range_text(macro: str, input_range: tuple[float, float] | None) -> str:
+def range_text(macro: str, input_range: tuple[float, float] | None, x: str = "x") -> str:
     if input_range is None:
         return ""
     low, high = input_range
     return f"""
-/* Every entry of x must lie in this range, or y is wrong. Nothing checks that. */
-#define {macro}_INPUT_MIN ({low})
-#define {macro}_INPUT_MAX ({high})
+/* Every entry of {x} must lie in this range, or y is wrong. Nothing checks that. */
+#define {macro}_INPUT{x[1:]}_MIN ({low})
+#define {macro}_INPUT{x[1:]}_MAX ({high})
 """
 
 
@@ -103,20 +103,26 @@ def stack_text(macro: str, stack_bytes: int) -> str:
 def functions_text(
     name: str, arguments: str, columns: int, rows: int, exports: Exports, more: str = ""
 ) -> str:
-    """The declarations, and the end of the header."""
-    macro = name.upper()
-    scratch = "is static, so it is NOT re-entrant" if exports.static_scratch else "is on the stack"
+    return declared(f"""/* Reads x[{columns}] and overwrites y[{rows}]; they must not overlap.
+ * Its scratch {scratch_text(exports)}. */
+void {name}({arguments});
+
+/* Always re-entrant. scratch is {name.upper()}_SCRATCH_BYTES bytes, with any alignment and content. */
+void {name}_r({arguments}, void *scratch);
+{more}""")
+
+
+def scratch_text(exports: Exports) -> str:
+    return "is static, so it is NOT re-entrant" if exports.static_scratch else "is on the stack"
+
+
+def declared(functions: str) -> str:
+    """For C and C++, and with the end of the header."""
     return f"""#ifdef __cplusplus
 extern "C" {{
 #endif
 
-/* Reads x[{columns}] and overwrites y[{rows}]; they must not overlap.
- * Its scratch {scratch}. */
-void {name}({arguments});
-
-/* Always re-entrant. scratch is {macro}_SCRATCH_BYTES bytes, with any alignment and content. */
-void {name}_r({arguments}, void *scratch);
-{more}
+{functions}
 #ifdef __cplusplus
 }}
 #endif

@@ -47,6 +47,7 @@ class ObjectFiles:
     name: str
     _exports: Exports
     _machine: Target
+    _lasting_bytes = 0  # of RAM that it keeps between calls
 
     @property
     def header(self) -> str:

@@ -56,10 +56,10 @@ def gem5(
     if simulator and not Path(simulator).is_file():
         raise CompileError(f"there is no gem5 binary at {simulator}")
     if source.is_network:
-        loaded = source.load()
+        (loaded := source.load()).require_plain("`csec gem5`")
         codes = _build(loaded, methods or "csr,auto", {"auto": ("auto", None), **METHODS}, words)
         x = random_samples(loaded, 1, words["seed"])
-        write_harness(Path(output), codes, x, expected(loaded, x), system)
+        write_harness(Path(output), codes, x, expected(loaded, x)[0], system)
     else:
         loaded = source.matrix()
         exact = cc.lower(loaded).to_sparse()

@@ -61,7 +61,8 @@ def budget_of(prepared: Prepared, options: Options) -> Budget:
 
 def size_of(code: ObjectFiles, counts_stack: bool = True) -> Size:
     """The stack is slow to find out, and matters only against a limit."""
-    return Size(code.nbytes, code.scratch_bytes, code.stack_bytes if counts_stack else 0)
+    held = code.scratch_bytes + code._lasting_bytes
+    return Size(code.nbytes, held, code.stack_bytes if counts_stack else 0)
 
 
 def _build(

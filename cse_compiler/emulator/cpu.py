@@ -25,6 +25,7 @@ _RISCV_FPU_ON = 0x2000  # in mstatus
 class Cpu:
     def __init__(self, core: Core, regions: list[Region], checks_alignment: bool) -> None:
         self.core, self.regions, self.is_arm = core, regions, core.is_arm
+        self.argument_registers = 4 if core.is_arm else 6 if core.is_rve else 8
         self.needs: set[str] = set()
         self._stray = ""
         self._path, self._reads = array("i"), array("i")
@@ -46,7 +47,9 @@ class Cpu:
         self.cpu.hook_add(unicorn.UC_HOOK_MEM_READ, self._note_read, begin=region.start, end=region.end - 1)
 
     def call(self, entry: int, arguments: list[int], stack_top: int) -> Trace:
-        passed = ["R0", "R1", "R2", "R3"] if self.is_arm else ["A0", "A1", "A2", "A3"]
+        """Arguments that find no register are written from `stack_top` on."""
+        passed = [f"{'R' if self.is_arm else 'A'}{number}" for number in range(self.argument_registers)]
+        self.cpu.mem_write(stack_top, np.array(arguments[len(passed) :], "<u4").tobytes())
         saved = [f"R{number}" for number in range(4, 12)] if self.is_arm else ["S0", "S1", "GP", "TP"]
         kept = {name: 0xDEAD0000 + number for number, name in enumerate(saved)} | {"SP": stack_top}
         link = {"LR": _RETURN | 1} if self.is_arm else {"RA": _RETURN}

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cse_compiler.base.arrays import round_up
-from cse_compiler.model.steps import Constant
+from cse_compiler.model.homes import Homes
 from cse_compiler.model.tensors import TensorGraph
 
 
 @dataclass(frozen=True)
 class Arena:
-    """Offsets are in bytes. The caller owns x and y, and constants lie elsewhere, so these have none."""
+    """Offsets are in bytes."""
 
-    homes: dict[str, str]  # whose bytes each tensor uses: its own, or across views another's
+    homes: Homes
     tensors: dict[str, int]  # for each home in the arena
     scratch: dict[str, int]  # for each step that asked for some
     size: int
@@ -27,23 +27,14 @@ class _Block:
     offset: int = 0
 
 
-def plan_arena(
-    model: TensorGraph, scratch: Mapping[str, int], alignment: int = 8, slack: int = 0, samples: int = 1
-) -> Arena:
-    """For steps that run in `model.order()`. `slack` bytes follow each tensor, for stores that overshoot.
-
-    A view moves nothing, unless it is the output and its home is the input or a constant.
-    """
-    order, homes = model.order(), _homes(model)
+def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 8, samples: int = 1) -> Arena:
+    """For steps that run in `model.order()`."""
+    order, homes = model.order(), Homes(model, samples)
     tensors: dict[str, _Block] = {}
     for time, name in enumerate(order):
-        home, kind = homes[name], model.type(name)
-        if home == name and name not in (model.input, model.output) and not _is_constant(model, name):
-            size = round_up(samples * kind.size * kind.dtype.itemsize + slack, alignment)
-            tensors[name] = _Block(name, size, time, time)
-        for source in model.inputs(name):
-            if homes[source] in tensors:
-                tensors[homes[source]].last = time
+        for home in filter(homes.is_in_arena, (homes[one] for one in (name, *model.inputs(name)))):
+            size = round_up(samples * model.type(home).nbytes, alignment)
+            tensors.setdefault(home, _Block(home, size, time, time)).last = time
     own = [
         _Block(name, round_up(scratch[name], alignment), time, time)
         for time, name in enumerate(order)
@@ -54,20 +45,6 @@ def plan_arena(
     size = _place(min(orders, key=_place))
     offsets = {name: block.offset for name, block in tensors.items()}
     return Arena(homes, offsets, {block.name: block.offset for block in own}, size)
-
-
-def _is_constant(model: TensorGraph, name: str) -> bool:
-    return isinstance(model.step(name), Constant)
-
-
-def _homes(model: TensorGraph) -> dict[str, str]:
-    homes: dict[str, str] = {}
-    for name in model.order():
-        homes[name] = homes[model.inputs(name)[0]] if model.step(name).is_view else name
-    last = homes[model.output]
-    if last == model.input or _is_constant(model, last):
-        return {**homes, model.output: model.output}
-    return {name: model.output if home == last else home for name, home in homes.items()}
 
 
 def _place(blocks: list[_Block]) -> int:

@@ -15,10 +15,11 @@ from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.base.markup import html_table
 from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.output_stage import OutputStage
+from cse_compiler.model.calls import common_length, input_labels, one_or_several
 from cse_compiler.model.numbers import holds, shrunk
 from cse_compiler.model.saving import packed, unpacked
 from cse_compiler.model.source_file import NOT_TFLITE, SourceFile
-from cse_compiler.model.step import FLOAT32
+from cse_compiler.model.step import FLOAT32, TensorType
 from cse_compiler.model.steps import (
     Affine,
     Clip,
@@ -103,16 +104,15 @@ class Model(TensorGraph):
     def softmax(self) -> Self:
         return self._as_floats()._then(Softmax())
 
-    def evaluate(self, x: ArrayLike) -> Array:
-        """The output in numpy, for a batch. It is slow, and exact for integers."""
-        kind, given = self.type(self.input), _numbers("x", x)
-        if given.ndim == 0 or given.shape[1:] != kind.shape:
-            raise CompileError(f"x has shape {given.shape}, but must be a batch of {kind}")
-        with np.errstate(all="ignore"):
-            batch = given.astype(kind.dtype)
-        if kind.dtype != FLOAT32 and not np.array_equal(batch, given):
-            raise CompileError(f"x holds values that {kind.dtype} cannot")
-        return np.array(self.tensors(batch)[self.output])
+    def evaluate(self, x: ArrayLike, *further: ArrayLike) -> Any:
+        """The output in numpy, for a batch, or a tuple of several. It is slow, and exact for integers.
+
+        With state, the batch runs over steps in time, from the first on.
+        """
+        each = zip((x, *further), input_labels(self, 1 + len(further)), self.input_names, strict=True)
+        common_length(batches := [_batch(given, label, self.type(name)) for given, label, name in each])
+        values = self.tensors(*batches)
+        return one_or_several([np.array(values[name]) for name in self.output_names])
 
     def save(self, path: PathLike) -> None:
         """As data alone, which `load_model` opens. A path that ends in .tflite gets that format."""
@@ -145,7 +145,7 @@ class Model(TensorGraph):
 
     def _then(self, step: Step, **known: Any) -> Self:
         longer = self.copy()
-        return longer.finish(longer.add(step, self.output, **known))
+        return longer.finish(longer.add(step, self.output, **known), *self.output_names[1:])
 
     def _as_floats(self) -> Self:
         return (
@@ -187,6 +187,17 @@ class Model(TensorGraph):
 def from_bytes(content: bytes) -> Model:
     """Pickles name this function, so it must stay here."""
     return unpacked(content, Model)[0]
+
+
+def _batch(x: ArrayLike, label: str, kind: TensorType) -> Array:
+    given = _numbers(f"{label}x", x)
+    if given.ndim == 0 or given.shape[1:] != kind.shape:
+        raise CompileError(f"{label}x has shape {given.shape}, but must be a batch of {kind}")
+    with np.errstate(all="ignore"):
+        batch = given.astype(kind.dtype)
+    if kind.dtype != FLOAT32 and not np.array_equal(batch, given):
+        raise CompileError(f"{label}x holds values that {kind.dtype} cannot")
+    return batch
 
 
 def _numbers(name: str, given: ArrayLike, axes: int | None = None) -> Array:

@@ -5,6 +5,7 @@ import io
 import types
 import typing
 import zipfile
+from collections import Counter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from cse_compiler.model.step import STEP_CLASSES
 from cse_compiler.model.steps import Window
 from cse_compiler.model.tensors import TensorGraph
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "cse-compiler model"
 _PARAMETERS: dict[str, Any] = {"OutputStage": OutputStage, "Window": Window}
 _KNOWN = ("scale", "zero_point")
@@ -29,13 +30,18 @@ _Model = TypeVar("_Model", bound=TensorGraph)
 def packed(model: TensorGraph, compiled: dict[str, Any] | None = None) -> bytes:
     """`compiled` is what a compiled network adds to its model."""
     members = {MODEL_MARK: b""}
-    tensors = []
+    tensors = {}
     for name in model.order():
         node = model.nx.nodes[name]
-        made = ("shape", "dtype", "range") if name == model.input else ("step", "inputs")
-        tensors.append({"name": name, **{key: node[key] for key in (*made, *_KNOWN) if key in node}})
-    tensors.sort(key=lambda tensor: tensor["name"] != model.input)
-    content = _encoded({"tensors": tensors, "output": model.output, "compiled": compiled}, members)
+        made = ("shape", "dtype", "range") if name in model.input_names else ("step", "inputs")
+        tensors[name] = {"name": name, **{key: node[key] for key in (*made, *_KNOWN) if key in node}}
+    graph = {
+        "inputs": [tensors.pop(name) for name in model.input_names],
+        "tensors": list(tensors.values()),
+        "outputs": model.output_names,
+        "updates": list(model.updates.items()),
+    }
+    content = _encoded({**graph, "compiled": compiled}, members)
     return archived({"format": _FORMAT, "version": VERSION, **content}, members)
 
 
@@ -45,16 +51,29 @@ def unpacked(content: bytes, kind: type[_Model]) -> tuple[_Model, Any]:
         manifest = manifest_of(archive, _FORMAT, VERSION)
         members = {name: archive.read(name) for name in archive.namelist() if name != MANIFEST}
         check_checksum(manifest, members)
-        first, *others = _decoded(manifest["tensors"], members)
-        model = kind(first["shape"], first["dtype"], first["name"], input_range=first.get("range"))
-        model.nx.nodes[model.input].update(_known(first))  # earlier releases saved what Model now refuses
-        for tensor in others:
-            if tensor["name"] in model.nx:
-                raise CompileError(f"it has two tensors named {tensor['name']!r}")
-            model.put(tensor["name"], tensor["step"], *tensor["inputs"], **_known(tensor))
-        if manifest["output"] not in model.nx or not all(isinstance(name, str) for name in model.nx):
+        manifest = _from_version_1(manifest) if manifest["version"] == 1 else manifest
+        inputs, tensors = (_decoded(manifest[key], members) for key in ("inputs", "tensors"))
+        if repeated := [
+            name for name, count in Counter(one["name"] for one in inputs + tensors).items() if count > 1
+        ]:
+            raise CompileError(f"it has two tensors named {repeated[0]!r}")
+        model = kind(1, name=inputs[0]["name"])
+        for one in inputs:
+            model.put_input(one["name"], one["shape"], one["dtype"], one.get("range"), **_known(one))
+        for one in tensors:
+            model.put(one["name"], one["step"], *one["inputs"], **_known(one))
+        for state, value in manifest["updates"]:
+            model.update(state, value)
+        outputs = manifest["outputs"]
+        if not all(name in model.nx for name in outputs) or not all(isinstance(one, str) for one in model.nx):
             raise ValueError("a tensor has no valid name")
-        return model.finish(manifest["output"]), _decoded(manifest["compiled"], members)
+        return model.finish(*outputs), _decoded(manifest["compiled"], members)
+
+
+def _from_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    """It had one input, which was its first tensor, one output and no state."""
+    first, *others = manifest["tensors"]
+    return manifest | {"inputs": [first], "tensors": others, "outputs": [manifest["output"]], "updates": []}
 
 
 def _known(tensor: dict[str, Any]) -> dict[str, Any]:

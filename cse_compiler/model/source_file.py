@@ -30,4 +30,8 @@ class SourceFile:
 
 def _structure(model: TensorGraph) -> Any:
     """Steps are frozen, and equal only to themselves."""
-    return model.output, {name: (model.step(name), model.inputs(name)) for name in model.nx}
+    return (
+        model.output_names,
+        model.updates,
+        {name: (model.step(name), model.inputs(name)) for name in model.nx},
+    )

@@ -18,6 +18,7 @@ from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.numbers import broadcasts, hull, shrunk
 
 FLOAT32, INT32 = np.dtype(np.float32), np.dtype(np.int32)
+INT64 = np.dtype(np.int64)  # only for the labels that a model returns
 TENSOR_TYPES = tuple(map(np.dtype, ("float32", "int8", "uint8", "int16", "uint16", "int32")))
 STEP_CLASSES: dict[str, type["Step"]] = {}  # by the name that saved models have for each
 
@@ -36,6 +37,10 @@ class TensorType(NamedTuple):
     def channels(self) -> int:
         return math.prod(self.shape[-1:])
 
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
     def __str__(self) -> str:
         return f"{self.dtype}[{', '.join(map(str, self.shape))}]"
 
@@ -44,8 +49,8 @@ class TensorType(NamedTuple):
 class Step:
     """The fields of a subclass are its parameters, which are saved with the model."""
 
-    arity: ClassVar[int] = 1
-    is_elementwise = False  # each entry of y comes from the same entry of each input
+    arity = 1
+    is_elementwise = False  # each entry of y comes from the same entry of each input, broadcast against y
     broadcast: ClassVar[tuple[str, ...]] = ()  # its fields that are arrays and are broadcast against y
     only_moves = False  # y has each entry of x once, in another place or shape
     is_view = False  # y has x's bytes in their order, and so can share them
@@ -114,6 +119,10 @@ class Step:
         ends, is_constant = self.evaluate(inputs[0].astype(x.dtype)), inputs[0][0] == inputs[0][1]
         return np.where(is_constant | (self.is_monotonic and x.dtype != FLOAT32), ends, np.nan)
 
+    def input_offsets(self, *inputs: TensorType) -> list[int] | None:
+        """If y and the inputs could share their bytes: how many entries after y's first each input begins."""
+        return [0] if self.is_view else None
+
     def is_identity(self, x: TensorType, y: TensorType) -> bool:
         return self.is_view and x == y
 
@@ -173,6 +182,13 @@ class Step:
     def require_float(self, *inputs: TensorType) -> None:
         for given in inputs:
             self.require(given.dtype == FLOAT32, f"takes float32, not {given.dtype}")
+
+    def common_shape(self, *inputs: TensorType) -> tuple[int, ...]:
+        """To which the inputs are broadcast. They must have the same number of axes."""
+        sizes = list(zip(*(x.shape for x in inputs), strict=False))
+        fits = len({len(x.shape) for x in inputs}) == 1 and all(len({1, *own}) <= 2 for own in sizes)
+        self.require(fits, f"cannot combine {' and '.join(map(str, inputs))}")
+        return tuple(map(max, sizes))
 
     def require_broadcast(self, x: TensorType) -> None:
         for name, values in self.parameters.items():

@@ -1,5 +1,6 @@
 """A model's graph: a node for each tensor, with the step that makes it."""
 
+import itertools
 import operator
 import warnings
 from collections.abc import Sequence
@@ -9,13 +10,13 @@ import networkx as nx
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cse_compiler.base.arrays import Array
+from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.model.numbers import brief, broadcasts, holds, limits
-from cse_compiler.model.step import FLOAT32, TENSOR_TYPES
-from cse_compiler.model.steps import Input, Layer, Step, TensorType
+from cse_compiler.model.step import FLOAT32, INT64, TENSOR_TYPES
+from cse_compiler.model.steps import Input, Layer, Reshape, State, Step, TensorType
 
 _MOST_ELEMENTS = 2**28
 _FLOATS = np.finfo(FLOAT32)
@@ -35,30 +36,55 @@ class TensorGraph:
         input_range: tuple[int, int] | None = None,
     ) -> None:
         self.nx = nx.DiGraph(input=name, output=name)
-        try:
-            kind = TensorType(tuple(map(operator.index, np.atleast_1d(shape))), np.dtype(dtype))
-        except (TypeError, ValueError):
-            raise CompileError(
-                f"a model's input needs a shape and a type, not {shape!r} and {dtype!r}"
-            ) from None
-        kind, known = _checked(name, kind), {"scale": scale, "zero_point": zero_point}
-        _check_quantization(kind, _given(known))
-        if input_range is not None:
-            is_pair = kind.dtype != FLOAT32 and np.shape(input_range) == (2,)
-            if not (is_pair and holds(kind.dtype, input_range) and input_range[0] <= input_range[1]):
-                raise CompileError(
-                    f"input_range must be the least and the most of an integer x, not {input_range!r}"
-                )
-            known["range"] = Interval(*map(int, input_range))
-        self.nx.add_node(name, op="input", step=Input(), inputs=(), **kind._asdict(), **_given(known))
+        self.nx.add_node(name, **_input_node(name, shape, dtype, scale, zero_point, input_range))
+
+    def add_input(
+        self,
+        shape: int | Sequence[int],
+        dtype: DTypeLike = "float32",
+        name: str = "x",
+        *,
+        scale: Any = None,
+        zero_point: Any = None,
+        input_range: tuple[int, int] | None = None,
+    ) -> str:
+        """A further one. Returns its name, which gets a suffix if it is taken."""
+        name = self._free_name(name)
+        self.nx.add_node(name, **_input_node(name, shape, dtype, scale, zero_point, input_range))
+        self.nx.graph["further_inputs"] = (*self.input_names[1:], name)
+        return name
 
     @property
     def input(self) -> str:
+        """The first, if there are several."""
         return str(self.nx.graph["input"])
 
     @property
     def output(self) -> str:
+        """The first, if there are several."""
         return str(self.nx.graph["output"])
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return (self.input, *self.nx.graph.get("further_inputs", ()))
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return (self.output, *self.nx.graph.get("further_outputs", ()))
+
+    @property
+    def states(self) -> list[str]:
+        return [name for name in self.nx if isinstance(self.step(name), State)]
+
+    @property
+    def updates(self) -> dict[str, str]:
+        """For a state, the tensor whose value it has at the next step in time."""
+        return dict(self.nx.graph.get("updates", {}))
+
+    @property
+    def results(self) -> set[str]:
+        """The tensors that are needed even if no step reads them."""
+        return {*self.output_names, *self.updates.values()}
 
     def step(self, name: str) -> Any:
         return self.nx.nodes[name]["step"]
@@ -72,6 +98,7 @@ class TensorGraph:
     def order(self) -> list[str]:
         """Every tensor after its inputs: the order in which the steps run."""
         places = {name: place for place, name in enumerate(self.nx)}
+        places |= dict.fromkeys(self.updates.values(), -1)  # the sooner, the less RAM is held for them
         return list(nx.lexicographical_topological_sort(self.nx, places.get))
 
     def range(self, name: str) -> Interval:
@@ -96,13 +123,13 @@ class TensorGraph:
 
     def add(self, step: Step, *inputs: str, name: str | None = None, **known: Any) -> str:
         """Make a new tensor, and return its name, which gets a suffix if it is taken."""
-        base = name = name or step.op
-        number = 1
-        while name in self.nx:
-            number += 1
-            name = f"{base}.{number}"
-        self.put(name, step, *inputs, **known)
+        self.put(name := self._free_name(name or step.op), step, *inputs, **known)
         return name
+
+    def add_copy(self, source: str, name: str | None = None) -> str:
+        """A tensor that equals another, and shares its bytes where it can."""
+        known = {key: self.nx.nodes[source].get(key) for key in ("scale", "zero_point")}
+        return self.add(Reshape(self.type(source).shape), source, name=name, **known)
 
     def put(self, name: str, step: Step, *inputs: str, **known: Any) -> None:
         """Say how a tensor, new or not, is made."""
@@ -110,20 +137,48 @@ class TensorGraph:
             step.require(len(inputs) == step.arity, f"takes {step.arity} tensors, not {len(inputs)}")
             step.require(all(source in self.nx for source in inputs), "reads a tensor that nothing makes")
             kinds = [self.type(source) for source in inputs]
-            step = step.for_channels(kinds[0].channels) if kinds else step
+            if not step.is_view:
+                step.require(all(kind.dtype != INT64 for kind in kinds), "does not take int64")
+            step = step.for_channels(max(kind.channels for kind in kinds)) if kinds else step
             kind = step.result(*kinds)
         except CompileError as error:
             raise CompileError(f"tensor {name!r}: {error}") from None
-        attributes = {**_checked(name, kind)._asdict(), **_given(known)}
+        attributes = {**_checked(name, kind, (*TENSOR_TYPES, INT64))._asdict(), **_given(known)}
         self.nx.add_node(name, op=step.op, step=step, inputs=inputs, **attributes)
         self.nx.remove_edges_from(list(self.nx.in_edges(name)))
         self.nx.add_edges_from((source, name) for source in inputs)
 
-    def finish(self, output: str) -> Self:
-        """Name the output, and drop what it does not need."""
-        self.nx.graph["output"] = output
-        self.nx.remove_nodes_from(set(self.nx) - nx.ancestors(self.nx, output) - {output, self.input})
+    def update(self, state: str, value: str) -> None:
+        """Let a state have this tensor's value at the next step in time."""
+        if state not in self.states or value not in self.nx or self.type(state) != self.type(value):
+            raise CompileError(f"{state!r} is no state that can take the value of tensor {value!r}")
+        self.nx.graph["updates"] = self.updates | {state: value}
+
+    def finish(self, output: str, *further: str) -> Self:
+        """Name the outputs, and drop what they do not need."""
+        self.nx.graph.update(output=output, further_outputs=further)
+        return self.prune()
+
+    def prune(self) -> Self:
+        """Drop what the outputs do not need, now or at a later step in time."""
+        needed, waiting, updates = set(self.input_names), list(self.output_names), self.updates
+        while waiting:
+            if (name := waiting.pop()) not in needed:
+                needed.add(name)
+                waiting += [*self.nx.predecessors(name), updates.get(name, name)]
+        self.nx.remove_nodes_from(set(self.nx) - needed)
+        self.nx.graph["updates"] = {state: value for state, value in updates.items() if state in needed}
         return self
+
+    def require_plain(self, for_what: str) -> None:
+        """For what takes only a function from one tensor to another."""
+        counts = {"inputs": len(self.input_names), "outputs": len(self.output_names)}
+        found = [f"{count} {word}" for word, count in counts.items() if count > 1]
+        if found := found + ["state"] * bool(self.states):
+            raise CompileError(
+                f"{for_what} takes a model with one input, one output and no state, "
+                f"and this one has {' and '.join(found)}"
+            )
 
     def copy(self) -> Self:
         other = object.__new__(type(self))
@@ -133,26 +188,50 @@ class TensorGraph:
     def rebuilt(self, ranges: bool = False) -> Self:
         """A copy in which every step is checked again, since `nx` may have been edited."""
         keys = ("scale", "zero_point", "range") if ranges else ("scale", "zero_point")
-        first = self.nx.nodes[self.input]
-        other = type(self)(*self.type(self.input), self.input, input_range=first.get("range"))
-        other.nx.nodes[self.input].update({key: first[key] for key in keys if key in first})
+        other = type(self)(*self.type(self.input), self.input)
+        for name in self.input_names:
+            node = self.nx.nodes[name]
+            other.put_input(name, **{key: node.get(key) for key in ("shape", "dtype", "range", *keys)})
         if not nx.is_directed_acyclic_graph(self.nx):
             raise CompileError("the model's graph has a circle")
         for name in self.order():
-            if name != self.input:
+            if name not in self.input_names:
                 node = self.nx.nodes[name]
                 other.put(name, node["step"], *node["inputs"], **{key: node.get(key) for key in keys})
-        return other.finish(self.output)
+        for state, value in self.updates.items():
+            other.update(state, value)
+        return other.finish(*self.output_names)
+
+    def put_input(self, name: str, shape: Any, dtype: Any, range: Any = None, **known: Any) -> None:
+        """An input, new or not. Its scale is not checked, since a file may hold what `Model` refuses."""
+        if name not in self.nx:
+            self.add_input(shape, dtype, name)
+        self.nx.add_node(name, **_input_node(name, shape, dtype, None, None, range), **_given(known))
+
+    def tensors(self, x: Array, *further: Array) -> dict[str, Array]:
+        """Every tensor in numpy, for a batch of each input's own type, or with state for steps in time."""
+        given, order = dict(zip(self.input_names, (x, *further), strict=True)), self.order()
+        if not self.states or not len(x):
+            return self._computed(order, given)
+        moments, held = [], dict[str, Array]()
+        for time in range(len(x)):
+            now = self._computed(order, held | {name: one[time : time + 1] for name, one in given.items()})
+            moments.append(now)
+            held = {state: now[value] for state, value in self.updates.items()}
+        return {name: np.concatenate([now[name] for now in moments]) for name in order}
 
     @np.errstate(all="ignore")
-    def tensors(self, x: Array) -> dict[str, Array]:
-        """Every tensor in numpy, for a batch of x's own type."""
-        values = {self.input: x}
-        for name in self.order():
-            if name != self.input:
+    def _computed(self, order: list[str], given: dict[str, Array]) -> dict[str, Array]:
+        values, count = dict(given), len(given[self.input])
+        for name in order:
+            if name not in given:
                 value = self.step(name).evaluate(*(values[source] for source in self.inputs(name)))
-                values[name] = np.broadcast_to(value, (len(x), *value.shape[1:]))
+                values[name] = np.broadcast_to(value, (count, *value.shape[1:]))
         return values
+
+    def _free_name(self, wanted: str) -> str:
+        numbered = (f"{wanted}.{number}" for number in itertools.count(2))
+        return next(name for name in itertools.chain([wanted], numbered) if name not in self.nx)
 
     def __str__(self) -> str:
         lines = []
@@ -163,7 +242,27 @@ class TensorGraph:
             lines.append(
                 f"{_shown(name)}: {self.type(name)}{span} = {call} {node['step'].details()}".rstrip()
             )
-        return "\n".join([*lines, f"return {_shown(self.output)}"])
+        lines += [f"next {_shown(state)} = {_shown(value)}" for state, value in self.updates.items()]
+        return "\n".join([*lines, f"return {', '.join(map(_shown, self.output_names))}"])
+
+
+def _input_node(
+    name: str, shape: Any, dtype: DTypeLike, scale: Any, zero_point: Any, input_range: Any
+) -> dict[str, Any]:
+    try:
+        kind = TensorType(tuple(map(operator.index, np.atleast_1d(shape))), np.dtype(dtype))
+    except (TypeError, ValueError):
+        raise CompileError(f"a model's input needs a shape and a type, not {shape!r} and {dtype!r}") from None
+    kind, known = _checked(name, kind, TENSOR_TYPES), {"scale": scale, "zero_point": zero_point}
+    _check_quantization(kind, _given(known))
+    if input_range is not None:
+        is_pair = kind.dtype != FLOAT32 and np.shape(input_range) == (2,)
+        if not (is_pair and holds(kind.dtype, input_range) and input_range[0] <= input_range[1]):
+            raise CompileError(
+                f"input_range must be the least and the most of an integer x, not {input_range!r}"
+            )
+        known["range"] = Interval(*map(int, input_range))
+    return {"op": "input", "step": Input(), "inputs": (), **kind._asdict(), **_given(known)}
 
 
 def _shown(name: str) -> str:
@@ -174,8 +273,8 @@ def _given(known: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in known.items() if value is not None}
 
 
-def _checked(name: str, kind: TensorType) -> TensorType:
-    if kind.dtype not in TENSOR_TYPES:
+def _checked(name: str, kind: TensorType, types: Sequence[DType]) -> TensorType:
+    if kind.dtype not in types:
         known = ", ".join(map(str, TENSOR_TYPES))
         raise CompileError(f"tensor {name!r} is {kind.dtype}; a model's tensors are {known}")
     if min(kind.shape, default=1) < 1 or kind.size > _MOST_ELEMENTS:
@@ -197,4 +296,4 @@ def _check_quantization(kind: TensorType, known: dict[str, Any]) -> None:
                 f"zero_point must be a whole number that {kind.dtype} holds, not {brief(values)}"
             )
         if kind.dtype == FLOAT32:
-            warnings.warn(f"{name} applies only to an integer input, and this one is float32", stacklevel=3)
+            warnings.warn(f"{name} applies only to an integer input, and this one is float32", stacklevel=4)

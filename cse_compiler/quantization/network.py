@@ -41,6 +41,7 @@ def quantize_model(
     effort: float = 1,
     seed: int = 0,
 ) -> QuantizedModel:
+    original.require_plain("quantize")
     options = Options(target=find_target(target), max_flash=max_flash, max_ram=max_ram)
     setting = _setting(density, levels, speedup)
     _check_number("effort", effort, 0)

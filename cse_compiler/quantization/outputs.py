@@ -7,7 +7,7 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.model.graph import Model
-from cse_compiler.model.steps import Lookup, QuantizedSoftmax, Sigmoid, Softmax
+from cse_compiler.model.steps import LogSoftmax, QuantizedSoftmax, Softmax
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,9 @@ class Head:
     def of(cls, model: Model) -> "Head":
         name, is_squashed = model.output, False
         while (step := model.step(name)).arity == 1 and (step.is_elementwise or step.only_moves):
-            is_squashed |= isinstance(step, Sigmoid | Lookup)
+            is_squashed |= step.op in ("sigmoid", "lookup")
             (name,) = model.inputs(name)
-        if not isinstance(step, Softmax | QuantizedSoftmax):
+        if not isinstance(step, Softmax | LogSoftmax | QuantizedSoftmax):
             return cls(model, model.output, None, is_squashed)
         return cls(model, model.inputs(name)[0], getattr(step, "input_scale", 1.0), is_squashed)
 

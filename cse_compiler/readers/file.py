@@ -64,6 +64,12 @@ class File:
                 check_size(size := size + len(chunk))
             return b"".join(_chunks(content))
 
+    def holding(self, content: bytes) -> "File":
+        """For a file that lies inside this one."""
+        inner = File(self.path, self.options)
+        vars(inner).update(content=content, head=content[:_HEAD])
+        return inner
+
     @cached_property
     def text(self) -> str:
         return decode(self.content)

@@ -32,13 +32,14 @@ class Format:
 
 
 GRAPH_TEXT = Format("graph text", "text.graph", opening=r"(\s*#.*\n)*\s*graph\s+v\d+\s+\d+x")
+TFLITE = Format("TFLite", "models.tflite", (".tflite",), extra="tflite")
 _LISTS = ("triplets", "shape")
 _TABLE = Format("text", "text.delimited", takes=_LISTS)
 _COMMENTS = r"(?:[ \t]*(?:[#%].*)?\n)*+[ \t]*"
 _ANY_LINE = r"(?:.*\n)*?[ \t]*+"
 FORMATS = (
     Format("ONNX", "models.onnx", (".onnx",), extra="onnx"),
-    Format("TFLite", "models.tflite", (".tflite",), extra="tflite"),
+    TFLITE,
     Format("safetensors", "models.safetensors", (".safetensors",)),
     Format("GGUF", "models.gguf", (".gguf",), (b"GGUF",), extra="gguf"),
     Format(".npy", "stored.npy", (".npy",), (b"\x93NUMPY",)),

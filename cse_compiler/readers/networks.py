@@ -1,6 +1,7 @@
 """Reads a whole network. Each format has a module `network`, with a function `read_model`."""
 
 import importlib
+from collections.abc import Sequence
 from pathlib import Path
 
 from cse_compiler.base.archives import is_saved_kernel, is_saved_model
@@ -10,48 +11,59 @@ from cse_compiler.model.graph import Model, from_bytes
 from cse_compiler.readers import naming
 from cse_compiler.readers.dialect import TextOptions
 from cse_compiler.readers.file import File
-from cse_compiler.readers.formats import format_of, need_extra
+from cse_compiler.readers.formats import TFLITE, Format, format_of, need_extra
 from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.notes import note
+from cse_compiler.readers.text.embedded_model import embedded_model
 
 RUNTIMES = ("litert", "tflite-micro")
 
 
-def load_model(path: PathLike, output: str | None = None, runtime: str = "litert") -> Model:
-    """The network in a TFLite, ONNX, QONNX or saved file. `output` names a tensor to stop at.
+def load_model(path: PathLike, output: str | Sequence[str] | None = None, runtime: str = "litert") -> Model:
+    """The network in a TFLite, ONNX, QONNX or saved file, or in a C array that holds a TFLite file.
 
-    The integers of a TFLite file equal those of the reference kernels of `runtime`: "litert" or
-    "tflite-micro". The two round some operators differently.
+    `output` names a tensor to stop at, or several. The integers of a TFLite file equal those of the reference
+    kernels of `runtime`: "litert" or "tflite-micro". The two round some operators differently.
     """
-    if not isinstance(output, str | None):
-        raise CompileError(f"output must be the name of a tensor, not {output!r}")
+    outputs = [] if output is None else [*output] if isinstance(output, list | tuple) and output else [output]
+    if not all(isinstance(name, str) for name in outputs):
+        raise CompileError(f"output must be the name of a tensor, or a list of names, not {output!r}")
     if not isinstance(runtime, str) or runtime not in RUNTIMES:
         raise unknown("runtime", runtime, RUNTIMES)
     with naming(path):
-        model = _read(path, output, runtime)
-    if output is not None and all(model.step(one).only_moves for one in set(model.nx) - {model.input}):
-        note(f"nothing is computed before {output!r}, so this model only copies its input")
+        model = _read(path, [*map(str, outputs)], runtime)
+    if outputs and all(model.step(one).only_moves for one in set(model.nx).difference(model.input_names)):
+        note(f"nothing is computed before {outputs[0]!r}, so this model only copies its input")
     return model
 
 
-def _read(path: PathLike, output: str | None, runtime: str) -> Model:
+def network_file(path: PathLike) -> tuple[Format, File]:
+    """A C array becomes the TFLite file that it holds."""
+    file = File(Path(path), TextOptions())
+    kind = format_of(file)
+    if not kind.holds_network and file.text_head and (content := embedded_model(file.text)):
+        return TFLITE, file.holding(content)
+    if not kind.holds_network:
+        way_out = advice("load_matrix reads a matrix", "leave out --model for a matrix")
+        found = "C source in which no array holds a TFLite file" if kind.name == "C" else kind.name
+        raise CompileError(f"a network must be a .tflite or .onnx file, not {found}; {way_out}")
+    return kind, file
+
+
+def _read(path: PathLike, outputs: list[str], runtime: str) -> Model:
     if is_saved_model(path):
         _refuse_runtime(runtime, "a saved model keeps the rounding that it was loaded with")
-        return _saved(path, output)
+        return _saved(path, outputs)
     if is_saved_kernel(path):
         way_out = advice("open it with load()", "`csec run` takes it, without --model")
         raise CompileError(f"it is a saved kernel, not a network; {way_out}")
-    file = File(Path(path), TextOptions())
-    kind = format_of(file)
-    if not kind.holds_network:
-        way_out = advice("load_matrix reads a matrix", "leave out --model for a matrix")
-        raise CompileError(f"a network must be a .tflite or .onnx file, not {kind.name}; {way_out}")
-    if kind.name != "TFLite":
+    kind, file = network_file(path)
+    if kind != TFLITE:
         _refuse_runtime(runtime, f"this one is {kind.name}")
     need_extra(kind.extra)
     importer = importlib.import_module(f"{__package__}.{kind.module}.network")
     with as_damage(kind.name):
-        model: Model = importer.read_model(file, output, *[runtime] * (kind.name == "TFLite"))
+        model: Model = importer.read_model(file, outputs, *[runtime] * (kind == TFLITE))
     return model
 
 
@@ -60,8 +72,9 @@ def _refuse_runtime(runtime: str, reason: str) -> None:
         raise CompileError(f"{option('runtime', runtime)} is for TFLite files, and {reason}")
 
 
-def _saved(path: PathLike, output: str | None) -> Model:
+def _saved(path: PathLike, outputs: list[str]) -> Model:
     model = from_bytes(Path(path).read_bytes())
-    if output is not None and output not in model.nx:
-        raise unknown("tensor", output, model.nx)
-    return model if output is None else model.finish(output)
+    for name in outputs:
+        if name not in model.nx:
+            raise unknown("tensor", name, model.nx)
+    return model.finish(*outputs) if outputs else model

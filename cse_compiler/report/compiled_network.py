@@ -34,7 +34,7 @@ def describe_network(title: str, code: NetworkCode, most_bytes: int = MOST_BYTES
             room -= size
     return {
         "title": printable(title),
-        "types": printable(f"{model.type(model.input)} → {model.type(model.output)} on {code.target}"),
+        "types": printable(f"{' → '.join(code._types)} on {code.target}"),
         "figures": [
             ["estimated cycles", round(code.cycles)],
             ["bytes of code and constants", code.nbytes],

@@ -64,6 +64,7 @@ def refusal(tensor: str, reason: str) -> CompileError:
 
 
 def integer_chain(model: Model) -> IntegerChain:
+    model.require_plain("Verilog")
     order = model.order()
     for name in order:
         if name != model.input:

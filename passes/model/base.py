@@ -17,7 +17,7 @@ class ModelPass:
 
     def run(self, graph: Model, seed: int) -> Model:
         self.rewrite(graph)
-        return graph.finish(graph.output)
+        return graph.prune()
 
     def __str__(self) -> str:
         return self.name
@@ -35,7 +35,7 @@ def apply_rules(model: Model, *rules: Callable[[Model, str], bool]) -> None:
 
 
 def _drop_unread(model: Model) -> None:
-    ends = (model.input, model.output)
+    ends = {*model.input_names, *model.states, *model.results}
     while unread := [name for name, readers in model.nx.out_degree if not readers and name not in ends]:
         model.nx.remove_nodes_from(unread)
 
@@ -45,7 +45,8 @@ def source_of(model: Model, name: str) -> str:
 
 
 def has_one_reader(model: Model, name: str) -> bool:
-    return bool(model.nx.out_degree(name) == 1)
+    """And nothing else needs it."""
+    return model.nx.out_degree(name) == 1 and name not in model.results
 
 
 def chain_to(model: Model, name: str, belongs: Callable[[str], object]) -> tuple[str, list[Any]]:

@@ -21,7 +21,9 @@ def carry_ranges(model: Model) -> None:
 def channel_bounds(model: Model, name: str, known: dict[str, Array]) -> Array:
     """As float64 [2, channel], or one column for all. A float channel is constant or has no bounds."""
     y, sources = model.type(name), model.inputs(name)
-    widest = model.bounds(name) if name == model.input else np.array(limits(y.dtype), np.float64)[:, None]
+    widest = (
+        model.bounds(name) if name in model.input_names else np.array(limits(y.dtype), np.float64)[:, None]
+    )
     found = model.step(name).bounds(model.type(sources[0]), y, *map(known.get, sources)) if sources else None
     if found is None:
         return widest

@@ -14,19 +14,28 @@ from cse_compiler.model.step import FLOAT32
 _ROUNDING = 2e-5  # of a tensor's largest value
 
 
-def random_inputs(model: Model, count: int, seed: int) -> Array:
-    (shape, dtype), random = model.type(model.input), np.random.default_rng(seed)
-    if dtype == FLOAT32:
-        return random.standard_normal((count, *shape), np.float32)
-    return random.integers(*model.range(model.input), (count, *shape), dtype, endpoint=True)
+def random_inputs(model: Model, count: int, seed: int) -> list[Array]:
+    """A batch for each input."""
+    random = np.random.default_rng(seed)
+
+    def batch(name: str) -> Array:
+        shape, dtype = model.type(name)
+        if dtype == FLOAT32:
+            return random.standard_normal((count, *shape), np.float32)
+        return random.integers(*model.range(name), (count, *shape), dtype, endpoint=True)
+
+    return [*map(batch, model.input_names)]
 
 
-def first_difference(before: Model, after: Model, x: Array) -> str | None:
+def first_difference(before: Model, after: Model, *inputs: Array) -> str | None:
     """The name of a tensor that has changed, or has left the range that it claims."""
-    ends = [(name, model.type(name)) for model in (before, after) for name in (model.input, model.output)]
-    if ends[:2] != ends[2:]:
+    old, new = (
+        [(name, model.type(name)) for name in (*model.input_names, *model.output_names)]
+        for model in (before, after)
+    )
+    if old != new or before.updates != after.updates:
         return after.output
-    expected = before.tensors(x)
+    expected = before.tensors(*inputs)
     common = {
         name: expected[name]
         for name in after.nx
@@ -59,9 +68,9 @@ def _largest(values: dict[str, Array], model: Model, name: str) -> float:
 @np.errstate(all="ignore")
 def _resumed(model: Model, common: dict[str, Array], nudge: float) -> dict[str, Array]:
     """Each tensor, computed from the common ones before it."""
-    values = {model.input: common[model.input]}
+    values = {name: common[name] for name in (*model.input_names, *model.states)}
     for name in model.order():
-        if name != model.input:
+        if name not in values:
             inputs = [common.get(source, values[source]) for source in model.inputs(name)]
             if model.type(name).dtype != FLOAT32:
                 inputs = [x + np.float32(nudge * _size(x)) if x.dtype == FLOAT32 else x for x in inputs]

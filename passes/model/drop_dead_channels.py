@@ -71,7 +71,8 @@ def _live_channels(model: Model) -> dict[str, Array]:
     for name in set(model.nx) - keeping - set(layers):
         for whole in name, *model.inputs(name):
             shared[whole][:] = True
-    shared[model.output][:] = True
+    for name in model.results:
+        shared[name][:] = True
 
     def spread() -> bool:
         grew = False
@@ -84,7 +85,7 @@ def _live_channels(model: Model) -> dict[str, Array]:
         return grew
 
     for name in reversed(model.order()):
-        if name == model.output or not shared[name].any():
+        if name in model.results or not shared[name].any():
             shared[name][0] = True  # no tensor may be empty
             while spread():
                 pass

@@ -20,7 +20,7 @@ def fold_constants(model: Model) -> None:
 @np.errstate(all="ignore")
 def _compute(model: Model, name: str) -> bool:
     sources = [model.step(source) for source in model.inputs(name)]
-    if name == model.output or not all(isinstance(source, Constant) for source in sources):
+    if name in model.results or not all(isinstance(source, Constant) for source in sources):
         return False
     value = model.step(name).evaluate(*(source.evaluate() for source in sources))
     model.put(name, Constant(np.array(value[0])))
@@ -30,8 +30,16 @@ def _compute(model: Model, name: str) -> bool:
 def _absorb_constant(model: Model, name: str) -> bool:
     step, sources = model.step(name), model.inputs(name)
     for place, source in enumerate(map(model.step, sources)):
-        if isinstance(source, Constant) and (simpler := step.with_constant(place, source.value)):
-            model.put(name, simpler, *sources[:place], *sources[place + 1 :])
+        others = sources[:place] + sources[place + 1 :]
+        widens = step.is_elementwise and any(
+            model.type(one).shape != model.type(name).shape for one in others
+        )
+        if (
+            isinstance(source, Constant)
+            and not widens
+            and (simpler := step.with_constant(place, source.value))
+        ):
+            model.put(name, simpler, *others)
             return True
     return False
 
@@ -55,8 +63,8 @@ def _cancel_quantizers(model: Model, name: str) -> bool:
 
 
 def bypass(model: Model, name: str, equal: str) -> bool:
-    """Let the readers of `name` read an equal tensor. The output keeps its name, as a reshape."""
-    if name == model.output:
+    """Let the readers of `name` read an equal tensor. An output keeps its name, as a reshape."""
+    if name in model.results:
         if isinstance(model.step(name), Reshape) and model.inputs(name) == (equal,):
             return False
         model.put(name, Reshape(model.type(name).shape), equal)

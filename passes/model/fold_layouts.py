@@ -74,6 +74,8 @@ def _pass_elementwise(model: Model, name: str) -> bool:
     step = model.step(name)
     if not step.is_elementwise or not all(model.step(one).only_moves for one in model.inputs(name)):
         return False
+    if any(model.type(one).shape != model.type(name).shape for one in model.inputs(name)):
+        return False
     sources, (moves, *_), (places, *others) = zip(
         *(_moves(model, one) for one in model.inputs(name)), strict=True
     )

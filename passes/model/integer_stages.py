@@ -52,7 +52,7 @@ def _rewrite(model: Model, name: str) -> None:
         stage = _thresholds(steps, span, levels, channels, x.dtype)
     if stage is not None:
         model.put(name, Pointwise(replace(stage, dtype=dtype)), source)
-        model.finish(model.output)
+        model.prune()
         _join_layer(model, name)
 
 

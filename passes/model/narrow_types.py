@@ -19,7 +19,7 @@ def _narrow(model: Model, name: str) -> None:
     step, dtype = model.step(name), model.type(name).dtype
     readers = [model.step(reader) for reader in model.nx.successors(name)]
     can_change = step.has_stage and all(reader.widens for reader in readers)
-    if name == model.output or dtype == FLOAT32 or not can_change:
+    if name in model.results or dtype == FLOAT32 or not can_change:
         return
     # A layer writes its pads into patches of x's type, so that must hold them too.
     values = [*model.range(name), *(reader.pad_value for reader in readers if isinstance(reader, Layer))]

@@ -55,7 +55,7 @@ class ModelManager(Manager[Model]):
     def _verify(self, step: ModelPass, graph: Model) -> None:
         count = min(max(_CHECKED_VALUES // math.prod(graph.type(graph.input).shape), 1), 32)
         if name := first_difference(
-            self.graph, graph.rebuilt(ranges=True), random_inputs(graph, count, self.seed)
+            self.graph, graph.rebuilt(ranges=True), *random_inputs(graph, count, self.seed)
         ):
             raise CompileError(f"pass {step} changed the values of tensor {name!r}")
 

@@ -41,10 +41,10 @@ def layer_rows(network: "CompiledNetwork", as_json: bool, sizes: bool = False) -
 
 def step_rows(network: "CompiledNetwork", as_json: bool, timings: list[dict[str, Any]]) -> dict[str, Any]:
     """The table of the layers and that of the other steps, with the timing of each step that runs."""
-    from cse_compiler.backends.network.linking import steps_that_run
+    from cse_compiler.model.homes import Homes
 
     model, rows = network.model, layer_rows(network, as_json, sizes=True)
-    timed = dict(zip(steps_that_run(model), timings, strict=True))
+    timed = dict(zip(Homes(model).steps_that_run(), timings, strict=True))
     layers = [row | timed.pop(layer.name) for layer, row in zip(network.layers, rows, strict=True)]
     others = [
         {"step": layer_name(name, as_json), "op": model.step(name).op, **own} for name, own in timed.items()

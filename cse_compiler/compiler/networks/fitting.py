@@ -15,6 +15,7 @@ from cse_compiler.backends.network.compiled import CompiledLayer
 from cse_compiler.backends.network.layer import vectors_of
 from cse_compiler.backends.network.linking import Linked
 from cse_compiler.backends.network.object_code import NetworkCode
+from cse_compiler.backends.network.state import StateLayout
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.compiler.budget import Budget, Size
 from cse_compiler.compiler.choice import Choice
@@ -24,8 +25,8 @@ from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
 from cse_compiler.compiler.networks.leanest import Chosen, least_flash, least_ram, within
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.selector import Fits, Selector
-from cse_compiler.model.arena import plan_arena
 from cse_compiler.model.graph import Model
+from cse_compiler.model.homes import Homes
 
 _BUILDS = 4
 _STEP_CODE = 200  # bytes, as a first guess
@@ -71,7 +72,7 @@ def _has_budget(options: Options) -> bool:
 
 def _linked(builder: NetworkBuilder, name: str) -> NetworkCode:
     linked = Linked(builder.model, builder.variants, builder.options.target)
-    return NetworkCode(name, builder.model, linked, builder.layers, builder.cycles)
+    return NetworkCode(name, linked, builder.layers, builder.cycles)
 
 
 def _shown(code: NetworkCode, chosen: list[Choice]) -> NetworkCode:
@@ -92,10 +93,10 @@ class _Fitter:
             for layer in builder.open
         }
         self.vectors = {layer: vectors_of(model, layer) for layer in builder.open}
-        self.live = {layer: _live_bytes(model, layer) for layer in builder.open}
+        self.live = {name: size for name, size in _live_bytes(model).items() if name in builder.open}
         # The bytes that the last build took besides those of its layers.
         self.other_flash = sum(len(own[0].routine.data) + _STEP_CODE for own in builder.variants.values())
-        self.other_ram = _OUTER_STACK
+        self.other_ram = _OUTER_STACK + StateLayout.of(model).nbytes
 
     def limits(self) -> tuple[float, dict[str, Fits]]:
         """The flash that the layers share, and each one's RAM. By default, what they would get as kernels."""
@@ -200,11 +201,15 @@ class _Fitter:
         return size
 
 
-def _live_bytes(model: Model, layer: str) -> int:
-    """Of the arena's tensors that are made by the end of this step, and needed from its start on."""
-    order, arena = model.order(), plan_arena(model, {})
-    now = order.index(layer)
-    made = {arena.homes[name] for name in order[: now + 1]}
-    needed = {arena.homes[name] for step in order[now:] for name in model.inputs(step)}
-    kinds = [model.type(name) for name in made & needed & arena.tensors.keys()]
-    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in kinds)
+def _live_bytes(model: Model) -> dict[str, int]:
+    """For each step: of the arena's tensors that are made by its end, and needed from its start on."""
+    order, homes = model.order(), Homes(model)
+    times: dict[str, list[int]] = {}
+    for time, name in enumerate(order):
+        for one in name, *model.inputs(name):
+            times.setdefault(homes[one], []).append(time)
+    live = [0] * len(order)
+    for home in filter(homes.is_in_arena, times):
+        for time in range(times[home][0], times[home][-1] + 1):
+            live[time] += model.type(home).nbytes
+    return dict(zip(order, live, strict=True))

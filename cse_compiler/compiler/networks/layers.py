@@ -18,7 +18,7 @@ from cse_compiler.backends.network.layer import (
     gathers_unsigned,
     vectors_of,
 )
-from cse_compiler.backends.network.linking import BatchVariant, steps_that_run
+from cse_compiler.backends.network.linking import BatchVariant
 from cse_compiler.backends.network.routine_code import RoutineCode, layer_code, step_code
 from cse_compiler.base.errors import CompileError
 from cse_compiler.compiler.choice import Choice, feeding_cycles
@@ -33,7 +33,8 @@ from cse_compiler.ir.matrix import Matrix, as_matrix
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.sum_list import SumList
 from cse_compiler.model.graph import Model
-from cse_compiler.model.steps import Layer, Pointwise, Reshape
+from cse_compiler.model.homes import Homes, separate_results
+from cse_compiler.model.steps import Layer, Pointwise
 from cse_compiler.passes.model.pipeline import optimize_model
 from cse_compiler.passes.pipeline import parse_pipeline
 
@@ -48,17 +49,21 @@ def lowered(given: Model, options: Options) -> Model:
         if isinstance(model.step(name), Layer) and model.type(x := model.inputs(name)[0]).dtype == np.uint16:
             wide = model.add(Pointwise(OutputStage()), x, range=model.range(x))  # no backend reads uint16
             model.put(name, model.step(name), wide)
-    if not model.inputs(model.output):  # so that some step writes y
-        known = {key: model.nx.nodes[model.output].get(key) for key in ("scale", "zero_point")}
-        model.finish(model.add(Reshape(model.type(model.output).shape), model.output, **known))
+    separate_results(model)
     return model
 
 
 class NetworkBuilder:
     """The routines that are settled, and the layers that still need a microkernel."""
 
-    def __init__(self, model: Model, options: Options, graphs: Mapping[str, SumList] | None = None) -> None:
-        """`graphs` were found earlier. One is used only if it computes its layer's matrix."""
+    def __init__(
+        self, model: Model, options: Options, graphs: Mapping[str, SumList] | None = None, samples: int = 1
+    ) -> None:
+        """`graphs` were found earlier. One is used only if it computes its layer's matrix.
+
+        `samples` is how many advance together.
+        """
+        self._homes = Homes(model, samples)
         self.model, self.options, self._graphs = model, options, graphs or {}
         self.variants: dict[str, list[BatchVariant]] = {}
         self.open: dict[str, Prepared] = {}
@@ -67,14 +72,14 @@ class NetworkBuilder:
         self._objects: dict[tuple[str, int], RoutineObject] = {}
         weights = sum(step.matrix.nnz for step in map(model.step, model.order()) if isinstance(step, Layer))
         cold = not any(part.holds_code(weights) for part in options.target.likely_parts)
-        for name in steps_that_run(model):
+        for name in self._homes.steps_that_run():
             try:
                 if isinstance(model.step(name), Layer):
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
                     image = self._image(name)
                     self.open[name] = prepared.with_job(is_planar=True, image=image, starts_cold=cold)
                 else:
-                    self.variants[name] = [BatchVariant(step_code(model, name, options.target))]
+                    self.variants[name] = [BatchVariant(step_code(model, name, options.target, self._homes))]
             except CompileError as error:
                 raise CompileError(f"tensor {name!r}: {error}") from error
 
@@ -136,7 +141,7 @@ class NetworkBuilder:
     def shrink_steps(self) -> None:
         """Those that are no layers."""
         for name in self.variants.keys() - self.open.keys():
-            routine = step_code(self.model, name, self.options.target, for_size=True)
+            routine = step_code(self.model, name, self.options.target, self._homes, for_size=True)
             self.variants[name] = [BatchVariant(routine)]
 
     def forget_layouts(self) -> None:

@@ -32,10 +32,14 @@ class Layouts:
 
     def __init__(self, model: Model) -> None:
         self._model, self._kept = model, set[str]()
-        alike, layers, fixed = nx.empty_graph(model.order()), {}, {model.input, model.output}
+        alike, layers, fixed = (
+            nx.empty_graph(model.order()),
+            {},
+            {*model.input_names, *model.states, *model.results},
+        )
         for name in model.order():
             step, tensors = model.step(name), (name, *model.inputs(name))
-            if step.ignores_layout:
+            if step.ignores_layout and len({model.type(one).shape for one in tensors}) == 1:
                 nx.add_path(alike, tensors)
             elif isinstance(step, Layer):
                 layers[name] = tensors

@@ -1,14 +1,16 @@
 """The compiled model that users call."""
 
-import math
+import threading
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from cse_compiler.backends.jit.entry import EntryPoint
 from cse_compiler.backends.jit.executable import Binary, Executable, Runner, aligned_bytes
 from cse_compiler.backends.jit.routes import Pace
+from cse_compiler.backends.jit.sample_entry import SampleInterface, TensorPort
 from cse_compiler.backends.job import Job
 from cse_compiler.backends.network.compiled import CompiledNetwork
 from cse_compiler.backends.network.linking import Linked
@@ -20,7 +22,9 @@ from cse_compiler.compiler.networks.layers import NetworkBuilder, lowered
 from cse_compiler.compiler.networks.saved_network import NetworkSpec, packed, searched_graphs, unpacked
 from cse_compiler.compiler.number_rules import check_range, convert_input
 from cse_compiler.model.arena import plan_arena
+from cse_compiler.model.calls import common_length, input_labels, one_or_several
 
+_BYTE = np.dtype(np.uint8)
 _MOST_SAMPLES = 64
 _GROUP_BYTES = 512 * 1024  # the tensors of the samples that advance together stay in the second cache
 
@@ -29,37 +33,55 @@ class Network(CompiledNetwork):
     """A model as one native function. Made by `compile`; safe to call from several threads."""
 
     def __init__(self, spec: NetworkSpec) -> None:
-        model, options, threads = spec.model, spec.options, spec.threads
+        model, options = spec.model, spec.options
         self._spec = replace(spec, model=model.copy())
         self.model, self._machine = lowered(model, options), options.target
-        room = _GROUP_BYTES // max(1, plan_arena(self.model, {}).size)
+        has_state = bool(self.model.states)  # each sample must then wait for the one before
+        room = 1 if has_state else _GROUP_BYTES // max(1, plan_arena(self.model, {}).size)
         samples = min(_MOST_SAMPLES, 1 << max(1, room).bit_length() - 1)
-        builder = NetworkBuilder(self.model, options, spec.graphs)
+        builder = NetworkBuilder(self.model, options, spec.graphs, samples)
         for choice in builder.settle_fastest(min(samples, int(options.batch)), grouped=True):
             choice.prepared.show_passes()
         self.layers, self.cycles = builder.layers, builder.cycles
         linked = Linked(self.model, builder.variants, options.target, samples)
         self.llvm_ir, self.scratch_bytes = linked.text(), linked.scratch_bytes
-        shape = math.prod(self.output_shape), math.prod(self.input_shape)
         self._binary = Binary(
             self.llvm_ir,
             options.target.generate(self.llvm_ir, "object", jit=True),
             aligned_bytes(linked.data).data,
-            rows=shape[0],
+            rows=1,
             lanes=1,
             vectors=samples,
             scratch_bytes=linked.scratch_bytes,
             executed_adders=0,
         )
-        job = Job(self.dtype, self.out_dtype, self.out_dtype, options.target, input_range=self.input_range)
-        runner = Runner((self._binary,), Pace(1, 0, max(1, self.cycles)))
-        self._executable = Executable([runner], shape, job, threads, (self.input_shape, self.output_shape))
+        self._state_layout, self._state = linked.state, linked.state.at_start()
+        self._state_lock = threading.Lock()
+        self._inputs = [TensorPort(*self.model.type(one), self._range(one)) for one in self.model.input_names]
+        outputs = [TensorPort(*kind) for kind in self.outputs.values()]
+        self._executable = Executable(
+            [Runner((self._binary,), Pace(1, 0, max(1, self.cycles)))],
+            (1, 1),
+            Job(_BYTE, _BYTE, _BYTE, options.target),
+            1 if has_state else spec.threads,
+            SampleInterface(self._inputs, outputs, self._state),
+        )
         self._entry = self._executable.entry
+        if has_state:
+            self._entry = partial(_holding, self._state_lock, self._entry)
 
-    def __call__(self, x: object) -> Array:
-        """x has the samples along its first axis, and so has the result."""
-        y = self._entry(x, None)
-        return y if y is not None else self._call_with_care(x)
+    def __call__(self, x: object, *further: object) -> Any:
+        """Each input has the samples along its first axis. So has the result, or each of several in a tuple.
+
+        With state, the samples are steps in time, and follow those of the call before.
+        """
+        y = self._entry(x, *further) if further else self._entry(x)
+        return y if y is not None else self._call_with_care(x, *further)
+
+    def reset(self) -> None:
+        """Give the state, if there is any, the value that it had at first."""
+        with self._state_lock:
+            self._state[:] = self._state_layout.at_start()
 
     @property
     def nbytes(self) -> int:
@@ -80,20 +102,34 @@ class Network(CompiledNetwork):
     def _packed(self) -> bytes:
         return packed(replace(self._spec, graphs=searched_graphs(self._spec, self.model, self.layers)))
 
-    def _call_with_care(self, given: object) -> Array:
+    def _call_with_care(self, *given: object) -> Any:
         """Everything that the native entry point declines: conversions and errors."""
-        x = convert_input(given, self.dtype, "network")
-        if not x.ndim or x.shape[1:] != self.input_shape:
-            needed = ", ".join(map(str, ("B", *self.input_shape)))
-            hint = "; pass x[None] for one sample" if x.shape == self.input_shape else ""
-            raise CompileError(f"x has shape {x.shape}, but this network needs ({needed}){hint}")
-        if not len(x):
-            return np.empty((0, *self.output_shape), self.out_dtype)
-        check_range(x, self.input_range, "network")
-        y = self._entry(np.ascontiguousarray(x).view(np.dtype(self.dtype.name)), None)
-        if y is None:
+        labels = input_labels(self.model, len(given))
+        inputs = [_converted(*each) for each in zip(given, labels, self._inputs, strict=True)]
+        if not common_length(inputs):
+            return one_or_several([np.empty((0, *shape), dtype) for shape, dtype in self.outputs.values()])
+        if (y := self._entry(*inputs)) is None:
             raise RuntimeError("the native entry point declined an array that was prepared for it")
         return y
+
+
+def _holding(lock: threading.Lock, entry: EntryPoint, *inputs: object) -> Any:
+    with lock:
+        return entry(*inputs)
+
+
+def _converted(given: object, label: str, port: TensorPort) -> Array:
+    try:
+        x = convert_input(given, port.dtype, "network")
+        if not x.ndim or x.shape[1:] != port.shape:
+            needed = ", ".join(map(str, ("B", *port.shape)))
+            hint = "; pass x[None] for one sample" if x.shape == port.shape else ""
+            raise CompileError(f"x has shape {x.shape}, but this network needs ({needed}){hint}")
+        if len(x):
+            check_range(x, port.input_range, "network")
+    except CompileError as error:
+        raise CompileError(f"{label}{error}") from None
+    return np.ascontiguousarray(x).view(np.dtype(port.dtype.name))
 
 
 def from_bytes(content: bytes) -> Network:

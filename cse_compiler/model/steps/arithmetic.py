@@ -1,4 +1,4 @@
-"""Sums and products in float32."""
+"""Arithmetic in float32, with a constant or on two tensors, and the larger or smaller of two tensors."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -60,24 +60,73 @@ class Affine(Step):
         return clamped(stage, self, dtype, FLOAT32) if has_clamp(stage) else stage
 
 
-@dataclass(frozen=True, eq=False)
-class Add(Step):
-    """Of two float tensors of one shape."""
+class _Pair(Step):
+    """Of two tensors of one type, which are broadcast against each other."""
 
     arity = 2
-    is_elementwise = True
+    is_elementwise = ignores_layout = True
+
+    def combined(self, a: Any, b: Any) -> Any:
+        """Of numpy's arrays, or of values of the code."""
+        raise NotImplementedError
 
     def result(self, *inputs: TensorType) -> TensorType:
         self.require_float(*inputs)
-        self.require(inputs[0] == inputs[1], f"cannot add {inputs[0]} and {inputs[1]}")
-        return inputs[0]
+        return TensorType(self.common_shape(*inputs), FLOAT32)
 
     def evaluate(self, *inputs: Array) -> Array:
-        return np.asarray(inputs[0] + inputs[1])
+        return np.asarray(self.combined(*inputs))
 
     def emit(self, code: Code) -> None:
-        with code.elements() as (at, lanes, _):
-            code.y[at] = code.inputs[0].load(at, lanes) + code.inputs[1].load(at, lanes)
+        with code.operands() as (at, _, (a, b)):
+            code.y[at] = self.combined(a, b)
+
+
+@dataclass(frozen=True, eq=False)
+class Add(_Pair):
+    def combined(self, a: Any, b: Any) -> Any:
+        return a + b
 
     def with_constant(self, place: int, value: Array) -> Step | None:
         return Affine(bias=shrunk(value)) if np.isfinite(value).all() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Multiply(_Pair):
+    def combined(self, a: Any, b: Any) -> Any:
+        return a * b
+
+    def with_constant(self, place: int, value: Array) -> Step | None:
+        return Affine(shrunk(value)) if np.isfinite(value).all() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Divide(_Pair):
+    def combined(self, a: Any, b: Any) -> Any:
+        return a / b
+
+
+@dataclass(frozen=True, eq=False)
+class Extreme(_Pair):
+    """The "maximum" or the "minimum", of floats or of integers. A NaN on either side stays."""
+
+    kind: str
+
+    def result(self, *inputs: TensorType) -> TensorType:
+        a, b = inputs
+        self.require(self.kind in ("maximum", "minimum"), f"has the unknown kind {self.kind!r}")
+        self.require(a.dtype == b.dtype, f"cannot compare {a} and {b}")
+        return TensorType(self.common_shape(a, b), a.dtype)
+
+    def evaluate(self, *inputs: Array) -> Array:
+        return np.asarray(getattr(np, self.kind)(*inputs))
+
+    def combined(self, a: Any, b: Any) -> Any:
+        chosen = a.at_least(b) if self.kind == "maximum" else a.at_most(b)
+        return b.where(b.differs(b), chosen) if b.dtype == FLOAT32 else chosen
+
+    def details(self) -> str:
+        return self.kind
+
+    def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
+        return self.evaluate(*inputs)

@@ -108,40 +108,86 @@ class Pointwise(_Stages):
 
 
 @dataclass(frozen=True, eq=False)
-class QuantizedAdd(_Stages):
-    """y = stage(first(a) + second(b)), in int32.
-
-    For TFLite, `first` has scale 2**20, bias −zero point × 2**20, a multiplier and a shift.
-    """
+class _QuantizedPair(_Stages):
+    """y = stage(first(a) combined with second(b)), in int32. a and b are broadcast against each other."""
 
     arity = 2
     first: OutputStage
     second: OutputStage
     stage: OutputStage
 
+    def combined(self, a: Any, b: Any) -> Any:
+        """Of numpy's arrays, or of values of the code."""
+        raise NotImplementedError
+
     def result(self, *inputs: TensorType) -> TensorType:
         a, b = inputs
-        self.require(a.shape == b.shape and FLOAT32 not in (a.dtype, b.dtype), f"cannot add {a} and {b}")
-        self.require(stage_type(self.first, INT32) == stage_type(self.second, INT32) == INT32, "adds int32")
-        return TensorType(a.shape, stage_type(self.stage, INT32))
+        self.require(FLOAT32 not in (a.dtype, b.dtype), f"cannot combine {a} and {b}")
+        self.require(a.shape == b.shape or self._is_uniform, "broadcasts only if its channels are alike")
+        self.require(stage_type(self.first, INT32) == stage_type(self.second, INT32) == INT32, "needs int32")
+        return TensorType(self.common_shape(a, b), stage_type(self.stage, INT32))
 
     def evaluate(self, *inputs: Array) -> Array:
-        total = _on_last_axis(self.first, inputs[0]) + _on_last_axis(self.second, inputs[1])
-        return _on_last_axis(self.stage, total)
+        a, b = np.broadcast_arrays(*inputs)
+        return _on_last_axis(
+            self.stage, self.combined(_on_last_axis(self.first, a), _on_last_axis(self.second, b))
+        )
 
     def emit(self, code: Code) -> None:
-        form = None if code.for_size else self._linear_form(code)
-        with self._runs(code) as (at, row, lanes, step):
-            a, b = (x.load(at, lanes).to(INT32) for x in code.inputs)
+        with self._pairs(code) as (at, _, exactly):
+            code.y[at] = exactly()
 
-            def exactly() -> Any:
-                sides = zip((step.first, step.second), (a, b), code.x_bounds, strict=True)
-                first, second = (code.staged(stage, row, x, ends) for stage, x, ends in sides)
-                return code.staged(step.stage, row, first + second, step._sum_bounds(*code.x_bounds))
+    def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
+        return stage_bounds(self.stage, self._total_bounds(*inputs), INT32, y.dtype)
 
-            if form is None:
-                code.y[at] = exactly()
-                return
+    @contextmanager
+    def _pairs(self, code: Code) -> Iterator[tuple[Any, list[Any], Callable[[], Any]]]:
+        """Loops over y. Gives the place, a and b, and a function that emits their result."""
+
+        def exactly() -> Any:
+            sides = zip((step.first, step.second), pair, code.x_bounds, strict=True)
+            total = self.combined(*(code.staged(stage, row, x, ends) for stage, x, ends in sides))
+            return code.staged(step.stage, row, total, step._total_bounds(*code.x_bounds))
+
+        if code.x_types[0].shape == code.x_types[1].shape:
+            with self._runs(code) as (at, row, lanes, step):
+                yield at, (pair := [x.load(at, lanes).to(INT32) for x in code.inputs]), exactly
+        else:
+            row, step = 0, self
+            with code.operands() as (at, _, values):
+                yield at, (pair := [value.to(INT32) for value in values]), exactly
+
+    @np.errstate(invalid="ignore")
+    def _total_bounds(self, a: Array, b: Array) -> Array:
+        corners = np.array(
+            [
+                self.combined(one, other)
+                for one in stage_bounds(self.first, a)
+                for other in stage_bounds(self.second, b)
+            ]
+        )
+        return np.where(np.isfinite(corners).all(0), [corners.min(0), corners.max(0)], [[-np.inf], [np.inf]])
+
+
+@dataclass(frozen=True, eq=False)
+class QuantizedMultiply(_QuantizedPair):
+    """For TFLite, `first` and `second` take off the zero points."""
+
+    def combined(self, a: Any, b: Any) -> Any:
+        return a * b
+
+
+@dataclass(frozen=True, eq=False)
+class QuantizedAdd(_QuantizedPair):
+    """For TFLite, `first` has scale 2**20, bias −zero point × 2**20, a multiplier and a shift."""
+
+    def combined(self, a: Any, b: Any) -> Any:
+        return a + b
+
+    def emit(self, code: Code) -> None:
+        if code.for_size or (form := self._linear_form(code)) is None:
+            return super().emit(code)
+        with self._pairs(code) as (at, (a, b), exactly):
             total = a * form.first + (b * form.second + form.constant)
             code.y[at] = code.clamped(total >> form.shift, form.low, form.high).to(code.y.dtype)
             if form.doubtful:
@@ -156,12 +202,6 @@ class QuantizedAdd(_Stages):
         one = self._with_each(lambda stage: stage.of_rows(slice(1)))
         a, b = np.meshgrid(*(np.arange(ends.min(), ends.max() + 1, dtype=np.int32) for ends in code.x_bounds))
         return fitted_form(a, b, one.evaluate(a, b), [one.first, one.second], one.stage)
-
-    def bounds(self, x: TensorType, y: TensorType, *inputs: Array) -> Array:
-        return stage_bounds(self.stage, self._sum_bounds(*inputs), INT32, y.dtype)
-
-    def _sum_bounds(self, a: Array, b: Array) -> Array:
-        return np.asarray(stage_bounds(self.first, a) + stage_bounds(self.second, b))
 
 
 def _on_last_axis(stage: OutputStage, x: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from cse_compiler.base.arrays import Array
+from cse_compiler.model.numbers import brief
 from cse_compiler.model.step import Step, TensorType
 
 
@@ -23,3 +24,20 @@ class Constant(Step):
 
     def evaluate(self, *inputs: Array) -> Array:
         return self.value[None]
+
+
+@dataclass(frozen=True, eq=False)
+class State(Step):
+    """It lasts from one step in time to the next. The model's `updates` say what it becomes."""
+
+    arity = 0
+    initial: Array
+
+    def result(self, *inputs: TensorType) -> TensorType:
+        return TensorType(self.initial.shape, self.initial.dtype)
+
+    def evaluate(self, *inputs: Array) -> Array:
+        return self.initial[None]
+
+    def details(self) -> str:
+        return f"at first {brief(self.initial)}"

@@ -12,7 +12,7 @@ import networkx as nx
 from cse_compiler.base.arrays import DType
 from cse_compiler.base.errors import CompileError, advice, option
 from cse_compiler.model.graph import Model
-from cse_compiler.model.steps import Dequantize, Input, Pad, Pointwise, Quantize
+from cse_compiler.model.steps import Dequantize, Input, Pad, Pointwise, Quantize, State
 
 UNSUPPORTED = "this operator is not supported"
 _PARTICULARS = re.compile(r"'[^']*'|\([\d, -]*\)|\[[\d, -]*\]")  # names and shapes
@@ -34,7 +34,8 @@ class Obstacles:
     def offer_stop(self, name: str, model: Model, tensor: str) -> None:
         """The file's `name` comes before an obstacle. It is advised if it compiles, and is worth that."""
         steps = {one: model.step(one) for one in (tensor, *nx.ancestors(model.nx, tensor))}
-        compiles = not any(isinstance(step, Input) and one != model.input for one, step in steps.items())
+        compiles = not any(isinstance(steps[one], Input) for one in steps.keys() - model.input_names)
+        compiles &= not any(isinstance(step, State) for step in steps.values())  # its update may not
         computes = not all(step.only_moves or isinstance(step, _NO_WORK) for step in steps.values())
         if self._stop is None and compiles and computes:
             self._stop = name

@@ -38,8 +38,19 @@ _TYPES = (
 )
 
 
+def without_comments(text: str) -> str:
+    """And without strings, which could hide the start of one."""
+    return blank_out(r'(?s)//[^\n]*|/\*.*?\*/|"(?:[^"\\\n]|\\.)*"', text.replace("\\\n", " "))
+
+
+def byte_of(cell: str) -> int | None:
+    """The bits of an integer that a char holds, with or without a sign."""
+    text = _constant(cell.strip(), "int64") if _INTEGER.fullmatch(cell.strip().lower()) else ""
+    return int(text) % 256 if text and -128 <= int(text) < 256 else None
+
+
 def read(file: File) -> list[Tensor]:
-    text = blank_out(r'(?s)//[^\n]*|/\*.*?\*/|"(?:[^"\\\n]|\\.)*"', file.text.replace("\\\n", " "))
+    text = without_comments(file.text)
     if re.match(r"\s*\{[^{}]*\}\s*,\s*\{", text):  # the rows alone
         text = "{" + text + "}"
     macros: dict[str, str] = {}

@@ -93,6 +93,10 @@ class ConstantScope:
             trail += reversed(self._outer.names(outer_name))
         return tuple(dict.fromkeys(reversed(trail)))
 
+    def strings(self, name: str) -> list[bytes]:
+        """Those of a stored tensor of text, or else none."""
+        return list(getattr(self._stored.get(name), "string_data", ()))
+
     def get(self, name: str, depth: int = 0) -> CodedArray:
         if not self.is_constant(name):
             raise NotRead("its weights are computed at run time")

@@ -46,7 +46,7 @@ def rewritten(source: SourceFile, layers: Mapping[str, NewWeights]) -> Model:
     writer = _Writer(source.content)
     for name, new in layers.items():
         writer.replace(source.operators[name], new, has_one_scale(source, name))
-    return model_of(writer.finish(), None, source.runtime)
+    return model_of(writer.finish(), (), source.runtime)
 
 
 class _Writer:

@@ -1,9 +1,9 @@
 """One node as its rule sees it, and the table of rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.readers.models.onnx.constants import ConstantScope
@@ -37,6 +37,24 @@ class Call:
         if not isinstance(value := self.values.get(input_of(self.node, index)), View):
             raise NotRead(f"its input {index} is a constant, and another one is not")
         return value
+
+    def operands(self) -> list[View]:
+        """All inputs, of which the constants become tensors too."""
+        places = range(len(self.node.input))
+        like = max((self.view(place) for place in places if self.varies(place)), key=lambda view: view.rank)
+        return [
+            self.view(place) if self.varies(place) else like.constant(self.array(place)) for place in places
+        ]
+
+    def sides(self, index: int, first: Callable[[int], Collection[int]]) -> list[int]:
+        """A shape, less its first side. `first` says what that may be, for a number of samples."""
+        shapes = [shape.real().tolist() for shape in self.for_batches(input_of(self.node, index))]
+        if any(
+            shape[0] not in first(batch) or shape[1:] != shapes[0][1:]
+            for shape, batch in zip(shapes, self.batches, strict=True)
+        ):
+            raise NotRead(MIXES_SAMPLES)
+        return list(shapes[0][1:])
 
     def for_batches(self, name: str) -> tuple[CodedArray, ...]:
         if isinstance(value := self.values.get(name), View):
@@ -72,14 +90,15 @@ class Call:
         return int(axis % x.rank - (not x.merged))
 
 
-Rule = Callable[[Call], View]
+Rule = Callable[[Call], View | Sequence[NodeOutput]]  # several, for a node with several outputs
 RULES: dict[tuple[str, str], tuple[Rule, set[str]]] = {}
+_R = TypeVar("_R", bound=Rule)
 
 
-def reads(operators: str, attributes: str = "", domains: tuple[str, ...] = ("",)) -> Callable[[Rule], Rule]:
+def reads(operators: str, attributes: str = "", domains: tuple[str, ...] = ("",)) -> Callable[[_R], _R]:
     """Enter a rule for these operators. A node with any other attribute is refused."""
 
-    def enter(rule: Rule) -> Rule:
+    def enter(rule: _R) -> _R:
         known = {*attributes.split(), "consumed_inputs"}  # a hint of opsets 1 to 5
         RULES.update({(domain, name): (rule, known) for domain in domains for name in operators.split()})
         return rule

@@ -1,4 +1,4 @@
-"""Arithmetic, normalization, activations and casts."""
+"""Arithmetic and casts."""
 
 import functools
 import math
@@ -11,9 +11,11 @@ import onnx
 from cse_compiler.base.arrays import is_whole
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
-from cse_compiler.model.step import FLOAT32, INT32
+from cse_compiler.model.numbers import holds
+from cse_compiler.model.step import FLOAT32, INT32, INT64
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
-from cse_compiler.readers.models.onnx.network.views import View
+from cse_compiler.readers.models.onnx.network.labels import labels_of, relabeled
+from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.values import NotRead
 
 
@@ -42,42 +44,48 @@ def clipped(x: View, low: Any = -np.inf, high: Any = np.inf) -> View:
     return x.real().then(steps.Clip(low, high))
 
 
+def paired(a: View, b: View, step: steps.Step) -> View:
+    """A step on two values, which are broadcast against each other."""
+    if (a.shape, a.merged) == (b.shape, b.merged):
+        return a.real().then(step, b.arranged(a.order, a.stored.shape).real())
+    a, b = (widened(one, max(a.rank, b.rank)) for one in (a, b))
+    if a.merged != b.merged:
+        if a.batch != 1:
+            raise NotRead(MIXES_SAMPLES)
+        a, b = (replace(one.reshaped(one.file_shape(1)), merged=True) for one in (a, b))
+    if any(len({1, *sides}) > 2 for sides in zip(a.shape, b.shape, strict=True)):
+        raise NotRead(f"it combines samples whose shapes do not fit each other, {a.shape} and {b.shape}")
+    if a.merged and a.batch != 1 and a.shape[0] != b.shape[0]:
+        raise NotRead(MIXES_SAMPLES)
+    order = max(a, b, key=lambda one: math.prod(one.shape)).order
+    y = a.arranged(order).real().then(step, b.arranged(order).real())
+    return replace(y, shape=np.broadcast_shapes(a.shape, b.shape))
+
+
+def widened(x: View, rank: int) -> View:
+    """With more axes in front. The samples then leave the first axis, so there must be only one."""
+    if x.rank >= rank:
+        return x
+    if x.batch != 1:
+        raise NotRead(MIXES_SAMPLES)
+    return replace(x.reshaped((1,) * (rank - 1 - len(x.shape)) + x.shape), merged=False)
+
+
 def added(a: View, b: View) -> View:
-    if (a.shape, a.merged) != (b.shape, b.merged):
-        raise NotRead(f"it adds samples of different shapes, {a.shape} and {b.shape}")
-    return a.real().then(steps.Add(), b.arranged(a.order, a.stored.shape).real())
-
-
-def activated(x: View, name: str, parameters: list[float]) -> View:
-    """The activation that is fused into one of ONNX Runtime's operators."""
-    if name in ("Relu", "Clip"):
-        return clipped(x, *(parameters if name == "Clip" else [0]))
-    if name == "Sigmoid":
-        return x.real().then(steps.Sigmoid())
-    if name:
-        raise NotRead(f"its activation {name} is not supported")
-    return x
-
-
-def softmax(call: Call, x: View, opset: int, default_axis: int = -1) -> View:
-    axis = call.axis(x, call.attributes.get("axis", default_axis))
-    if opset >= 13:
-        return x.with_last(axis).real().then(steps.Softmax())
-    rows = x.reshaped((*x.shape[:axis], math.prod(x.shape[axis:])))  # all later axes count as one
-    return rows.with_last(axis).real().then(steps.Softmax()).reshaped(x.shape)
+    return paired(a, b, steps.Add())
 
 
 def _operands(call: Call) -> tuple[list[View], list[Any]]:
+    """The values and the constants. Those count as values too if they would widen the result."""
     places = range(len(call.node.input))
     views = [call.view(place) for place in places if call.varies(place)]
-    return views, [call.array(place) for place in places if not call.varies(place)]
+    constants = [call.array(place) for place in places if not call.varies(place)]
+    sides = (pair for one in constants for pair in zip(one.shape[::-1], views[0].shape[::-1], strict=False))
+    return (call.operands(), []) if any(side == 1 < own for own, side in sides) else (views, constants)
 
 
-def _with_constants(call: Call) -> tuple[View, list[Any]]:
-    (x, *others), constants = _operands(call)
-    if others:
-        raise NotRead("it is supported only where all its inputs but one are constants")
-    return x, constants
+def _folded(views: list[View], step: steps.Step) -> View:
+    return functools.reduce(lambda a, b: paired(a, b, step), views)
 
 
 @reads("Add Sum", "broadcast")
@@ -86,25 +94,35 @@ def _sum(call: Call) -> View:
     return affine(functools.reduce(added, views), bias=sum(constants))
 
 
+@reads("Mean")
+def _mean(call: Call) -> View:
+    return affine(_sum(call), 1 / len(call.node.input))
+
+
 @reads("Sub", "broadcast")
 def _difference(call: Call) -> View:
-    if not call.varies(0):
-        return affine(call.view(1), -1, call.array(0))
+    views, constants = _operands(call)
+    if not constants:
+        return added(views[0], affine(views[1], -1))
     if call.varies(1):
-        return added(call.view(), affine(call.view(1), -1))
-    return affine(call.view(), bias=-call.array(1).astype(np.float64))
+        return affine(views[0], -1, constants[0])
+    return affine(views[0], bias=-constants[0].astype(np.float64))
 
 
 @reads("Mul", "broadcast")
 def _product(call: Call) -> View:
-    x, (factor,) = _with_constants(call)
-    return affine(x, factor)
+    views, constants = _operands(call)
+    return affine(_folded(views, steps.Multiply()), *constants)
 
 
 @reads("Div", "broadcast")
 def _quotient(call: Call) -> View:
-    divisor = call.array(1).astype(np.float64)
-    return affine(call.view(), 1 / divisor)
+    views, constants = _operands(call)
+    if not constants:
+        return _folded(views, steps.Divide())
+    if call.varies(1):
+        return views[0].real().then(steps.Activation("reciprocal", views[0].spread(constants[0])))
+    return affine(views[0], 1 / constants[0].astype(np.float64))
 
 
 @reads("Neg")
@@ -114,25 +132,9 @@ def _negative(call: Call) -> View:
 
 @reads("Pow", "broadcast")
 def _power(call: Call) -> View:
-    if np.any(call.view().spread(call.array(1)) != 1):
-        raise NotRead("a value that is computed at run time can be raised only to the power of 1")
-    return call.view()
-
-
-@reads("BatchNormalization", "epsilon momentum spatial is_test training_mode")
-def _normalized(call: Call) -> View:
-    x, attributes = call.view(), call.attributes
-    if attributes.get("training_mode") or any(call.node.output[1:]):
-        raise NotRead("in training mode it mixes samples")
-    gain, bias, mean, variance = (call.array(index).astype(np.float64) for index in range(1, 5))
-    scale = gain / np.sqrt(variance + attributes.get("epsilon", 1e-5))
-    shape = scale.shape + (1,) * (x.rank - 1 - scale.ndim)
-    return affine(x, scale.reshape(shape), (bias - mean * scale).reshape(shape))
-
-
-@reads("Relu Sigmoid")
-def _activation(call: Call) -> View:
-    return activated(call.view(), call.node.op_type, [])
+    if (exponent := call.view().spread(call.array(1))).ndim:
+        raise NotRead("its exponent must be one number")
+    return call.view() if exponent == 1 else call.view().real().then(steps.Activation.power(float(exponent)))
 
 
 @reads("Clip", "min max")
@@ -145,15 +147,13 @@ def _clip(call: Call) -> View:
 
 @reads("Min Max")
 def _extreme(call: Call) -> View:
-    x, constants = _with_constants(call)
-    if call.node.op_type == "Max":
-        return clipped(x, low=functools.reduce(np.maximum, constants, -np.inf))
-    return clipped(x, high=functools.reduce(np.minimum, constants, np.inf))
-
-
-@reads("Softmax", "axis")
-def _softmax(call: Call) -> View:
-    return softmax(call, call.view(), call.constants.opset, 1 if call.constants.opset < 13 else -1)
+    (views, constants), is_max = _operands(call), call.node.op_type == "Max"
+    x = _folded(views, steps.Extreme("maximum" if is_max else "minimum"))
+    if not constants:
+        return x
+    if is_max:
+        return clipped(x, low=functools.reduce(np.maximum, constants))
+    return clipped(x, high=functools.reduce(np.minimum, constants))
 
 
 @reads("Identity Dropout", "ratio seed is_test")
@@ -168,6 +168,8 @@ def _cast(call: Call) -> View:
     x, dtype = call.view(), onnx.helper.tensor_dtype_to_np_dtype(call.attributes["to"])
     if dtype == x.dtype:
         return x
+    if dtype in (INT32, INT64) and (labels := labels_of(x)) is not None and holds(dtype, labels):
+        return relabeled(x, labels.astype(dtype))
     if dtype == FLOAT32:
         return x.dequantized(1)
     if dtype.kind not in "iu" or not np.can_cast(x.dtype, dtype):

@@ -87,6 +87,16 @@ def _depth_to_space(call: Call) -> View:
     return x.reshaped((channels, height * block, width * block))
 
 
+@reads("SpaceToDepth", "blocksize")
+def _space_to_depth(call: Call) -> View:
+    x, block = call.view(), call.attributes["blocksize"]
+    if x.merged or x.rank != 4 or x.shape[1] % block or x.shape[2] % block:
+        raise NotRead(f"blocks of {block} do not suit a sample of {x.shape}")
+    channels, height, width = x.shape[0], x.shape[1] // block, x.shape[2] // block
+    x = x.reshaped((channels, height, block, width, block)).transposed((2, 4, 0, 1, 3))
+    return x.reshaped((block * block * channels, height, width))
+
+
 @reads("Pad", "mode pads value")
 def _pad(call: Call) -> View:
     x, value = call.view(), np.asarray(call.setting("value", 2, 0)).item()
@@ -95,7 +105,9 @@ def _pad(call: Call) -> View:
     pads = {call.axis(x, axis): tuple(pair) for axis, pair in given if any(pair)}
     if not pads:
         return x
-    if (mode := call.attributes.get("mode", "constant")) != "constant":
+    if (mode := call.attributes.get("mode", "constant")) in ("reflect", "edge", "wrap"):
+        return x.gathered({axis: np.pad(np.arange(x.shape[axis]), pair, mode) for axis, pair in pads.items()})
+    if mode != "constant":
         raise NotRead(f"its mode {mode!r} is not supported")
     x = x.arranged(x.order).padded([pads.get(axis, (0, 0)) for axis in x.order], value)
     return replace(x, shape=tuple(side + sum(pads.get(axis, ())) for axis, side in enumerate(x.shape)))

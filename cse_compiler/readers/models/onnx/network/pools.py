@@ -1,4 +1,4 @@
-"""Pools and means."""
+"""Pools, means and sums."""
 
 import math
 from collections.abc import Iterable
@@ -20,6 +20,7 @@ from cse_compiler.readers.models.onnx.network.windows import (
 from cse_compiler.readers.models.values import NotRead
 
 POOL_ATTRIBUTES = f"{WINDOW_ATTRIBUTES} ceil_mode count_include_pad storage_order"
+_AROUND_SUMS = {"ReduceSumSquare": ("square", ""), "ReduceL1": ("abs", ""), "ReduceL2": ("square", "sqrt")}
 _MOST_DIVISOR = 2**16  # up to here, float32 tells a half from its neighbours among 256 codes
 
 
@@ -44,10 +45,7 @@ def reduced(call: Call, x: View, axes: Iterable[int], keeps_axes: bool = True) -
     x = x.arranged(order, held if len(held) == 3 and held[2] == channels else (1, count, channels))
     y = _pooled(call, x, steps.Window((x.stored.shape[0], x.stored.shape[1])), False)
     y = replace(y, shape=tuple(1 if axis in gone else side for axis, side in enumerate(x.shape)))
-    if keeps_axes:
-        return y
-    kept = [side for axis, side in enumerate(x.shape) if axis not in gone]
-    return replace(y.reshaped(kept), merged=x.merged and bool(kept))
+    return y if keeps_axes else y.without(gone)
 
 
 def _with_partial_windows(window: steps.Window, shape: tuple[int, ...]) -> steps.Window:
@@ -66,6 +64,8 @@ def _pooled(call: Call, x: View, window: steps.Window, counts_pads: bool) -> Vie
         return x.then(steps.Pool("max", window))
     if x.dtype.kind != "f":
         raise NotRead(f"a mean of {x.dtype} is not supported")
+    if call.node.op_type.startswith(("ReduceSum", "ReduceL")):
+        return x.real().then(steps.Pool("sum", window))
     average = steps.Pool("average", window, counts_pads)
     if x.scale is None:
         return x.then(average)
@@ -104,9 +104,13 @@ def _global_pool(call: Call) -> View:
     return reduced(call, call.view(), range(2, call.view().rank))
 
 
-@reads("ReduceMean ReduceMax", "axes keepdims noop_with_empty_axes")
+@reads(
+    "ReduceMean ReduceMax ReduceSum ReduceSumSquare ReduceL1 ReduceL2", "axes keepdims noop_with_empty_axes"
+)
 def _reduce(call: Call) -> View:
     x, axes = call.view(), np.ravel(call.setting("axes", 1, [])).tolist()
-    if not axes and call.attributes.get("noop_with_empty_axes"):
-        return x
-    return reduced(call, x, axes or range(x.rank), call.attributes.get("keepdims", 1))
+    before, after = _AROUND_SUMS.get(call.node.op_type, ("", ""))
+    x = x.real().then(steps.Activation(before)) if before else x
+    if axes or not call.attributes.get("noop_with_empty_axes"):
+        x = reduced(call, x, axes or range(x.rank), call.attributes.get("keepdims", 1))
+    return x.then(steps.Activation(after)) if after else x

@@ -4,27 +4,39 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from cse_compiler.base.arrays import Array, is_whole
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
 from cse_compiler.model.numbers import holds
+from cse_compiler.readers.models.onnx.network.activations import activated
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
-from cse_compiler.readers.models.onnx.network.elementwise import activated, added, affine
-from cse_compiler.readers.models.onnx.network.quantizers import dequantized
+from cse_compiler.readers.models.onnx.network.elementwise import added, affine
+from cse_compiler.readers.models.onnx.network.quantizers import (
+    dequantized,
+    is_quantized_dynamically,
+    note_dynamic,
+)
 from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.onnx.network.windows import (
     WINDOW_ATTRIBUTES,
     as_image,
     from_image,
+    transposed_sides,
     window_of,
 )
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, kind_of
 from cse_compiler.readers.models.onnx.products import PRODUCTS, Factor, weights_of
+from cse_compiler.readers.models.sub_pixels import SubPixels
 from cse_compiler.readers.models.values import CodedArray, NotRead
 
-_BIASES = {"QLinearConv": 8, "QGemm": 6, "MatMulIntegerToFloat": 6, "MatMulNBits": 5}
+_BIASES = {
+    "QLinearConv": 8,
+    "QGemm": 6,
+    "MatMulIntegerToFloat": 6,
+    "MatMulNBits": 5,
+    "DynamicQuantizeMatMul": 4,
+}
 _BIASES |= dict.fromkeys(("Gemm", "FusedGemm", "Conv", "FusedConv"), 2)
 _OUTPUT_SCALES = {"QLinearMatMul": 6, "QLinearConv": 6, "QGemm": 7}  # the zero point follows
 _X_OF_CONVOLUTION = {"ConvInteger": Factor(0, zero_point=2), "QLinearConv": Factor(0, 1, 2)}
@@ -48,7 +60,8 @@ class _Weights:
 
 def _x_of(call: Call, factor: Factor) -> View:
     x = call.view(factor.weights)
-    if x.dtype.kind == "f" and factor.scale is None and factor.zero_point is None:
+    is_dynamic = is_quantized_dynamically(call, factor.weights)
+    if is_dynamic or (x.dtype.kind == "f" and factor.scale is None and factor.zero_point is None):
         return x
     if factor.scale is None and call.node.op_type not in _INTEGER_RESULTS:
         raise NotRead(f"it is not supported for {x.dtype}")
@@ -68,7 +81,7 @@ def _layer(call: Call, x: View, weights: _Weights, bias: Any, window: steps.Wind
             stage = replace(stage, bias=whole_bias if whole_bias.any() else None)
             pad_value = x.zero if window and window.is_padded else 0
             return replace(x.then(steps.Layer(matrix, stage, window, pad_value), **known), scale=None, zero=0)
-    if at or kind in _INTEGER_RESULTS:
+    if at or (kind in _INTEGER_RESULTS and x.stored.dtype.kind != "f"):
         raise NotRead("its sums may not fit in 32 bits")
     scale = weights.scale if np.any(weights.scale != 1) else None
     stage = OutputStage(scale, np.asarray(bias, np.float32) if np.any(bias) else None)
@@ -98,17 +111,23 @@ def _with_quantization(call: Call, rows: CodedArray, factor: Factor) -> CodedArr
 
 
 def _with_activation(call: Call, y: View) -> View:
-    return activated(y, call.attributes.get("activation", ""), call.attributes.get("activation_params", []))
+    attributes = call.attributes
+    named = [attributes[key] for key in _FUSED.split()[2:] if key in attributes]
+    return activated(y, attributes.get("activation", ""), attributes.get("activation_params", named))
 
 
 @reads("MatMul Gemm MatMulInteger QLinearMatMul", "alpha beta broadcast transA transB")
 @reads(
-    "FusedGemm QGemm MatMulIntegerToFloat MatMulInteger16", f"alpha beta transA transB {_FUSED}", (MICROSOFT,)
+    "FusedGemm QGemm MatMulIntegerToFloat MatMulInteger16 DynamicQuantizeMatMul",
+    f"alpha beta transA transB {_FUSED}",
+    (MICROSOFT,),
 )
 @reads("FusedMatMul TransposeMatMul", "alpha transA transB transBatchA transBatchB", (MICROSOFT,))
 @reads("MatMulNBits", "K N accuracy_level bits block_size weight_prepacked", (MICROSOFT,))
 def _matrix_product(call: Call) -> View:
     kind, (of_weights, of_x) = call.node.op_type, (*PRODUCTS[kind_of(call.node)], Factor(0))[:2]
+    if kind == "DynamicQuantizeMatMul":
+        note_dynamic()
     if on_left := call.varies(of_weights.weights):
         of_weights, of_x = of_x, of_weights
     if call.varies(of_weights.weights):
@@ -131,8 +150,7 @@ def _matrix_product(call: Call) -> View:
     if turned:
         y = y.transposed([*range(len(y.shape) - 2), len(y.shape) - 1, len(y.shape) - 2])
     if stored.codes.ndim == 1:
-        y = y.reshaped(y.shape[:axis] + y.shape[axis + 1 :])
-        y = replace(y, merged=y.merged and bool(y.shape))
+        y = y.without([axis])
     return _with_activation(call, y if for_rows else affine(y, bias=bias))
 
 
@@ -148,11 +166,43 @@ def _convolution(call: Call) -> View:
     window = window_of(call, x, size)
     rows = stored.rearranged(lambda part: np.moveaxis(part, 1, -1).reshape(outputs, -1))
     weights = _Weights.of(_with_quantization(call, rows, factor))
-    row, column = weights.matrix.nonzero()
-    place = column // width * x.shape[0] + row // (outputs // groups) * width + column % width
-    shape = outputs, window.taps * x.shape[0]
-    matrix = scipy.sparse.csr_array((weights.matrix[row, column], (row, place)), shape)
+    matrix = steps.Layer.over_patches(weights.matrix, window.taps, groups)
     y = from_image(_layer(call, x, replace(weights, matrix=matrix), call.array(_BIASES.get(kind), 0), window))
     if kind == "FusedConv" and call.has(3):
         y = added(y, call.view(3)) if call.varies(3) else affine(y, bias=call.array(3))
     return _with_activation(call, y)
+
+
+@reads("ConvTranspose", f"{WINDOW_ATTRIBUTES} group output_padding output_shape")
+def _transposed_convolution(call: Call) -> View:
+    x, stored, groups = as_image(call.view()), call.constant(1), call.attributes.get("group", 1)
+    channels, width, *size = stored.codes.shape
+    if channels != x.shape[0] or channels % groups or call.attributes.get("kernel_shape", size) != size:
+        raise NotRead(f"its weights of shape {stored.codes.shape} in {groups} groups do not suit {x.shape}")
+    window, outputs = window_of(call, x, size), groups * width
+    weights = _Weights.of(
+        stored.rearranged(
+            lambda part: np.moveaxis(part.reshape(groups, -1, width, window.taps), 1, -1).reshape(outputs, -1)
+        )
+    )
+    spans = [(side - 1) * gap + 1 for side, gap in zip(window.size, window.dilation, strict=True)]
+    filters = np.zeros((outputs, *spans, channels), weights.matrix.dtype)
+    taps = filters[:, :: window.dilation[0], :: window.dilation[1]]
+    taps[:] = steps.Layer.over_patches(weights.matrix, window.taps, groups).toarray().reshape(taps.shape)
+    cut, sides = transposed_sides(call, x, window, spans)
+    parts = SubPixels(spans, window.strides, cut, x.stored.shape[:2], sides)
+    bias = np.tile(np.broadcast_to(call.array(2, 0), outputs), parts.count)
+    y = _layer(
+        call, x, _Weights(parts.matrix(filters), np.tile(weights.scale, parts.count)), bias, parts.window
+    )
+    for move in parts.moves(y.stored.shape):
+        y = y.then(move)
+    return from_image(y)
+
+
+def dense(call: Call, weights: Array, bias: Array) -> View:
+    """On the last axis of the first input."""
+    x = call.view()
+    x = x if x.dtype.kind == "f" else x.dequantized(1)
+    y = _layer(call, x.with_last(call.axis(x, -1)), _Weights.of(CodedArray(weights)), bias)
+    return replace(y, shape=(*x.shape[:-1], len(weights)))

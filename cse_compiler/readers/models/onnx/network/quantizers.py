@@ -1,5 +1,6 @@
 """The quantizers of ONNX and QONNX at run time, and ONNX Runtime's operators between two of them."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,18 @@ from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model import steps
 from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.elements import integer_range, type_of
-from cse_compiler.readers.models.onnx.network.calls import Call, reads
-from cse_compiler.readers.models.onnx.network.elementwise import activated, added, affine, softmax
+from cse_compiler.readers.models.onnx.network.activations import activated
+from cse_compiler.readers.models.onnx.network.calls import Call, NodeOutput, reads
+from cse_compiler.readers.models.onnx.network.elementwise import added, affine, paired
+from cse_compiler.readers.models.onnx.network.normalizations import softmax
+from cse_compiler.readers.models.onnx.network.parts import joined
 from cse_compiler.readers.models.onnx.network.pools import POOL_ATTRIBUTES, pool, reduced, with_exact_ties
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import MICROSOFT, QONNX
 from cse_compiler.readers.models.onnx.quantizers import spread_parameter
-from cse_compiler.readers.models.values import NotRead
+from cse_compiler.readers.models.values import CodedArray, NotRead
 
+_DYNAMIC_READERS = ("MatMulInteger", "ConvInteger", "MatMulIntegerToFloat")
 _FLOAT = onnx.TensorProto.FLOAT
 _ROUNDINGS = {
     "ROUND": "half-even",
@@ -38,7 +43,7 @@ def dequantized(x: View, scale: Any, zero: Any) -> View:
     if x.dtype.kind == "f":
         raise NotRead("it takes integers, and is given floats")
     y = x.dequantized(scale, zero)
-    if y.scale is not None and x.tensor == x.model.input:
+    if y.scale is not None and x.tensor in x.model.input_names:
         x.model.nx.nodes[x.tensor].update(scale=y.scale, zero_point=y.zero)
     return y
 
@@ -84,7 +89,39 @@ def _dequantize_linear(call: Call) -> View:
     return dequantized(call.view(), *_scale_and_zero(call))
 
 
-@reads("QLinearAdd QLinearSigmoid QLinearGlobalAveragePool", "channels_last", (MICROSOFT,))
+def note_dynamic() -> None:
+    warnings.warn(
+        "layers with dynamic quantization are computed in float32; ONNX Runtime rounds their inputs to 8 bits, "
+        "so its results differ a little",
+        stacklevel=1,
+    )
+
+
+@reads("DynamicQuantizeLinear")
+def _dynamic_quantize_linear(call: Call) -> list[NodeOutput]:
+    """x stays as it is, with a scale of 1. Only a product that is then scaled back comes out the same."""
+    readers = call.constants.users[call.node.output[0]]
+    if not readers or any(one.op_type not in _DYNAMIC_READERS for one in readers):
+        raise NotRead(f"it is supported only before {', '.join(_DYNAMIC_READERS)}")
+    note_dynamic()
+    numbers = np.ones((), np.float32), np.zeros((), np.uint8)
+    return [call.view().real(), *((CodedArray(number),) * len(call.batches) for number in numbers)]
+
+
+def is_quantized_dynamically(call: Call, index: int) -> bool:
+    maker = call.constants.makers.get(call.node.input[index])
+    return maker is not None and maker.op_type == "DynamicQuantizeLinear"
+
+
+@reads("QLinearConcat", "axis", (MICROSOFT,))
+def _quantized_concatenation(call: Call) -> View:
+    places, element_type = range(2, len(call.node.input), 3), type_of(call.constant(1))
+    parts = [dequantized(call.view(at), call.number(at + 1), call.number(at + 2)) for at in places]
+    return joined(call, [_quantized(part, call.number(0), call.number(1), element_type) for part in parts])
+
+
+@reads("QLinearAdd QLinearMul QLinearSigmoid QLinearGlobalAveragePool", "channels_last", (MICROSOFT,))
+@reads("QLinearLeakyRelu", "alpha", (MICROSOFT,))
 @reads("QLinearAveragePool", f"{POOL_ATTRIBUTES} channels_last", (MICROSOFT,))
 @reads("QLinearSoftmax", "axis opset", (MICROSOFT,))
 def _between_quantizers(call: Call) -> View:
@@ -97,14 +134,17 @@ def _between_quantizers(call: Call) -> View:
     if call.attributes.get("channels_last"):
         raise NotRead("its attribute 'channels_last' is not read")
     kind, x, at = call.node.op_type.removeprefix("QLinear"), operand(0), 3
-    if kind == "Add":
-        x, other = (x, operand(3)) if call.varies(0) else (operand(3), x)
-        y, at = added(x, other) if isinstance(other, View) else affine(x, bias=other), 6
+    if kind in ("Add", "Mul"):
+        (x, other), at = (x, operand(3)) if call.varies(0) else (operand(3), x), 6
+        if isinstance(other, View):
+            y = added(x, other) if kind == "Add" else paired(x, other, steps.Multiply())
+        else:
+            y = affine(x, bias=other) if kind == "Add" else affine(x, other)
     elif kind == "Softmax":
         levels = 1 / call.number(at)  # of which ONNX Runtime takes the whole part
         y = affine(softmax(call, x, call.attributes["opset"]), np.floor(levels) / levels)
-    elif kind == "Sigmoid":
-        y = activated(x, kind, [])
+    elif kind in ("Sigmoid", "LeakyRelu"):
+        y = activated(x, kind, [*call.attributes.values()])
     else:
         y = pool(call, x) if kind == "AveragePool" else reduced(call, x, range(2, x.rank))
     element_type = onnx.helper.np_dtype_to_tensor_dtype(call.view(0 if call.varies(0) else 3).dtype)

@@ -4,7 +4,7 @@ Transposes, reshapes and dequantization wait in the view until a step needs them
 stays channels last, and a layer multiplies integer codes where the file has floats.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,6 +54,32 @@ class View:
     def then(self, step: steps.Step, *others: "View", **known: Any) -> "View":
         tensors = (view.tensor for view in (self, *others))
         return replace(self, tensor=self.model.add(step, *tensors, **known))
+
+    def constant(self, values: Array) -> "View":
+        """As a tensor that can stand beside this one. It must be the same for each sample."""
+        values = values.reshape((1,) * (self.rank - values.ndim) + values.shape)
+        if not (self.merged and self.batch == 1):
+            if len(values) not in (1, self.batch) or np.any(values != values[:1]):
+                raise NotRead("its constant differs along the first axis, from sample to sample")
+            values = values[:1] if self.merged else values[0]
+        return replace(
+            View.of(self.model, self.model.add(steps.Constant(values)), self.batch), merged=self.merged
+        )
+
+    def gathered(self, indices: Mapping[int, Array]) -> "View":
+        """`indices` are for some of the sample's axes."""
+        picked = {
+            axis: own for axis, own in indices.items() if not np.array_equal(own, range(self.shape[axis]))
+        }
+        if not picked:
+            return self
+        x = self.arranged(self.order)
+        x = x.then(
+            steps.Gather.along(x.stored.shape, {x.order.index(axis): own for axis, own in picked.items()})
+        )
+        return replace(
+            x, shape=tuple(len(picked.get(axis, range(side))) for axis, side in enumerate(x.shape))
+        )
 
     def real(self) -> "View":
         if self.scale is None:
@@ -126,6 +152,11 @@ class View:
             return replace(self, shape=tuple(shape), order=tuple(order))
         view = self.arranged(range(len(self.shape)), shape)
         return replace(view, shape=tuple(shape), order=tuple(range(len(shape))))
+
+    def without(self, axes: Collection[int]) -> "View":
+        """These have one entry."""
+        kept = [side for axis, side in enumerate(self.shape) if axis not in axes]
+        return replace(self.reshaped(kept), merged=self.merged and bool(kept))
 
     def _held_as(self, shape: Sequence[int]) -> "View":
         return self if self.stored.shape == tuple(shape) else self.then(steps.Reshape(tuple(shape)))

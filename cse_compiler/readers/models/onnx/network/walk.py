@@ -1,5 +1,6 @@
 """Goes through the nodes that the output needs, and hands each to its rule."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +16,18 @@ from cse_compiler.readers.models.onnx.constants import ConstantScope
 from cse_compiler.readers.models.onnx.folding import FOLDED, fold
 from cse_compiler.readers.models.onnx.layers import constants_of
 from cse_compiler.readers.models.onnx.network import (  # noqa: F401 (they enter their rules)
+    activations,
+    channels_last,
+    classical,
     elementwise,
+    labels,
     layouts,
+    normalizations,
+    parts,
     pools,
     products,
     quantizers,
+    resizing,
 )
 from cse_compiler.readers.models.onnx.network.calls import RULES, Call, NodeOutput
 from cse_compiler.readers.models.onnx.network.unread_values import UnreadValues
@@ -30,17 +38,18 @@ from cse_compiler.readers.models.values import CodedArray, NotRead, as_not_read
 _ANY_BATCH = (1, 7)
 
 
-def read_model(file: File, output: str | None = None) -> Model:
+def read_model(file: File, chosen: Sequence[str] = ()) -> Model:
+    """Unless some outputs are `chosen`, it has those of the file."""
     constants, obstacles = constants_of(file), Obstacles()
-    output, *other_outputs = _outputs_of(constants, output, obstacles)
-    nodes, sources = _needed(constants, [output, *other_outputs])
+    outputs = _outputs_of(constants, chosen)
+    nodes, sources = _needed(constants, outputs)
     values: dict[str, NodeOutput] = {}
     model, batches = _start(constants, sources, values, obstacles)
     unread = UnreadValues(file, model, values, batches)
     unread.add(name for name in sources if name not in values)
     latest = model.input
     for node in nodes:
-        earlier, call = len(model.nx), Call(node, constants, values, batches)
+        earlier, call = set(model.nx), Call(node, constants, values, batches)
         try:
             if unread.is_read_by(node):
                 unread.check_kind(call)
@@ -52,30 +61,34 @@ def read_model(file: File, output: str | None = None) -> Model:
             for name in *node.input, latest:
                 if isinstance(before := values.get(name), View) and (not before.merged or batches == (1,)):
                     obstacles.offer_stop(name, model, before.tensor)
-        if isinstance(made := values.get(node.output[0]), View):
-            latest = node.output[0]
-            values[latest] = _named(made.as_in_file() if latest == output else made, latest, earlier)
-        elif made is None:
+        if node.output[0] not in values:
             unread.add(node.output)
+        for name in node.output:
+            if isinstance(made := values.get(name), View):
+                values[latest := name] = _named(made.as_in_file() if name in outputs else made, name, earlier)
     obstacles.refuse_any()
-    y = values.get(output)
+    tensors = [_output(values.get(name), name, batches) for name in outputs]
+    if len(outputs) > 1:  # their names tell them apart
+        each = zip(tensors, outputs, strict=True)
+        tensors = [one if one == name else model.add_copy(one, name) for one, name in each]
+    return model.finish(*tensors)
+
+
+def _output(y: NodeOutput | None, name: str, batches: tuple[int, ...]) -> str:
     if not isinstance(y, View):
-        raise CompileError(f"the output {output!r} is not computed from the input's values, or is not read")
+        raise CompileError(f"the output {name!r} is not computed from the input's values, or is not read")
     if y.merged and batches != (1,):
-        raise CompileError(f"the first axis of the output {output!r} does not run over the samples")
-    return model.finish(y.as_in_file().tensor)
+        raise CompileError(f"the first axis of the output {name!r} does not run over the samples")
+    return y.as_in_file().tensor
 
 
-def _outputs_of(constants: ConstantScope, output: str | None, obstacles: Obstacles) -> list[str]:
-    outputs = [str(value.name) for value in constants.graph.output] if output is None else [output]
-    if len(outputs) != 1:
-        names = ", ".join(map(repr, outputs))
-        obstacles.add(f"the model has {len(outputs)} outputs ({names}); name one with {output_option()}")
-    if not outputs:
-        obstacles.refuse_any()
+def _outputs_of(constants: ConstantScope, chosen: Sequence[str]) -> list[str]:
+    if not (outputs := [*chosen] or [str(value.name) for value in constants.graph.output]):
+        raise CompileError(f"the model has no output; name a tensor with {output_option()}")
     known = [*(value.name for value in constants.graph.input), *constants.makers]
-    if outputs[0] not in known:
-        raise unknown("tensor", outputs[0], (name for name in known if not constants.is_constant(name)))
+    for output in outputs:
+        if output not in known:
+            raise unknown("tensor", output, (name for name in known if not constants.is_constant(name)))
     return outputs
 
 
@@ -112,34 +125,44 @@ def _read_by(node: Any, constants: ConstantScope) -> list[str]:
 def _start(
     constants: ConstantScope, sources: list[str], values: dict[str, NodeOutput], obstacles: Obstacles
 ) -> tuple[Model, tuple[int, ...]]:
-    """The model of the input alone, which is entered in `values`, and the numbers of samples to try."""
+    """The model of the inputs alone, which are entered in `values`, and the numbers of samples to try."""
     declared = {value.name: value.type.tensor_type for value in constants.graph.input}
     if missing := [name for name in sources if name not in declared]:
         raise CompileError(f"nothing in the model makes the value {missing[0]!r}")
-    if len(sources) != 1:
-        names = ", ".join(map(repr, sorted(sources))) or "none"
-        obstacles.add(f"a model must have one input, and this output depends on {names}")
-    for name in [name for name in declared if name in sources][:1]:
-        kind = declared[name]
-        sides = [side.dim_value for side in kind.shape.dim]
+    if not sources:
+        obstacles.add("its output depends on no input")
+    sides = {
+        name: [side.dim_value for side in kind.shape.dim]
+        for name, kind in declared.items()
+        if name in sources
+    }
+    model, fixed = Model(1), sorted({own[0] for own in sides.values() if own and own[0] > 0})
+    if len(fixed) > 1:
+        obstacles.add(
+            f"the first axis of each input must run over the samples, but they have {fixed} entries"
+        )
+    for name, own in sides.items():
         try:
-            if not sides or not kind.elem_type or min(sides[1:], default=1) < 1:
+            if not own or not declared[name].elem_type or min(own[1:], default=1) < 1:
                 raise CompileError(
                     f"the input {name!r} must be a tensor with fixed lengths for all axes but the first"
                 )
-            model = Model(sides[1:], onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type), name)
+            given = own[1:], onnx.helper.tensor_dtype_to_np_dtype(declared[name].elem_type), name
+            if values:
+                model.add_input(*given)
+            else:
+                model = Model(*given)
         except CompileError as error:
             obstacles.add(str(error))
         else:
-            values[name] = View.of(model, name, sides[0])
-            return model, (sides[0],) if sides[0] > 0 else _ANY_BATCH
-    return Model(1), _ANY_BATCH
+            values[name] = View.of(model, name, max(fixed, default=0))
+    return model, tuple(fixed[-1:]) or _ANY_BATCH
 
 
-def _named(view: View, name: str, earlier: int) -> View:
-    """Give the file's name to the tensor that a node has just made."""
+def _named(view: View, name: str, earlier: Collection[str]) -> View:
+    """Give the file's name to a tensor that a node has just made."""
     graph = view.model.nx
-    if len(graph) == earlier or name in graph or graph.out_degree(view.tensor):
+    if view.tensor in earlier or name in graph or graph.out_degree(view.tensor):
         return view
     nx.relabel_nodes(graph, {view.tensor: name}, copy=False)
     return replace(view, tensor=name)
@@ -149,9 +172,7 @@ def _run(call: Call) -> None:
     node, kind = call.node, kind_of(call.node)
     for name in filter(None, node.input):
         if name not in call.values and not call.constants.is_constant(name):
-            raise NotRead(
-                f"its input {name!r} is a further output of a node, of which only the first is read"
-            )
+            raise NotRead(f"its input {name!r} is a further output of a node, and is not read")
     with as_not_read("it"):
         if kind == ("", "Shape") and call.varies(0):
             part = slice(call.attributes.get("start"), call.attributes.get("end"))
@@ -164,7 +185,11 @@ def _run(call: Call) -> None:
             if others := sorted(call.attributes.keys() - known):
                 raise NotRead(f"its attribute {others[0]!r} is not read")
             try:
-                call.values[node.output[0]] = rule(call)
+                made = rule(call)
+                results = [made] if isinstance(made, View) else made
+                call.values.update(
+                    (name, one) for name, one in zip(node.output, results, strict=False) if name
+                )
             except NotRead:
                 raise
             except CompileError as error:  # from a step, about a tensor that the file does not name

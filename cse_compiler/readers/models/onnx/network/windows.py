@@ -48,5 +48,25 @@ def window_of(call: Call, x: View, size: Sequence[int]) -> Window:
     )
 
 
+def transposed_sides(
+    call: Call, x: View, window: Window, spans: Sequence[int]
+) -> tuple[list[int], list[int]]:
+    """Of a transposed convolution: what its pads cut off the top and the left, and its height and width."""
+    attributes, rank, cut, sides = call.attributes, len(x.shape) - 1, [], []
+    mode, extra = attributes.get("auto_pad"), [0, *attributes.get("output_padding", [0, 0])][-2:]
+    for axis, side in enumerate(x.stored.shape[:2]):
+        whole = (side - 1) * window.strides[axis] + spans[axis] + extra[axis]
+        if "output_shape" in attributes:
+            total = whole - [1, *attributes["output_shape"][-rank:]][-2:][axis]
+        elif mode in ("SAME_UPPER", "SAME_LOWER"):
+            total = max(0, whole - side * window.strides[axis])
+        else:
+            cut, sides = [*cut, window.pads[axis][0]], [*sides, whole - sum(window.pads[axis])]
+            continue
+        cut.append(max(0, total // 2 if mode == "SAME_UPPER" else total - total // 2))
+        sides.append(whole - total)
+    return cut, sides
+
+
 def _pair(given: Sequence[int]) -> tuple[int, int]:
     return 1 if len(given) == 1 else given[0], given[-1]

@@ -1,6 +1,6 @@
 """Imports a TFLite file's main subgraph as a model. Integers follow a runtime's reference kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
@@ -11,31 +11,38 @@ from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.network import (
     activations,
     arithmetic,
-    exponentials,
     layout,
+    parts,
     pools,
     products,
+    resizing,
+    rows,
+    state,
 )
 from cse_compiler.readers.models.tflite.network.dilation import chain_from, dilated
 from cse_compiler.readers.models.tflite.network.shape_arithmetic import SHAPE_OPERATORS
-from cse_compiler.readers.models.tflite.network.subgraph import Imported, Operator, Subgraph
+from cse_compiler.readers.models.tflite.network.subgraph import LABEL_TYPES, Imported, Operator, Subgraph
 
-_OPERATORS: dict[str, Callable[[Operator], Imported]] = {
+_OPERATORS: dict[str, Callable[[Operator], Imported | list[Imported]]] = {
     **products.OPERATORS,
     **arithmetic.OPERATORS,
     **activations.OPERATORS,
-    **exponentials.OPERATORS,
+    **rows.OPERATORS,
     **pools.OPERATORS,
     **layout.OPERATORS,
+    **parts.OPERATORS,
+    **resizing.OPERATORS,
+    **state.OPERATORS,
 }
 
 
-def read_model(file: File, output: str | None, runtime: str) -> Model:
-    return model_of(file.content, output, runtime)
+def read_model(file: File, outputs: Sequence[str], runtime: str) -> Model:
+    return model_of(file.content, outputs, runtime)
 
 
-def model_of(content: bytes, output: str | None, runtime: str) -> Model:
-    graph = Subgraph(schema.Flatbuffer(content), output, runtime == "tflite-micro")
+def model_of(content: bytes, outputs: Sequence[str], runtime: str) -> Model:
+    """Without `outputs`, it has those of the file."""
+    graph = Subgraph(schema.Flatbuffer(content), outputs, runtime == "tflite-micro")
     done: set[Operator] = set()
     for operator in graph.needed:
         if operator in done:
@@ -51,15 +58,15 @@ def model_of(content: bytes, output: str | None, runtime: str) -> Model:
                 _import(operator)
         except CompileError as error:
             _add_obstacle(operator, error)
-        for index in chain[-1].results if graph.obstacles else ():
+        for index in chain[-1].results if graph.obstacles and operator.kind != "VAR_HANDLE" else ():
             if index not in graph.values and index not in graph.numbers:
                 graph.stand_in(index)
     graph.obstacles.refuse_any()
-    (y,) = graph.outputs
-    if y not in graph.values:
-        raise CompileError(f"tensor {graph.name(y)!r} is not computed from the input's values")
-    model = graph.model.finish(graph.values[y].name)
-    if output is None:
+    if missing := [y for y in graph.outputs if y not in graph.values]:
+        raise CompileError(f"tensor {graph.name(missing[0])!r} is not computed from the input's values")
+    state.add_updates(graph)
+    model = graph.model.finish(*(graph.values[y].name for y in graph.outputs))
+    if not outputs:
         places = {name: graph.places[step] for name in model.nx if (step := model.step(name)) in graph.places}
         SourceFile(content, runtime, places).attach_to(model)
     return model
@@ -73,13 +80,15 @@ def _import(operator: Operator) -> None:
     elif kind not in _OPERATORS:
         raise _unsupported(kind)
     else:
-        graph.define(operator.result, _OPERATORS[kind](operator))
+        made = _OPERATORS[kind](operator)
+        for index, value in zip(operator.results, made if isinstance(made, list) else [made], strict=False):
+            graph.define(index, value)
 
 
 def _check_kind(operator: Operator) -> None:
     """All that can be said of an operator whose operands are not known."""
     kind, constants = operator.kind, operator.graph.constants
-    if kind in SHAPE_OPERATORS and schema.element_of(constants.tensor(operator.result)) in ("int32", "int64"):
+    if kind in SHAPE_OPERATORS and schema.element_of(constants.tensor(operator.result)) in LABEL_TYPES:
         return
     if kind not in (*_OPERATORS, "SPACE_TO_BATCH_ND", "BATCH_TO_SPACE_ND"):
         raise _unsupported(kind)

@@ -3,17 +3,32 @@
 import numpy as np
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.ir.stage_values import staged
-from cse_compiler.model.steps import Add, Affine, Clip, Dequantize, Lookup, Pointwise, Quantize
+from cse_compiler.ir.ranges import Interval
+from cse_compiler.model.numbers import limits
+from cse_compiler.model.steps import Activation, Affine, Clip, Dequantize, Lookup, Pointwise, Quantize
+from cse_compiler.readers.models.tflite.network import tables
 from cse_compiler.readers.models.tflite.network.requantization import RELUS, coded_ends, requantizing
 from cse_compiler.readers.models.tflite.network.subgraph import Encoding, Imported, Operator
+
+_SAME_NAMES = (
+    "TANH LEAKY_RELU ELU GELU HARD_SWISH EXP LOG SIN COS ABS SIGN FLOOR CEIL ROUND SQUARE SQRT RSQRT"
+)
+_FUNCTIONS = {"LOGISTIC": "sigmoid"} | {kind: kind.lower().replace("_", "-") for kind in _SAME_NAMES.split()}
+# For 8 bits, where the runtimes do not simply round the function's value.
+_TABLES = {
+    "LOGISTIC": tables.sigmoid,
+    "HARD_SWISH": tables.hard_swish,
+    "ABS": tables.absolute,
+    "SQRT": tables.root,
+    "RSQRT": tables.inverse_root,
+}
+_MICRO_TABLES = {"LOGISTIC": tables.micro_sigmoid, "TANH": tables.micro_tanh}
 
 
 def _quantizer(out: Encoding) -> Quantize:
     if out.is_float:
         raise CompileError("its result has no integer type")
-    limits = np.iinfo(out.dtype)
-    return Quantize(out.scale, out.zero_point, limits.min, limits.max, "half-away", out.dtype)
+    return Quantize(out.scale, out.zero_point, *Interval.of_type(out.dtype), "half-away", out.dtype)
 
 
 def _quantize(operator: Operator) -> Imported:
@@ -35,22 +50,37 @@ def _relu(operator: Operator) -> Imported:
     return operator.mapped(Pointwise(requantizing(x.scale / out.scale, -x.zero_point, out, ends)))
 
 
-def _leaky_relu(operator: Operator) -> Imported:
-    x, out, slope = operator.coding(), operator.out, operator.required_options("LeakyRelu").Alpha()
+def _function(operator: Operator) -> Imported:
+    kind, step = operator.kind, _float_step(operator)
     if operator.is_float():
-        above, below = operator.mapped(Clip(0)), operator.mapped(Clip(None, 0), Affine(slope))
-        return Imported(operator.add(Add(), above.name, below.name), above.shape)
-    codes = x.every_code
-    rising, leaking = (
-        staged(requantizing(scale / out.scale, -x.zero_point, out), codes)
-        for scale in (x.scale, x.scale * slope)
-    )
-    return operator.mapped(Lookup(np.where(codes >= x.zero_point, rising, leaking)))
+        return operator.mapped(step)
+    x, out = operator.coding(), operator.out
+    if kind == "LEAKY_RELU":
+        codes = tables.leaky_relu(x, out, float(step.alpha))
+    elif table := (_MICRO_TABLES.get(kind) if operator.graph.is_micro else None) or _TABLES.get(kind):
+        codes = table(x, out)
+    else:
+        codes = tables.through_floats(step.evaluate, x, out)
+    return operator.mapped(Lookup(np.clip(codes, *limits(out.dtype)).astype(out.dtype)))
+
+
+def _float_step(operator: Operator) -> Activation:
+    if operator.kind == "LEAKY_RELU":
+        return Activation("leaky-relu", operator.required_options("LeakyRelu").Alpha())
+    if operator.kind == "GELU" and (options := operator.options("Gelu")) and options.Approximate():
+        return Activation("tanh-gelu")
+    return Activation(_FUNCTIONS[operator.kind])
+
+
+def _negative(operator: Operator) -> Imported:
+    operator.require_float()
+    return operator.mapped(Affine(-1))
 
 
 OPERATORS = {
     **dict.fromkeys(RELUS, _relu),
-    "LEAKY_RELU": _leaky_relu,
+    **dict.fromkeys(_FUNCTIONS, _function),
+    "NEG": _negative,
     "QUANTIZE": _quantize,
     "DEQUANTIZE": _dequantize,
 }

@@ -1,4 +1,4 @@
-"""Operators of two operands: a tensor and a constant, or for a sum or a difference two tensors."""
+"""Operators of two operands: a tensor and a constant, or two tensors that are broadcast."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,19 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.ir.stage_values import staged_wide
 from cse_compiler.model.requantization import ADDITION_HEADROOM, fixed_point
-from cse_compiler.model.steps import Add, Affine, Clip, Pointwise, QuantizedAdd
+from cse_compiler.model.steps import (
+    Activation,
+    Add,
+    Affine,
+    Clip,
+    Divide,
+    Extreme,
+    Multiply,
+    Pointwise,
+    QuantizedAdd,
+    QuantizedMultiply,
+    Step,
+)
 from cse_compiler.readers.models.tflite.network.requantization import (
     UNBOUNDED,
     Ends,
@@ -18,6 +30,34 @@ from cse_compiler.readers.models.tflite.network.requantization import (
     requantizing,
 )
 from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Imported, Operator
+
+_SQUARE_HEADROOM = 2**7  # so that the square of a difference fits in 32 bits
+
+
+def _is_pair(operator: Operator) -> bool:
+    """Whether both operands must be tensors. A constant must, if the result is bigger than the other one."""
+    first, second = (_shape_of(operator, place) for place in (0, 1))
+    size = math.prod(first if operator.varies(0) else second)
+    return (operator.varies(0) and operator.varies(1)) or math.prod(_common_shape(operator)) > size
+
+
+def _shape_of(operator: Operator, place: int) -> tuple[int, ...]:
+    return operator.value(place).shape if operator.varies(place) else operator.constant(place).codes.shape
+
+
+def _common_shape(operator: Operator) -> tuple[int, ...]:
+    first, second = (_shape_of(operator, place) for place in (0, 1))
+    try:
+        return np.broadcast_shapes(first, second)
+    except ValueError:
+        raise CompileError(f"the shapes {first} and {second} do not fit each other") from None
+
+
+def _paired(operator: Operator, step: Step, negates: bool = False) -> Imported:
+    shape = _common_shape(operator)
+    a, b = (operator.operand(place, len(shape)) for place in (0, 1))
+    b = b._replace(name=operator.add(Affine(-1), b.name)) if negates else b
+    return operator.on_axes(lambda _: step, shape, a, b)
 
 
 def _with_constant(operator: Operator) -> tuple[int, Imported, Array]:
@@ -44,68 +84,104 @@ def _with_constant(operator: Operator) -> tuple[int, Imported, Array]:
     return place, Imported(name, shape), flat if operator.is_float() else flat.astype(np.int64)
 
 
-def _clipped(operator: Operator, name: str, ends: Ends) -> str:
-    return name if ends == UNBOUNDED else operator.add(Clip(*ends), name)
+def _clipped(operator: Operator, y: Imported, ends: Ends) -> Imported:
+    return y if ends == UNBOUNDED else _then(operator, y, Clip(*ends))
+
+
+def _then(operator: Operator, x: Imported, step: Step) -> Imported:
+    return Imported(operator.add(step, x.name), x.shape)
 
 
 def _sum(operator: Operator) -> Imported:
-    ends, signs = (
-        fused_ends(operator.options(operator.kind.title())),
-        (1, 1 if operator.kind == "ADD" else -1),
-    )
-    if operator.varies(0) and operator.varies(1):
-        a, b = operator.value(0), operator.value(1)
-        if a.shape != b.shape:
-            raise CompileError(f"broadcasting between tensors of {a.shape} and {b.shape} is not supported")
-        if not operator.is_float():
-            return Imported(
-                operator.add(QuantizedAdd(*_sum_stages(operator, signs, ends)), a.name, b.name), a.shape
-            )
-        second = b.name if signs[1] > 0 else operator.add(Affine(-1), b.name)
-        return Imported(_clipped(operator, operator.add(Add(), a.name, second), ends), a.shape)
-    place, x, values = _with_constant(operator)
+    ends, sign = fused_ends(operator.options(operator.kind.title())), 1 if operator.kind == "ADD" else -1
     if operator.is_float():
-        name = operator.add(Affine(signs[place], signs[1 - place] * values), x.name)
-        return Imported(_clipped(operator, name, ends), x.shape)
-    stages = _sum_stages(operator, signs, ends)
-    constant = OutputStage(scale=np.array(0), bias=np.asarray(staged_wide(stages[1 - place], values)))
-    return Imported(operator.add(QuantizedAdd(stages[place], constant, stages[2]), x.name, x.name), x.shape)
+        return _clipped(operator, _float_sum(operator, sign), ends)
+    sides, unit = _common_scale(operator, sign, ADDITION_HEADROOM)
+    last = replace(requantizing(unit / operator.out.scale, 0, operator.out, ends), bias=None)
+    if _is_pair(operator):
+        return _paired(operator, QuantizedAdd(sides[0], sides[1], last))
+    place, x, values = _with_constant(operator)
+    constant = OutputStage(scale=np.array(0), bias=np.asarray(staged_wide(sides[1 - place], values)))
+    return Imported(operator.add(QuantizedAdd(sides[place], constant, last), x.name, x.name), x.shape)
 
 
-def _sum_stages(operator: Operator, signs: tuple[int, int], ends: Ends) -> list[OutputStage]:
-    """For the two operands, and for their sum."""
+def _float_sum(operator: Operator, sign: int) -> Imported:
+    if _is_pair(operator):
+        return _paired(operator, Add(), negates=sign < 0)
+    (place, x, values), signs = _with_constant(operator), (1, sign)
+    return _then(operator, x, Affine(signs[place], signs[1 - place] * values))
+
+
+def _common_scale(operator: Operator, sign: int, headroom: int) -> tuple[list[OutputStage], float]:
+    """The stages that bring both operands to one scale, and that scale. `sign` is the second's."""
     codings = operator.coding(0), operator.coding(1)
     common = 2 * max(coding.scale for coding in codings)
     stages = [
         replace(
             fixed_point(coding.scale / common),
-            scale=np.array(ADDITION_HEADROOM),
-            bias=np.array(-coding.zero_point * ADDITION_HEADROOM),
-            step=None if sign > 0 else np.array(sign),
+            scale=np.array(headroom),
+            bias=np.array(-coding.zero_point * headroom),
+            step=None if own > 0 else np.array(own),
         )
-        for coding, sign in zip(codings, signs, strict=True)
+        for coding, own in zip(codings, (1, sign), strict=True)
     ]
-    last = requantizing(common / (ADDITION_HEADROOM * operator.out.scale), 0, operator.out, ends)
-    return [*stages, replace(last, bias=None)]
+    return stages, common / headroom
+
+
+def _squared_difference(operator: Operator) -> Imported:
+    if operator.is_float():
+        return _then(operator, _float_sum(operator, -1), Activation("square"))
+    (first, second), unit = _common_scale(operator, -1, _SQUARE_HEADROOM)
+    name, shape = _paired(operator, QuantizedAdd(first, second, OutputStage()))
+    last = replace(requantizing(unit * unit / operator.out.scale, 0, operator.out), bias=None)
+    return Imported(operator.add(QuantizedMultiply(OutputStage(), OutputStage(), last), name, name), shape)
+
+
+def _sum_of_all(operator: Operator) -> Imported:
+    operator.require_float()
+    total, *others = (operator.operand(place) for place in range(len(operator.inputs)))
+    for other in others:
+        total = operator.on_axes(lambda _: Add(), total.shape, total, other)
+    return total
 
 
 def _product(operator: Operator) -> Imported:
-    (place, x, values), ends = _with_constant(operator), fused_ends(operator.options("Mul"))
+    ends = fused_ends(operator.options("Mul"))
+    if _is_pair(operator):
+        if operator.is_float():
+            return _clipped(operator, _paired(operator, Multiply()), ends)
+        a, b, out = operator.coding(0), operator.coding(1), operator.out
+        first, second = (OutputStage(bias=np.array(-one.zero_point)) for one in (a, b))
+        last = replace(requantizing(a.scale * b.scale / out.scale, 0, out, ends), bias=None)
+        return _paired(operator, QuantizedMultiply(first, second, last))
+    place, x, values = _with_constant(operator)
     if operator.is_float():
-        return Imported(_clipped(operator, operator.add(Affine(values), x.name), ends), x.shape)
+        return _clipped(operator, _then(operator, x, Affine(values)), ends)
     own, other, out = operator.coding(place), operator.coding(1 - place), operator.out
     weights = np.asarray(values - other.zero_point)
     stage = requantizing(own.scale * other.scale / out.scale, -own.zero_point * weights, out, ends)
     return Imported(operator.add(Pointwise(stage.with_scale(weights)), x.name), x.shape)
 
 
+def _quotient(operator: Operator) -> Imported:
+    operator.require_float()
+    return _clipped(operator, _paired(operator, Divide()), fused_ends(operator.options("Div")))
+
+
+def _power(operator: Operator) -> Imported:
+    operator.require_float()
+    exponents = np.unique(operator.floats(1))
+    if len(exponents) != 1 or _is_pair(operator):
+        raise CompileError("its exponent must be one number")
+    return Imported(operator.mapped(Activation.power(float(exponents[0]))).name, _common_shape(operator))
+
+
 def _prelu(operator: Operator) -> Imported:
-    """The sum of the part above zero and of the part below it."""
+    """For codes, the sum of the part above zero and of the part below it."""
     operator.value()  # the slopes must be the constant
     _, x, slopes = _with_constant(operator)
     if operator.is_float():
-        below = operator.add(Affine(slopes), operator.add(Clip(None, 0), x.name))
-        return Imported(operator.add(Add(), operator.add(Clip(0), x.name), below), x.shape)
+        return _then(operator, x, Activation("leaky-relu", slopes))
     own, other, out = operator.coding(0), operator.coding(1), operator.out
     weights = np.asarray(slopes - other.zero_point)
     rising = replace(fixed_point(own.scale / out.scale), bias=np.array(-own.zero_point), low=np.array(0))
@@ -122,16 +198,20 @@ def _prelu(operator: Operator) -> Imported:
 
 def _extreme(operator: Operator) -> Imported:
     """The runtime compares codes, whatever their scales."""
+    if _is_pair(operator):
+        return _paired(operator, Extreme(operator.kind.lower()))
     _, x, values = _with_constant(operator)
-    return Imported(
-        operator.add(Clip(values) if operator.kind == "MAXIMUM" else Clip(None, values), x.name), x.shape
-    )
+    return _then(operator, x, Clip(values) if operator.kind == "MAXIMUM" else Clip(None, values))
 
 
 OPERATORS = {
     "ADD": _sum,
     "SUB": _sum,
     "MUL": _product,
+    "DIV": _quotient,
+    "POW": _power,
+    "ADD_N": _sum_of_all,
+    "SQUARED_DIFFERENCE": _squared_difference,
     "PRELU": _prelu,
     "MINIMUM": _extreme,
     "MAXIMUM": _extreme,

@@ -62,8 +62,12 @@ def _reduction(operator: Operator) -> Imported:
         if operator.coding() != operator.out:
             raise CompileError("it changes the scale or the zero point")
         return Imported(operator.add(Pool("max", window), name), shape)
+    if operator.kind == "SUM":
+        operator.require_float()
     if operator.is_float():
-        return Imported(operator.add(Pool("average", window), name), shape)
+        return Imported(
+            operator.add(Pool("sum" if operator.kind == "SUM" else "average", window), name), shape
+        )
     return Imported(operator.add(_division(operator, count), operator.add(Pool("sum", window), name)), shape)
 
 
@@ -77,4 +81,7 @@ def _division(operator: Operator, count: int) -> Pointwise:
     return Pointwise(replace(stage, multiplier=multiplier, shift=stage.shift - gained))
 
 
-OPERATORS = {"MAX_POOL_2D": _pool, "AVERAGE_POOL_2D": _pool, "MEAN": _reduction, "REDUCE_MAX": _reduction}
+OPERATORS = {
+    **dict.fromkeys(("MAX_POOL_2D", "AVERAGE_POOL_2D"), _pool),
+    **dict.fromkeys(("MEAN", "SUM", "REDUCE_MAX"), _reduction),
+}

@@ -1,5 +1,6 @@
 """The operators that multiply by a constant matrix."""
 
+import copy
 import math
 import warnings
 from dataclasses import replace
@@ -11,6 +12,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
 from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.steps import Layer, Window
+from cse_compiler.readers.models.sub_pixels import SubPixels
 from cse_compiler.readers.models.tflite.layers import for_float_inputs, matrix_of
 from cse_compiler.readers.models.tflite.network.layout import transposed
 from cse_compiler.readers.models.tflite.network.pools import window_of
@@ -86,6 +88,32 @@ def convolved(
     return operator.batched(operator.add(layer, x.name))
 
 
+def _transposed_convolution(given: Operator) -> Imported:
+    operator = copy.copy(given)
+    operator.inputs = [given.index(place) for place in (2, 1, 3)]  # as a convolution has them
+    x, weights, sizes = operator.image(), operator.constant(1), given.integers(0)
+    options, shape = operator.required_options("TransposeConv"), weights.codes.shape
+    if len(shape) != 4 or 0 in shape or shape[3] != x.shape[3] or len(sizes) != 4 or sizes[3] != shape[0]:
+        raise CompileError(f"weights of shape {shape} cannot make {tuple(sizes)} of {x.shape}")
+    backwards = window_of(options, tuple(sizes), shape[1:3])
+    if backwards.positions(tuple(sizes[1:])) != x.shape[1:3]:
+        raise CompileError(f"its strides and its padding cannot make {tuple(sizes)} of {x.shape}")
+    cut = [before for before, _ in backwards.pads]
+    parts = SubPixels(shape[1:3], backwards.strides, cut, x.shape[1:3], sizes[1:3])
+    rows = weights.rearranged(lambda array: array.reshape(shape[0], -1))
+    whole, stage = (_in_floats if operator.is_float() else _in_integers)(operator, rows, fused_ends(options))
+    matrix, owners = parts.matrix(whole.reshape(shape)), np.tile(np.arange(shape[0]), parts.count)
+    stage, zero_point = stage.for_rows(shape[0]).of_rows(owners), operator.coding().zero_point
+    if zero_point:  # the bias takes it off every tap, and a sub-pixel meets only some
+        stage = replace(
+            stage, bias=stage.bias + zero_point * (whole.sum(axis=1)[owners] - matrix.sum(axis=1))
+        )
+    name = operator.add(Layer(matrix, stage, parts.window, zero_point), x.name)
+    for move in parts.moves(operator.graph.model.type(name).shape):
+        name = operator.add(move, name)
+    return operator.batched(name)
+
+
 def _is_hybrid(operator: Operator) -> bool:
     element = element_of(operator.graph.constants.tensor(operator.inputs[1]))
     return operator.is_float() and "int" in element
@@ -149,6 +177,7 @@ def _in_integers(operator: Operator, weights: CodedArray, ends: Ends) -> tuple[A
 OPERATORS = {
     "FULLY_CONNECTED": _fully_connected,
     "BATCH_MATMUL": _batch_matmul,
+    "TRANSPOSE_CONV": _transposed_convolution,
     "CONV_2D": _convolution,
     "DEPTHWISE_CONV_2D": _convolution,
 }

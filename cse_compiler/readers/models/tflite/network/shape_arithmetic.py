@@ -7,6 +7,7 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
+from cse_compiler.readers.models.tflite.network.parts import slices_of
 from cse_compiler.readers.models.tflite.network.subgraph import Operator
 
 
@@ -18,12 +19,7 @@ def _operands(operator: Operator) -> list[Array]:
 
 
 def _strided_slice(operator: Operator) -> Array:
-    options = operator.required_options("StridedSlice")
-    sizes, (begin,), (end,), (stride,) = _operands(operator)
-    if options.EllipsisMask() or options.NewAxisMask() or options.Offset():
-        raise CompileError("an ellipsis, a new axis or an offset is not supported")
-    begin, end = None if options.BeginMask() & 1 else begin, None if options.EndMask() & 1 else end
-    return np.asarray(sizes[begin or 0] if options.ShrinkAxisMask() & 1 else sizes[begin:end:stride])
+    return np.asarray(_operands(operator)[0][slices_of(operator)])
 
 
 def _product(operator: Operator) -> Array:
@@ -38,6 +34,7 @@ def _applying(function: Callable[..., Any]) -> Callable[[Operator], Array]:
 SHAPE_OPERATORS: dict[str, Callable[[Operator], Array]] = {
     "SHAPE": lambda operator: np.array(operator.value().shape, np.int64),
     "STRIDED_SLICE": _strided_slice,
+    "FILL": lambda operator: np.broadcast_to(operator.constant(1).codes, operator.integers(0)),
     "REDUCE_PROD": _product,
     "PACK": _applying(lambda *sizes: [size.item() for size in sizes]),
     "CONCATENATION": _applying(lambda *parts: np.concatenate(parts)),

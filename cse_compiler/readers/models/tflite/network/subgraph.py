@@ -4,7 +4,7 @@ Shapes here are the file's, with its batch. A sample is one batch-th of the firs
 that leaves 1: in a batch of 2, [2, 6] has samples of (6,), and its reshape to [4, 3] has samples of (2, 3).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,14 +14,16 @@ import tflite
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.model.graph import Model
-from cse_compiler.model.steps import Reshape, Step
+from cse_compiler.model.steps import Constant, Reshape, Step
 from cse_compiler.readers.models.obstacles import Obstacles, output_option, placeholder
 from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.constants import SubgraphConstants
 from cse_compiler.readers.models.tflite.schema import vector
+from cse_compiler.readers.models.tflite.variables import Variables
 from cse_compiler.readers.models.values import CodedArray
 
 MIXES_SAMPLES = "it mixes the samples of a batch"
+LABEL_TYPES = ("int32", "int64")
 
 
 class Imported(NamedTuple):
@@ -49,7 +51,7 @@ class Encoding(NamedTuple):
 
 
 class Subgraph:
-    def __init__(self, file: schema.Flatbuffer, output: str | None, is_micro: bool) -> None:
+    def __init__(self, file: schema.Flatbuffer, outputs: Sequence[str], is_micro: bool) -> None:
         """With `is_micro`, integers round as in TFLite Micro, where that differs from LiteRT."""
         graph = next(file.subgraphs(), None)
         if graph is None:
@@ -63,10 +65,11 @@ class Subgraph:
         operators = [
             Operator(self, file.kind_of(one), one, at) for at, one in enumerate(self.constants.operators)
         ]
-        self.outputs = self._find_outputs(graph, operators, output)
-        self.needed = self._needed(operators, with_effects=False)
-        if any(one.kind == "READ_VARIABLE" for one in self.needed):
-            self.needed = self._needed(operators, with_effects=True)
+        self.outputs = [self._find(graph, operators, name) for name in outputs] or vector(graph, "Outputs")
+        if not self.outputs:
+            raise CompileError(f"it has no output; name a tensor with {output_option()}")
+        self.variables = Variables(file, self.constants)
+        self.needed = self._needed(operators)
         read = {*self.outputs, *(index for one in self.needed for index in one.inputs)}
         self._start([index for index in vector(graph, "Inputs") if index in read])
 
@@ -101,15 +104,17 @@ class Subgraph:
     def define(self, index: int, value: Imported) -> None:
         """Give an operator's last step the name, the shape and the coding that the file has for it."""
         model, sample = self.model, self.sample(value.shape)
-        if (made := model.type(value.name).dtype) != self.coding(index).dtype:
-            raise CompileError(f"it cannot make {self.coding(index).dtype} of {made}")
+        made, element = model.type(value.name).dtype, schema.element_of(self.constants.tensor(index))
+        known = {} if made.name == element in LABEL_TYPES else self._known(index)
+        if made.name != element:
+            raise CompileError(f"it cannot make {element} of {made}")
         is_named = any(value.name == other.name for other in self.values.values())
         if is_named or model.type(value.name).shape != sample:
             step, inputs = Reshape(sample), [value.name]
         else:
             step, inputs = model.step(value.name), [*model.inputs(value.name)]
             model.nx.remove_node(value.name)
-        name = model.add(step, *inputs, name=self.name(index), **self._known(index))
+        name = model.add(step, *inputs, name=self.name(index), **known)
         self.values[index] = Imported(name, value.shape)
 
     def stand_in(self, index: int) -> None:
@@ -123,23 +128,27 @@ class Subgraph:
             self.unknown.add(index)
 
     def _start(self, inputs: list[int]) -> None:
-        """Make the model, of its input alone."""
+        """Make the model, of its inputs alone."""
         self.batch, self.model = 1, Model(1)
-        if len(inputs) != 1:
-            names = [self.name(index) for index in inputs]
-            self.obstacles.add(
-                f"a model has one input, but {self.name(self.outputs[0])!r} depends on {names}"
-            )
-        for x in inputs[:1]:
+        if not inputs:
+            self.obstacles.add(f"{self.name(self.outputs[0])!r} depends on no input")
+        for x in dict.fromkeys(inputs):
             try:
                 shape = self._batched_shape(x)
-                self.model = Model(shape[1:], self.coding(x).dtype, self.name(x), **self._known(x))
-                self.batch, self.values[x] = shape[0], Imported(self.name(x), shape)
+                given = shape[1:], self.coding(x).dtype, self.name(x)
+                if not self.values:
+                    self.batch, self.model = shape[0], Model(*given, **self._known(x))
+                    name = self.model.input
+                elif shape[0] == self.batch:
+                    name = self.model.add_input(*given, **self._known(x))
+                else:
+                    raise CompileError(
+                        f"the input {self.name(x)!r} does not begin with the batch, {self.batch}"
+                    )
+                self.values[x] = Imported(name, shape)
             except CompileError as error:
                 self.obstacles.add(str(error))
                 self.unknown.add(x)
-        for index in inputs[1:]:
-            self.stand_in(index)
 
     def _batched_shape(self, index: int) -> tuple[int, ...]:
         shape = self.constants.shape(index)
@@ -147,15 +156,20 @@ class Subgraph:
             raise CompileError(f"the input {self.name(index)!r} needs a batch axis, and fixed sizes after it")
         return shape
 
-    def _needed(self, operators: list["Operator"], with_effects: bool) -> list["Operator"]:
-        """An operator without results is there for its effect, which is to set a variable."""
-        wanted, needed = set(self.outputs), list[Operator]()
-        for operator in reversed(operators):
-            is_wanted = wanted.intersection(operator.results) and not self._is_weight(operator)
-            if is_wanted or (with_effects and not operator.results):
-                wanted.update(operator.inputs)
-                needed.insert(0, operator)
-        return needed
+    def _needed(self, operators: list["Operator"]) -> list["Operator"]:
+        """Reading a variable needs all that writes it, even later on."""
+        wanted, needed, read = set(self.outputs), set[Operator](), set[object]()
+        while True:
+            count = len(needed)
+            for operator in reversed(operators):
+                variable = self.variables.keys.get(operator.index(0))
+                is_wanted = wanted.intersection(operator.results) and not self._is_weight(operator)
+                if is_wanted or (operator.kind == "ASSIGN_VARIABLE" and variable in read):
+                    wanted.update(operator.inputs)
+                    needed.add(operator)
+                    read.add(variable)
+            if len(needed) == count:
+                return [operator for operator in operators if operator in needed]
 
     def _known(self, index: int) -> dict[str, Any]:
         coding = self.coding(index)
@@ -165,24 +179,16 @@ class Subgraph:
         """Whether `constants` stands in for this operator."""
         if not self.constants.holds(operator.result):
             return False
-        return schema.element_of(self.constants.tensor(operator.result)) not in ("int32", "int64")
+        return schema.element_of(self.constants.tensor(operator.result)) not in LABEL_TYPES
 
-    def _find_outputs(self, graph: Any, operators: list["Operator"], name: str | None) -> list[int]:
-        outputs = vector(graph, "Outputs")
-        if name is None:
-            if not outputs:
-                raise CompileError(f"it has no output; name a tensor with {output_option()}")
-            if len(outputs) > 1:
-                names = [self.name(index) for index in outputs]
-                self.obstacles.add(f"it has {len(outputs)} outputs; pick one with {output_option()}: {names}")
-            return outputs
+    def _find(self, graph: Any, operators: list["Operator"], name: str) -> int:
         made = [*vector(graph, "Inputs"), *(index for one in operators for index in one.results)]
         found = [index for index in made if self.name(index) == name]
         if len(found) > 1:
             raise CompileError(f"{len(found)} of its tensors are named {name!r}")
         if not found:
             raise unknown("tensor", name, [self.name(one) for one in made if not self.constants.holds(one)])
-        return found
+        return found[0]
 
 
 @dataclass(eq=False)
@@ -208,6 +214,19 @@ class Operator:
         if not self.varies(place):
             raise CompileError(f"its operand {place} is not computed from the input")
         return self.graph.values[self.inputs[place]]
+
+    def operand(self, place: int, rank: int = 0) -> Imported:
+        """As `value`, with axes in front up to `rank`. A constant becomes a tensor too."""
+        if self.varies(place):
+            name, shape = self.value(place)
+            return Imported(name, (1,) * (rank - len(shape)) + shape)
+        values = self.floats(place) if self.coding(place).is_float else self.constant(place).codes
+        values = values.reshape((1,) * (max(rank, 1) - values.ndim) + values.shape)
+        if (batch := self.graph.batch) == 1:
+            return Imported(self.add(Constant(values)), values.shape)
+        if len(values) not in (1, batch) or np.any(values != values[0]):
+            raise CompileError(MIXES_SAMPLES)
+        return Imported(self.add(Constant(values[0])), (batch, *values.shape[1:]))
 
     def constant(self, place: int) -> CodedArray:
         if self.index(place) in self.graph.numbers:
@@ -239,6 +258,10 @@ class Operator:
             raise CompileError(f"{self.coding().dtype} to {self.out.dtype} is not supported")
         return self.out.is_float
 
+    def require_float(self) -> None:
+        if not self.is_float():
+            raise CompileError(f"it is supported in float32, and not in {self.out.dtype}")
+
     def options(self, kind: str) -> Any:
         """None if there are none of this kind."""
         table = self.table.BuiltinOptions()
@@ -254,7 +277,8 @@ class Operator:
         return options
 
     def add(self, step: Step, *inputs: str) -> str:
-        return self.graph.model.add(step, *inputs, name=f"{self.graph.name(self.result)}/{step.op}")
+        owner = self.graph.name(self.result) if self.results else self.kind
+        return self.graph.model.add(step, *inputs, name=f"{owner}/{step.op}")
 
     def shaped(self, name: str, sample: Sequence[int]) -> str:
         return (
@@ -269,6 +293,18 @@ class Operator:
         for step in steps:
             name = self.add(step, name)
         return Imported(name, shape)
+
+    def on_axes(self, step: Callable[[int], Step], shape: Sequence[int], *operands: Imported) -> Imported:
+        """A step that goes by the file's axes, and whose result has this shape.
+
+        `step` is given the number of axes, 0 or 1, that the model's tensors lack at the front.
+        """
+        graph = self.graph
+        if graph.batch > 1 and any(one.shape[:1] != tuple(shape[:1]) for one in operands):
+            raise CompileError(MIXES_SAMPLES)
+        lacking = int(all(graph.share(one)[0] == 1 for one in (shape, *(x.shape for x in operands))))
+        names = [self.shaped(x.name, graph.share(x.shape)[lacking:]) for x in operands]
+        return Imported(self.add(step(lacking), *names), tuple(shape))
 
     def image(self) -> Imported:
         """The first operand, as one image for each sample."""
