@@ -30,6 +30,7 @@ class Target:
     pointer_bytes: int = 8
     big_endian: bool = False
     custom: bool = False
+    becomes_c: bool = False  # its LLVM IR is printed as C, and so can hold no machine code
     part: Part | None = None  # without one, memory has no wait states
 
     @property
@@ -180,6 +181,9 @@ NAMED = {
     )
 }
 NAMED |= {part.name: replace(NAMED[part.core], name=part.name, part=part) for part in PARTS}
+
+# C source is planned for a plain 32-bit core that has a multiplier and needs aligned addresses.
+C99 = replace(NAMED["cortex-m3"], name="C99", flags="+strict-align", becomes_c=True)
 
 _CUSTOM = re.compile(r"[\w.]+(-[\w.]*)*(:[\w.+-]*(:[\w.,+-]*)?)?", re.ASCII)
 _HOSTED = re.compile(

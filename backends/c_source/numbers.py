@@ -43,7 +43,7 @@ class Arithmetic:
         return wrapped.astype(self.job.sum_dtype)[places]
 
     def literal(self, size: float) -> str:
-        return _float_literal(size, self.bits) if self.job.is_float else f"{size}u"
+        return float_literal(size, self.bits) if self.job.is_float else f"{size}u"
 
     def times(self, operand: str, size: float) -> str:
         """`size` is the magnitude of a held weight."""
@@ -76,7 +76,7 @@ static {signed} {self.name}_signed({self.type} sum)
 def table(name: str, values: Array) -> tuple[str, int]:
     """A constant array and its bytes. Integers take the narrowest type that holds them."""
     if values.dtype.kind == "f":
-        entries = [_float_literal(value, 8 * values.itemsize) for value in values.tolist()]
+        entries = [float_literal(value, 8 * values.itemsize) for value in values.tolist()]
     else:
         values = narrowest(values)
         # C has no negative literals, and 2**63 is too big for a signed one.
@@ -91,6 +91,10 @@ def indented(text: str) -> str:
     return textwrap.indent(text, "    ")
 
 
-def _float_literal(value: float, bits: int) -> str:
+def wrapped(statement: str) -> list[str]:
+    return textwrap.wrap(statement, 110, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+
+def float_literal(value: float, bits: int) -> str:
     """Hexadecimal, since C lets a compiler round a decimal either way."""
     return re.sub(r"\.?0*p", "p", float(value).hex(), count=1) + "f" * (bits == 32)

@@ -18,7 +18,29 @@ def is_c_file(path: PathLike | None) -> bool:
     return path is not None and Path(path).suffix.lower() == ".c"
 
 
-class CSource(Compiled):
+class CFiles:
+    """What the sources of kernels and of networks have in common."""
+
+    def _set_files(self, header_file: SideFile, *parts: str) -> None:
+        """The parts begin with a copy of the header, since not every file name can stand in an #include."""
+        self._header_file, self._source_file = header_file, SideFile.stamped("\n".join(filter(None, parts)))
+
+    @property
+    def source(self) -> str:
+        return str(self._source_file)
+
+    @property
+    def header(self) -> str:
+        return str(self._header_file)
+
+    def save(self, path: PathLike) -> None:
+        """Write the source, and the header beside it."""
+        if not is_c_file(path):
+            raise CompileError(f"this is C source, so {str(path)!r} must end in .c")
+        write_together({path: self._source_file, Path(path).with_suffix(".h"): self._header_file})
+
+
+class CSource(CFiles, Compiled):
     """Made by `emit` for a path that ends in .c."""
 
     def __init__(self, name: str, plan: Plan) -> None:
@@ -47,23 +69,7 @@ class CSource(Compiled):
         parts.append(_function(f"void {name}({numbers.arguments()})", plain))
         exports = Exports("", self.scratch_bytes, static, {})
         header = header_text(name, self.shape, job, plan.backend, exports)
-        self._header_file = kernel_header_file(header)
-        # A copy of the header, since not every file name can stand in an #include.
-        self._source_file = SideFile.stamped("\n".join(filter(None, [header, *parts])))
-
-    @property
-    def source(self) -> str:
-        return str(self._source_file)
-
-    @property
-    def header(self) -> str:
-        return str(self._header_file)
-
-    def save(self, path: PathLike) -> None:
-        """Write the source, and the header beside it."""
-        if not is_c_file(path):
-            raise CompileError(f"this is C source, so {str(path)!r} must end in .c")
-        write_together({path: self._source_file, Path(path).with_suffix(".h"): self._header_file})
+        self._set_files(kernel_header_file(header), header, *parts)
 
 
 def _with_scratch(numbers: Arithmetic, body: str) -> list[str]:

@@ -16,6 +16,7 @@ class NetworkCode(ObjectFiles, CompiledNetwork):
         self.name, self.layers, self.cycles = name, layers, cycles
         self.model, self._machine = linked.model, linked.target
         self._exports = add_network_exports(linked, name)
+        self._data = bytes(linked.data)
         self._lasting_bytes = linked.state.nbytes and linked.state.nbytes + WORD_BYTES
 
     @property

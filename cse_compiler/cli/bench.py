@@ -8,7 +8,7 @@ import click
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.cli.common import options
-from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, step_rows
+from cse_compiler.cli.common.facts import facts_of, network_facts, step_rows
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
 
@@ -71,7 +71,7 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
     from cse_compiler.base.timing import time_in_turn
-    from cse_compiler.cli.common.checking import check, random_x, samples_to_check
+    from cse_compiler.cli.common.checking import check, random_x, result_of, samples_to_check
     from cse_compiler.cli.common.peers import matrix_peers
     from cse_compiler.cli.common.runtimes import differences, timed_runtime
     from cse_compiler.compiler.checking import reference_matrix
@@ -80,18 +80,20 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
     chosen, first = _compiled(loaded, "checked", **words)
     x = random_x(chosen, loaded, words["batch"], words["seed"])
     if source.is_network:
-        facts, codes, rows = facts_of(chosen, *NETWORK_TYPES), {_OURS: chosen}, {_OURS: first}
-        peers, notes = timed_runtime(source, x, words["threads"])
-        calls_to_compare = math.ceil(samples_to_check(loaded, _COMPARED_SAMPLES) / len(x))
-        samples = random_x(chosen, loaded, calls_to_compare * len(x), words["seed"])
-        compared = differences(source, samples, chosen(samples), len(x))
+        facts, codes, rows, batch = network_facts(chosen), {_OURS: chosen}, {_OURS: first}, words["batch"]
+        peers, notes = timed_runtime(source, loaded, x, words["threads"])
+        calls_to_compare = math.ceil(samples_to_check(loaded, _COMPARED_SAMPLES) / batch)
+        samples = random_x(chosen, loaded, calls_to_compare * batch, words["seed"])
+        compared = differences(source, loaded, samples, result_of(chosen, samples), batch)
     else:  # the first compile paid the imports, which are no backend's own cost
         facts, matrix = facts_of(chosen, "shape", "dtype"), reference_matrix(loaded)
         codes, rows = _compile_each_backend(loaded, chosen.backend, matrix.nnz, words)
         peers, notes, compared = matrix_peers(matrix, x, chosen.out_dtype), {}, {}
     for code in codes.values():
-        check(code, loaded, x, code(x))
+        check(code, loaded, x, result_of(code, x))
     calls: dict[str, TimedCall] = {name: (code, x) for name, code in codes.items()}
+    if isinstance(x, tuple):
+        calls[_OURS] = lambda inputs: chosen(*inputs), x
     with threadpool_limits(words["threads"]):
         seconds = time_in_turn(calls | peers)
 
@@ -138,8 +140,10 @@ def _emulated(source: "Source", words: dict[str, Any], as_json: bool) -> dict[st
     from cse_compiler.backends.targets import find_target
     from cse_compiler.cli.common.checking import check, random_x
     from cse_compiler.cli.common.runtimes import differences
+    from cse_compiler.compiler.fitting import size_of
     from cse_compiler.emulator import emulate
     from cse_compiler.emulator.cores import emulated_core
+    from cse_compiler.model.calls import as_several
 
     emulated_core(words["target"])  # a refusal should not wait for the compile
     loaded, part = source.load(), find_target(words["target"]).part
@@ -149,22 +153,21 @@ def _emulated(source: "Source", words: dict[str, Any], as_json: bool) -> dict[st
 
     def measure(code: Any) -> dict[str, Any]:
         x = random_x(code, loaded, words["batch"], words["seed"])
-        run = emulate(code, x[0] if source.is_network else x)  # a network's object takes one sample
-        y = run.y[None] if source.is_network else run.y
+        # A network's object takes one sample.
+        run = emulate(code, [one[0] for one in as_several(x)] if source.is_network else x)
+        y = [one[None] for one in as_several(run.y)] if source.is_network else run.y
         check(code, loaded, x, y)
         facts = {
             **timing(run.cycles),
             "instructions": run.instructions,
             "flash_bytes": code.nbytes,
-            "ram_bytes": code.scratch_bytes + code.stack_bytes,
+            "ram_bytes": size_of(code).ram,
             "stack_bytes": code.stack_bytes,
         }
         if not source.is_network:
             return facts
         tables = step_rows(code, as_json, [*map(timing, run.step_cycles)])
-        return (
-            tables | facts_of(code, *NETWORK_TYPES) | facts | {"checked": True} | differences(source, x, y, 1)
-        )
+        return tables | network_facts(code) | facts | {"checked": True} | differences(source, loaded, x, y, 1)
 
     if source.is_network:
         return measure(cc.emit(loaded, **words))

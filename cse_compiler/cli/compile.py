@@ -7,7 +7,7 @@ import click
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
-from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, layer_rows
+from cse_compiler.cli.common.facts import facts_of, layer_rows, network_facts
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 from cse_compiler.cli.common.printing import report
@@ -81,8 +81,8 @@ def compile_(
         facts = facts_of(code, *(_VERILOG_NETWORK_FACTS if source.is_network else _VERILOG_FACTS))
         facts |= {"output": output} | ({"test_bench": str(bench_path(output))} if words["test_bench"] else {})
     elif source.is_network:
-        facts = {"layers": layer_rows(code, as_json, sizes=True)}
-        facts |= facts_of(code, "name", *NETWORK_TYPES, *_size_names(code, words))
+        facts = {"layers": layer_rows(code, as_json, sizes=hasattr(code, "code_bytes"))}
+        facts |= facts_of(code, "name") | network_facts(code) | facts_of(code, *_size_names(code, words))
         facts |= {"max_flash": words["max_flash"], "max_ram": words["max_ram"], **_needs(code), **files}
     else:
         facts = facts_of(code, "name", "backend", "microkernel", *_size_names(code, words))

@@ -1,3 +1,4 @@
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -7,14 +8,13 @@ import cse_compiler as cc
 from cse_compiler.base.archives import is_saved_kernel, is_saved_model
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
-from cse_compiler.cli.common.facts import NETWORK_TYPES, facts_of, layer_rows
+from cse_compiler.cli.common.facts import facts_of, layer_rows, network_facts
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 from cse_compiler.cli.common.paths import INPUT, OUTPUT
-from cse_compiler.cli.common.printing import as_csv, report, write_array
+from cse_compiler.cli.common.printing import as_csv, report, write_array, write_arrays
 
 if TYPE_CHECKING:
-    from cse_compiler.base.arrays import Array
     from cse_compiler.cli.common.source import Source
 
 _CHECKED_SAMPLES = 4
@@ -23,7 +23,7 @@ _FLAGS_FOR_X = {"decimal", "batch", "seed"}  # they read or make x, so they appl
 
 @click.command()
 @options.matrix_file
-@click.argument("x_path", metavar="[X]", required=False, type=INPUT)
+@click.argument("x_paths", metavar="[X]...", nargs=-1, type=INPUT)
 @click.option("-x", "--x", "--input", "x_option", type=INPUT, metavar="PATH", help="The same as X.")
 @options.output("Write y here (.npy, .csv, .npz, .mtx).")
 @click.option("--save", type=OUTPUT, metavar="PATH", help="Save the kernel (.csek) or network (.csem).")
@@ -35,7 +35,7 @@ _FLAGS_FOR_X = {"decimal", "batch", "seed"}  # they read or make x, so they appl
 @takes_model(refused={*MATRIX_FLAGS, "tune"} - _FLAGS_FOR_X)
 def run(
     source: "Source",
-    x_path: str | None,
+    x_paths: tuple[str, ...],
     x_option: str | None,
     output: str | None,
     save: str | None,
@@ -45,37 +45,38 @@ def run(
     """Compile MATRIX and compute y = T·x.
 
     X holds a vector, or one vector in each column. Without it, the kernel is checked on a random input.
-    MATRIX may also be a saved kernel.
+    MATRIX may also be a saved kernel. A network takes one X for each of its inputs. Several outputs are
+    printed side by side, and written by their names to an .npz file.
     """
-    from cse_compiler.cli.common.checking import check, random_x, samples_to_check
+    from cse_compiler.cli.common.checking import check, random_x, result_of, samples_to_check
+    from cse_compiler.model.calls import as_several, one_or_several
 
     if source.is_network and save and not save.endswith(".csem"):
         raise CompileError(f"a network is saved as .csem, not as {save!r}")
-    x_path = x_path or x_option
+    x_paths = x_paths or ((x_option,) if x_option else ())
     loaded = cc.load(source.path) if not source.is_network and is_saved_kernel(source.path) else source.load()
-    x = _read_x(x_path, source, loaded) if x_path else None  # before the compile, which can take long
+    x = _read_x(x_paths, source, loaded) if x_paths else None  # before the compile, which can take long
     code = _code(source, loaded, words)
     if x is None:
         batch = max(words["batch"], samples_to_check(loaded, _CHECKED_SAMPLES) if source.is_network else 1)
         x = random_x(code, loaded, batch, words["seed"])
-        check(code, loaded, x, y := code(x))
+        check(code, loaded, x, y := result_of(code, x))
     else:
-        y = code(x)
+        y = result_of(code, x)
     if save:
         code.save(save)
     if output:
-        is_flattened = source.is_network and not output.lower().endswith(".npy")
-        write_array(output, y.reshape(len(y), -1) if is_flattened else y)
-    if x_path and not output and not as_json:
-        click.echo(as_csv(y), nl=False)
+        _write_y(output, y, code.outputs if source.is_network else ())
+    if x_paths and not output and not as_json:
+        click.echo(as_csv(*as_several(y)), nl=False)
         return
     facts = {
         "bytes": code.nbytes,
-        "checked": None if x_path else True,
-        **({"y": y.tolist()} if as_json else {}),
+        "checked": None if x_paths else True,
+        **({"y": one_or_several([one.tolist() for one in as_several(y)])} if as_json else {}),
     }
     if source.is_network:
-        report({"layers": layer_rows(code, as_json), **facts_of(code, *NETWORK_TYPES), **facts}, as_json)
+        report({"layers": layer_rows(code, as_json), **network_facts(code), **facts}, as_json)
     else:
         report({**_kernel_facts(code), **facts, "explanation": code.explain()}, as_json)
 
@@ -107,9 +108,21 @@ def _kernel_facts(kernel: "cc.Kernel") -> dict[str, Any]:
     }
 
 
-def _read_x(path: str, source: "Source", loaded: Any) -> "Array":
+def _read_x(paths: tuple[str, ...], source: "Source", loaded: Any) -> Any:
     from cse_compiler.cli.common.samples import read_samples, read_vectors
+    from cse_compiler.model.calls import input_labels
 
     if source.is_network:
-        return read_samples(path, source.decimal, loaded.type(loaded.input).shape)
-    return read_vectors(path, source.decimal, loaded.shape[1])
+        input_labels(loaded, len(paths))
+        each = zip(paths, loaded.input_names, strict=True)
+        return [read_samples(path, source.decimal, loaded.type(name).shape) for path, name in each]
+    if len(paths) > 1:
+        raise CompileError(f"a matrix takes one file with x, not {len(paths)}")
+    return read_vectors(paths[0], source.decimal, loaded.shape[1])
+
+
+def _write_y(path: str, y: Any, names: Collection[str]) -> None:
+    """`names` are those of a network's outputs."""
+    if len(names) > 1:
+        return write_arrays(path, dict(zip(names, y, strict=True)))
+    write_array(path, y.reshape(len(y), -1) if names and not path.lower().endswith(".npy") else y)

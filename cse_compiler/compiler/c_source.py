@@ -1,8 +1,13 @@
-"""Chooses the form and the passes of a kernel that is written as C. Neither depends on the target."""
+"""Chooses the form and the passes of what is written as C. Neither depends on the target."""
 
+from dataclasses import replace
+
+from cse_compiler.backends.c_source.network import NetworkSource
 from cse_compiler.backends.c_source.source import CSource
 from cse_compiler.backends.profile import Profile
+from cse_compiler.backends.targets import C99
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.compiler.networks.fitting import network_code
 from cse_compiler.compiler.options import Options
 from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.model.graph import Model
@@ -12,26 +17,30 @@ _MOST_SEARCHED_AT_ONCE = 50_000  # non-zeros; beyond that, panels keep the searc
 
 
 def c_source(T: object, options: Options, name: str) -> CSource:
-    if isinstance(T, Model):
-        raise CompileError(
-            "C source is written for one matrix, not for a whole model; write the model as an object (.o), "
-            "or compile its matrices one by one"
-        )
     if options.backend not in ("auto", "unrolled", "loop"):
         raise CompileError(
             f"C source is 'unrolled' or a 'loop'; leave out {option('backend', options.backend)}"
         )
-    for keyword, limit in ("max_flash", options.max_flash), ("max_ram", options.max_ram):
-        if limit is not None:
-            raise CompileError(
-                f"the bytes of C source depend on your compiler; leave out {option(keyword, limit)}"
-            )
+    _refuse_budget(options)
     prepared = Prepared.of(T, options)
     backend, reason = _form(prepared.profile, options)
     if prepared.job.may_search:
         prepared = prepared.after(_passes(prepared.profile, backend))
     prepared.show_passes()
     return CSource(name, prepared.with_job(for_size=options.smallest).plan(backend, reason))
+
+
+def network_source(model: Model, options: Options, name: str) -> NetworkSource:
+    _refuse_budget(options)
+    return NetworkSource(network_code(model, replace(options, target=C99), name))
+
+
+def _refuse_budget(options: Options) -> None:
+    for keyword, limit in ("max_flash", options.max_flash), ("max_ram", options.max_ram):
+        if limit is not None:
+            raise CompileError(
+                f"the bytes of C source depend on your compiler; leave out {option(keyword, limit)}"
+            )
 
 
 def _form(profile: Profile, options: Options) -> tuple[str, str]:

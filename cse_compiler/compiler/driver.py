@@ -5,7 +5,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cse_compiler.backends.c_source.source import CSource, is_c_file
+from cse_compiler.backends.c_source.source import CFiles, is_c_file
 from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.backends.objects.header import check_name
 from cse_compiler.backends.objects.object_code import ObjectCode, output_kind
@@ -15,7 +15,7 @@ from cse_compiler.base.errors import CompileError, option, whole_number
 from cse_compiler.base.files import PathLike
 from cse_compiler.base.limits import MAX_THREADS
 from cse_compiler.base.timing import time_in_turn
-from cse_compiler.compiler.c_source import c_source
+from cse_compiler.compiler.c_source import c_source, network_source
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import fitted
 from cse_compiler.compiler.kernel import Kernel
@@ -102,7 +102,7 @@ def emit(
     after_each: AfterEach | None = None,
     pipeline: int = 0,
     test_bench: bool = False,
-) -> ObjectCode | NetworkCode | CSource | VerilogFiles:
+) -> ObjectCode | NetworkCode | CFiles | VerilogFiles:
     """Compile for linking into a C program, for any target. With `path`, also write the files.
 
     `max_flash` bounds the bytes of code and constants, and `max_ram` those of scratch and stack.
@@ -131,16 +131,16 @@ def emit(
     check_name(name)
     if path is not None and not is_c_file(path):
         output_kind(path)
-    code: ObjectCode | NetworkCode | CSource
-    if is_c_file(path):
-        code = c_source(T, options, name)
-    elif isinstance(T, Model):
+    code: ObjectCode | NetworkCode | CFiles
+    if isinstance(T, Model):
         _refuse_for_models(dtype=dtype, out_dtype=out_dtype, input_range=input_range)
         if batch != 1:
             raise CompileError(
                 f"a model's object takes one sample a call; leave out {option('batch', batch)}"
             )
-        code = network_code(T, options, name)
+        code = (network_source if is_c_file(path) else network_code)(T, options, name)
+    elif is_c_file(path):
+        code = c_source(T, options, name)
     else:
         code = fitted(Prepared.of(T, options), options, name)
     if path is not None:

@@ -1,7 +1,7 @@
 """The model as users see it, and the short way to build one from arrays.
 
 An importer makes `Model(shape, dtype, name, scale=, zero_point=)`, calls `add(step, *inputs, name=)` for each
-tensor, and returns `finish(output)`.
+tensor, and returns `finish(*outputs)`. `add_input` and `update` give a model further inputs and state.
 """
 
 from typing import Any, Self
@@ -21,12 +21,14 @@ from cse_compiler.model.saving import packed, unpacked
 from cse_compiler.model.source_file import NOT_TFLITE, SourceFile
 from cse_compiler.model.step import FLOAT32, TensorType
 from cse_compiler.model.steps import (
+    Add,
     Affine,
     Clip,
     Dequantize,
     Layer,
     Pool,
     Quantize,
+    QuantizedAdd,
     Reshape,
     Softmax,
     Step,
@@ -53,11 +55,32 @@ class Model(TensorGraph):
     ) -> Self:
         """As `dense`, with weights of (outputs, height, width, channels). Pads are zeros, on both sides."""
         filters = _numbers("weights", weights, 4)
-        rows, columns = _pair("pads", pads, 0)
-        window = Window(
-            filters.shape[1:3], _pair("strides", strides), pads=((rows, rows), (columns, columns))
-        )
+        window = _window(filters.shape[1:3], strides, pads)
         return self._layer(filters.reshape(len(filters), -1), bias, window)
+
+    def depthwise(
+        self, weights: ArrayLike, bias: ArrayLike | None = None, *, strides: OneOrTwo = 1, pads: OneOrTwo = 0
+    ) -> Self:
+        """As `conv`, with weights of (outputs, height, width). Each channel makes the same number of outputs."""
+        filters, channels = _numbers("weights", weights, 3), self.type(self.output).channels
+        if len(filters) % channels:
+            raise CompileError(f"weights of shape {filters.shape} do not suit {channels} channels")
+        window = _window(filters.shape[1:], strides, pads)
+        return self._layer(filters.reshape(len(filters), -1), bias, window, groups=channels)
+
+    def __add__(self, other: "Model") -> Self:
+        """The sum of two models that have grown from the same one, as in a residual block."""
+        if not isinstance(other, Model):
+            return NotImplemented
+        sides = (
+            [self, other] if self._is_plain and other._is_plain else [self._as_floats(), other._as_floats()]
+        )
+        joined = self.copy()
+        a, b = (joined._grafted(side) for side in sides)
+        if joined.type(a).dtype == FLOAT32:
+            return joined.finish(joined.add(Add(), a, b), *self.output_names[1:])
+        total = joined.add(QuantizedAdd(OutputStage(), OutputStage(), OutputStage()), a, b)
+        return joined.finish(total, *self.output_names[1:])._within_int32("this addition's")
 
     def affine(self, scale: ArrayLike, bias: ArrayLike = 0.0) -> Self:
         """x × scale + bias, as a trained batch normalization is."""
@@ -143,6 +166,30 @@ class Model(TensorGraph):
         node = self.nx.nodes[self.output]
         return {key: node[key] for key in ("scale", "zero_point") if key in node and node["dtype"] != FLOAT32}
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether its integers stand for themselves."""
+        return self.type(self.output).dtype != FLOAT32 and not self._quantization
+
+    def _grafted(self, other: "Model") -> str:
+        """Adds the tensors that only the other has, and returns its output's name here."""
+        own = {(self.step(name), self.inputs(name)): name for name in self.nx}
+        names: dict[str, str] = {}
+        for name in other.order():
+            step, sources = other.step(name), tuple(names[one] for one in other.inputs(name))
+            if (step, sources) not in own and step.op in ("input", "state"):
+                raise CompileError("two models can be added only if they have grown from the same Model(...)")
+            known = {key: other.nx.nodes[name].get(key) for key in ("scale", "zero_point")}
+            names[name] = own.get((step, sources)) or self.add(step, *sources, name=step.op, **known)
+        return names[other.output]
+
+    def _within_int32(self, whose: str) -> Self:
+        if (reach := self._magnitude(self.output)) >= 2**31:
+            raise CompileError(
+                f"{whose} sums can reach {reach:.3g}, which overflows int32; quantize its input"
+            )
+        return self
+
     def _then(self, step: Step, **known: Any) -> Self:
         longer = self.copy()
         return longer.finish(longer.add(step, self.output, **known), *self.output_names[1:])
@@ -166,22 +213,22 @@ class Model(TensorGraph):
             bias = 0 if step.stage.bias is None else np.abs(step.stage.bias, dtype=np.float64)
             gains = abs(step.matrix.astype(np.float64)).sum(axis=1)
             return float(np.max(gains * self._magnitude(self.inputs(name)[0]) + bias))
+        if isinstance(step, QuantizedAdd) and not any(stage.steps for stage in vars(step).values()):
+            return sum(map(self._magnitude, self.inputs(name)))
         is_relu = isinstance(step, Clip) and np.all(step.low <= 0) and np.all(step.high >= 0)
         if is_relu or step.only_moves or (isinstance(step, Pool) and step.kind != "sum"):
             return self._magnitude(self.inputs(name)[0])
         return self.range(name).magnitude
 
-    def _layer(self, matrix: Array, bias: ArrayLike | None, window: Window | None) -> Self:
+    def _layer(self, weights: Array, bias: ArrayLike | None, window: Window | None, groups: int = 1) -> Self:
         added = None if bias is None else _numbers("bias", bias)
-        is_plain = self.type(self.output).dtype != FLOAT32 and not self._quantization
-        if is_plain and is_whole(matrix) and (added is None or is_whole(added)):
-            longer = self._then(Layer(matrix.astype(np.int64), OutputStage(bias=added), window))
-            if (reach := longer._magnitude(longer.output)) >= 2**31:
-                raise CompileError(
-                    f"this layer's sums can reach {reach:.3g}, which overflows int32; quantize its input"
-                )
-            return longer
-        return self._as_floats()._then(Layer(matrix.astype(np.float32), OutputStage(bias=added), window))
+        is_integer = self._is_plain and is_whole(weights) and (added is None or is_whole(added))
+        matrix = weights.astype(np.int64 if is_integer else np.float32)
+        matrix = Layer.over_patches(matrix, window.taps, groups) if window and groups > 1 else matrix
+        layer = Layer(matrix, OutputStage(bias=added), window)
+        return (
+            self._then(layer)._within_int32("this layer's") if is_integer else self._as_floats()._then(layer)
+        )
 
 
 def from_bytes(content: bytes) -> Model:
@@ -207,6 +254,11 @@ def _numbers(name: str, given: ArrayLike, axes: int | None = None) -> Array:
     if axes is not None and (array.ndim != axes or not array.size):
         raise CompileError(f"{name} must have {axes} axes and some entries, not the shape {array.shape}")
     return array.astype(np.uint8) if array.dtype == bool else array
+
+
+def _window(size: tuple[int, ...], strides: OneOrTwo, pads: OneOrTwo) -> Window:
+    rows, columns = _pair("pads", pads, 0)
+    return Window((size[0], size[1]), _pair("strides", strides), pads=((rows, rows), (columns, columns)))
 
 
 def _pair(name: str, given: OneOrTwo, least: int = 1) -> tuple[int, int]:

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from cse_compiler.model.graph import Model
 from cse_compiler.model.step import FLOAT32
-from cse_compiler.model.steps import Dequantize
+from cse_compiler.model.steps import Concatenate, Dequantize, Quantize
 from cse_compiler.passes.model.base import apply_rules, chain_to, has_one_reader, put_chain, source_of
 
 
 def keep_integers(model: Model) -> None:
-    apply_rules(model, _dequantize_later, _quantize_before_pool)
+    apply_rules(model, _dequantize_later, _quantize_before_pool, _quantize_before_joining)
 
 
 def dequantized(model: Model, name: str) -> tuple[str, list[Any]] | None:
@@ -46,4 +48,15 @@ def _quantize_before_pool(model: Model, name: str) -> bool:
     if not (model.step(pooled).picks_maxima and is_float(pooled) and has_one_reader(model, pooled)):
         return False
     put_chain(model, name, [*steps, model.step(name), model.step(pooled)], source_of(model, pooled))
+    return True
+
+
+def _quantize_before_joining(model: Model, name: str) -> bool:
+    """Each part's quantizer can then join the steps that make it."""
+    step, whole = model.step(name), source_of(model, name)
+    is_uniform = isinstance(step, Quantize) and not any(map(np.ndim, step.parameters.values()))
+    if not (is_uniform and isinstance(model.step(whole), Concatenate) and has_one_reader(model, whole)):
+        return False
+    parts = [model.add(step, part, name=f"{part}.{step.op}") for part in model.inputs(whole)]
+    model.put(name, model.step(whole), *parts)
     return True

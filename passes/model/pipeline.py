@@ -17,6 +17,7 @@ from cse_compiler.passes.model.fold_stages import fold_stages
 from cse_compiler.passes.model.integer_layers import integer_layers
 from cse_compiler.passes.model.integer_stages import integer_stages
 from cse_compiler.passes.model.keep_integers import keep_integers
+from cse_compiler.passes.model.lookup_tables import lookup_tables
 from cse_compiler.passes.model.narrow_types import narrow_types
 from cse_compiler.passes.model.unfold_stages import unfold_stages
 
@@ -32,6 +33,7 @@ PIPELINE = tuple(
         unfold_stages,
         carry_ranges,
         integer_stages,
+        lookup_tables,
         fold_stages,
         drop_dead_channels,
         carry_ranges,

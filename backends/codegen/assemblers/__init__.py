@@ -8,7 +8,7 @@ from cse_compiler.backends.targets import Target
 
 def assembler_for(target: Target) -> Assembler | None:
     """A new assembler, if one serves the target."""
-    if target.hosted or not (core := target.core):
+    if target.hosted or target.becomes_c or not (core := target.core):
         return None
     if not core.is_arm:
         return RiscVAssembler(core.has_compressed, many=not core.is_rve)

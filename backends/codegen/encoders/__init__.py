@@ -14,7 +14,7 @@ def encoder_for(job: Job) -> Encoder | None:
         return None
     if target.architecture == "x86_64" and target.pointer_bytes == 8:
         return X86(word) if word >= 4 else None
-    if target.hosted or word != 4 or not (core := target.core):
+    if target.hosted or target.becomes_c or word != 4 or not (core := target.core):
         return None
     if core.is_arm:
         return Thumb(core.has_sign_extension) if target.architecture.startswith("thumb") else None

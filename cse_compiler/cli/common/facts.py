@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cse_compiler.backends.network.compiled import CompiledNetwork
 
-NETWORK_TYPES = ("input_shape", "output_shape", "dtype", "out_dtype", "target")
 _LONGEST_NAME = 40
 
 
@@ -19,6 +18,19 @@ def facts_of(code: object, *names: str) -> dict[str, Any]:
         return value.tolist() if isinstance(value, np.ndarray) else value
 
     return {name: plain(getattr(code, name)) for name in names}
+
+
+def network_facts(network: "CompiledNetwork") -> dict[str, Any]:
+    """The shapes and types of the first input and output, and of all if there are more."""
+    facts = facts_of(network, "input_shape", "output_shape", "dtype", "out_dtype", "target")
+    sides = {"input": network.inputs, "output": network.outputs}
+    tensors = [
+        {"tensor": name, "role": role, "shape": shape, "dtype": dtype.name}
+        for role, side in sides.items()
+        for name, (shape, dtype) in side.items()
+    ]
+    facts |= {"tensors": tensors} if len(tensors) > 2 else {}
+    return facts | (facts_of(network, "state_bytes") if network.state_bytes else {})
 
 
 def layer_rows(network: "CompiledNetwork", as_json: bool, sizes: bool = False) -> list[dict[str, Any]]:

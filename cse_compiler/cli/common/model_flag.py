@@ -16,8 +16,17 @@ def takes_model(refused: Collection[str] = MATRIX_FLAGS) -> Decorator:
     """The verb gets a `Source` in place of the flags about its file. A network takes none of `refused`."""
 
     def decorate(verb: Callable[..., None]) -> Any:
-        @click.option("--model", is_flag=True, help="The file is a whole network: TFLite, ONNX or QONNX.")
-        @click.option("--output-tensor", metavar="NAME", help="With --model, the tensor to stop at.")
+        @click.option(
+            "--model",
+            is_flag=True,
+            help="The file is a whole network: TFLite (also as a C array), ONNX or QONNX.",
+        )
+        @click.option(
+            "--output-tensor",
+            metavar="NAME",
+            multiple=True,
+            help="With --model, a tensor to stop at. Repeat it for several.",
+        )
         @click.option(
             "--runtime",
             metavar="NAME",
@@ -31,7 +40,7 @@ def takes_model(refused: Collection[str] = MATRIX_FLAGS) -> Decorator:
             source = Source(**{field.name: flags.pop(field.name) for field in dataclasses.fields(Source)})
             if source.is_network:
                 refuse_flags(refused, "--model")
-            elif source.output_tensor is not None:
+            elif source.output_tensor:
                 raise CompileError("--output-tensor needs --model")
             elif source.runtime is not None:
                 raise CompileError("--runtime needs --model")

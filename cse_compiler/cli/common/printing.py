@@ -2,6 +2,8 @@
 
 import io
 import json
+import re
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -55,8 +57,24 @@ def _table(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def as_csv(array: Any) -> str:
-    return "".join(",".join(map(repr, row)) + "\n" for row in array.reshape(len(array), -1).tolist())
+def as_csv(*arrays: Any) -> str:
+    """Several stand side by side."""
+    rows = zip(*(array.reshape(len(array), -1).tolist() for array in arrays), strict=True)
+    return "".join(",".join(repr(cell) for part in row for cell in part) + "\n" for row in rows)
+
+
+def write_arrays(path: str, arrays: Mapping[str, Any]) -> None:
+    import numpy as np
+
+    if (suffix := Path(path).suffix.lower()) in (".csv", ".txt"):
+        return write_atomically(path, as_csv(*arrays.values()).encode())
+    if suffix != ".npz":
+        raise CompileError(f"{path!r} cannot hold {len(arrays)} outputs; end it in .npz or .csv")
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:  # np.savez refuses some names
+        for name, array in arrays.items():
+            with archive.open(re.sub(r"[^\w:;-]", "_", name) + ".npy", "w", force_zip64=True) as member:
+                np.save(member, array)
+    write_atomically(path, buffer.getvalue())
 
 
 def write_array(path: str, array: Any) -> None:

@@ -3,7 +3,7 @@
 import importlib
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,44 +14,64 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.base.timing import TimedCall
 from cse_compiler.cli.common.source import Source
 from cse_compiler.compiler.model_checking import FLOAT_SLACK
+from cse_compiler.model.calls import as_several
+from cse_compiler.model.graph import Model
+from cse_compiler.readers.networks import network_file
 
 _MICRO_ARENA_BYTES = 2**26
 
 
+Running = Callable[[Sequence[Array]], list[Any]]  # from the inputs to the outputs
+
+
 class Runtime(NamedTuple):
     name: str
-    start: Callable[[str, Array, int], Callable[[Array], Any]]  # given the path, an x and the threads
+    start: Callable[[Sequence[Array]], Running]  # given inputs of the size that it will get
 
 
-def timed_runtime(source: Source, x: Array, threads: int) -> tuple[dict[str, TimedCall], dict[str, str]]:
+def timed_runtime(
+    source: Source, model: Model, x: Any, threads: int
+) -> tuple[dict[str, TimedCall], dict[str, str]]:
     """The file's own runtime, or else a note on why it failed."""
-    for runtime in _runtimes(source)[:1]:
+    inputs = as_several(x)
+    for runtime in _runtimes(source, model, threads)[:1]:
         try:
-            (run := runtime.start(source.path, x, threads))(x)
+            (run := runtime.start(inputs))(inputs)
         except Exception as error:  # it may be absent, and each runtime has its own errors
             return {}, {runtime.name: _skipped(error)}
-        return {runtime.name: (run, x)}, {}
+        return {runtime.name: (run, inputs)}, {}
     return {}, {}
 
 
-def differences(source: Source, x: Array, y: Array, batch: int) -> dict[str, Any]:
+def differences(source: Source, model: Model, x: Any, y: Any, batch: int) -> dict[str, Any]:
     """A table of how far our y is from each runtime's. They get `batch` samples at a time."""
-    rows = []
-    for runtime in _runtimes(source):
+    rows, inputs, outputs = [], as_several(x), as_several(y)
+    calls = list(zip(*(np.split(one, len(one) // batch) for one in inputs), strict=True))
+    for runtime in _runtimes(source, model, 1):
         try:
-            run = runtime.start(source.path, x[:batch], 1)
-            theirs = np.concatenate([np.ravel(run(part)) for part in np.split(x, len(x) // batch)])
-            row = _difference(y, theirs.reshape(y.shape))
+            results = zip(*map(runtime.start(calls[0]), calls), strict=True)
+            each = [
+                _difference(ours, _as_array(theirs).reshape(ours.shape))
+                for ours, theirs in zip(outputs, results, strict=True)
+            ]
+            row = {key: (max if "largest" in key else sum)(one[key] for one in each) for key in each[0]}
         except Exception as error:
             row = {"note": _skipped(error)}
         rows.append({"compared_with": runtime.name, **row})
     if rows and (count := rows[-1].get("differing")):
         warnings.warn(
-            f"{count:,} of {y.size:,} outputs differ from those of {rows[-1]['compared_with']}, "
+            f"{count:,} of {rows[-1]['outputs']:,} outputs differ from those of {rows[-1]['compared_with']}, "
             f"by up to {rows[-1]['largest_difference']:.3g}",
             stacklevel=1,
         )
     return {"differences": rows} if rows else {}
+
+
+def _as_array(results: Sequence[Any]) -> Array:
+    """A ZipMap gives a dictionary for each sample."""
+    return np.concatenate(
+        [np.ravel([[*one.values()] for one in own] if isinstance(own, list) else own) for own in results]
+    )
 
 
 def _difference(ours: Array, theirs: Array) -> dict[str, Any]:
@@ -67,17 +87,22 @@ def _difference(ours: Array, theirs: Array) -> dict[str, Any]:
     }
 
 
-def _runtimes(source: Source) -> list[Runtime]:
+def _runtimes(source: Source, model: Model, threads: int) -> list[Runtime]:
     """The first is the one to beat, and the last the one to equal."""
-    if source.output_tensor is not None or is_saved_model(source.path):  # no runtime runs just this model
+    if source.output_tensor or is_saved_model(source.path):  # no runtime runs just this model
         return []
-    if source.file_format == "ONNX":
-        return [Runtime("ONNX Runtime", _onnxruntime)]
+    kind, file = network_file(source.path)
+    if kind.name == "ONNX":
+        return [Runtime("ONNX Runtime", partial(_onnxruntime, source.path, model, threads))]
+    litert = partial(_litert, file.content, model, threads)
     if source.runtime == "tflite-micro":
-        return [Runtime("LiteRT", _litert), Runtime("TFLite Micro", _tflite_micro)]
+        return [
+            Runtime("LiteRT", litert),
+            Runtime("TFLite Micro", partial(_tflite_micro, file.content, model)),
+        ]
     return [
-        Runtime("LiteRT", _litert),
-        Runtime("LiteRT's reference kernels", partial(_litert, kernels="BUILTIN_REF")),
+        Runtime("LiteRT", litert),
+        Runtime("LiteRT's reference kernels", partial(litert, kernels="BUILTIN_REF")),
     ]
 
 
@@ -85,41 +110,61 @@ def _skipped(error: Exception) -> str:
     return f"skipped: {' '.join(str(error).split())[:120]}"
 
 
-def _litert(path: str, x: Array, threads: int, kernels: str = "AUTO") -> Callable[[Array], Any]:
+def _litert(
+    content: bytes, model: Model, threads: int, inputs: Sequence[Array], kernels: str = "AUTO"
+) -> Running:
     runtime = importlib.import_module("ai_edge_litert.interpreter")
-    resolver = runtime.OpResolverType[kernels]
-    interpreter = runtime.Interpreter(path, num_threads=threads, experimental_op_resolver_type=resolver)
-    given, result = interpreter.get_input_details()[0], interpreter.get_output_details()[0]["index"]
-    if tuple(given["shape"]) != x.shape:
-        interpreter.resize_tensor_input(given["index"], x.shape)
+    interpreter = runtime.Interpreter(
+        model_content=content,
+        num_threads=threads,
+        experimental_op_resolver_type=runtime.OpResolverType[kernels],
+    )
+    given, results = (
+        interpreter.get_input_details(),
+        [one["index"] for one in interpreter.get_output_details()],
+    )
+    for one, x in zip(given, inputs, strict=True):
+        if tuple(one["shape"]) != x.shape and not model.states:
+            interpreter.resize_tensor_input(one["index"], x.shape)
     interpreter.allocate_tensors()
 
-    def run(x: Array) -> Any:
-        interpreter.set_tensor(given["index"], x)
+    def run(inputs: Sequence[Array]) -> list[Any]:
+        for one, x in zip(given, inputs, strict=True):
+            interpreter.set_tensor(one["index"], x)
         interpreter.invoke()
-        return interpreter.get_tensor(result)
+        return [*map(interpreter.get_tensor, results)]
 
-    return run
+    return _in_turn(run, 1) if model.states and len(inputs[0]) > 1 else run
 
 
-def _tflite_micro(path: str, x: Array, threads: int) -> Callable[[Array], Any]:
+def _tflite_micro(content: bytes, model: Model, inputs: Sequence[Array]) -> Running:
     runtime = importlib.import_module("tflite_micro.python.tflite_micro.runtime")
-    interpreter = runtime.Interpreter.from_file(path, arena_size=_MICRO_ARENA_BYTES)
+    interpreter = runtime.Interpreter.from_bytes(content, arena_size=_MICRO_ARENA_BYTES)
 
-    def run(x: Array) -> Any:
-        interpreter.set_input(x, 0)
+    def run(inputs: Sequence[Array]) -> list[Any]:
+        for place, x in enumerate(inputs):
+            interpreter.set_input(x, place)
         interpreter.invoke()
-        return interpreter.get_output(0).copy()
+        return [interpreter.get_output(place).copy() for place in range(len(model.output_names))]
 
-    shape = interpreter.get_input_details(0)["shape"]  # which it cannot resize
-    return lambda x: np.concatenate([run(part) for part in x.reshape(-1, *shape)])
+    return _in_turn(run, interpreter.get_input_details(0)["shape"][0])
 
 
-def _onnxruntime(path: str, x: Array, threads: int) -> Callable[[Array], Any]:
+def _in_turn(run: Running, batch: int) -> Running:
+    """For a runtime that takes only so many samples a call."""
+
+    def run_all(inputs: Sequence[Array]) -> list[Any]:
+        results = [run([x[at : at + batch] for x in inputs]) for at in range(0, len(inputs[0]), batch)]
+        return [np.concatenate(own) for own in zip(*results, strict=True)]
+
+    return run_all
+
+
+def _onnxruntime(path: str, model: Model, threads: int, inputs: Sequence[Array]) -> Running:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     runtime = importlib.import_module("onnxruntime")
     settings = runtime.SessionOptions()
     settings.intra_op_num_threads, settings.log_severity_level = threads, 4
     session = runtime.InferenceSession(path, settings, providers=["CPUExecutionProvider"])
-    name = session.get_inputs()[0].name
-    return lambda x: session.run(None, {name: x})[0]
+    names = model.input_names
+    return lambda inputs: session.run(None, dict(zip(names, inputs, strict=True)))

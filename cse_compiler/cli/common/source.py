@@ -41,16 +41,12 @@ class Source:
     triplets: int | None = None
     shape: str | None = None
     is_network: bool = False
-    output_tensor: str | None = None
+    output_tensor: tuple[str, ...] = ()
     runtime: str | None = None
 
     @property
     def title(self) -> str:
         return Path(self.path).name + ("" if self.tensor is None else f": {self.tensor}")
-
-    @property
-    def file_format(self) -> str:
-        return format_of(self._open()).name
 
     def _open(self) -> File:
         shape = parse_shape(self.shape)
@@ -95,7 +91,7 @@ class Source:
         """A Model for a network, a Graph if the file holds one, and else the matrix."""
         if self.is_network:
             runtime = "litert" if self.runtime is None else self.runtime
-            return cc.load_model(self.path, self.output_tensor, runtime)
+            return cc.load_model(self.path, self.output_tensor or None, runtime)
         with naming(self.path):
             graph = read_graph(file := self._open())
         if graph is None:

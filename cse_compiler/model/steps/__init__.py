@@ -8,6 +8,7 @@ from cse_compiler.model.steps.activation import Activation, Sigmoid
 from cse_compiler.model.steps.arg_max import ArgMax
 from cse_compiler.model.steps.arithmetic import Add, Affine, Divide, Extreme, Multiply
 from cse_compiler.model.steps.bilinear import Bilinear
+from cse_compiler.model.steps.choices import Compare, Select
 from cse_compiler.model.steps.clip import Clip
 from cse_compiler.model.steps.layer import Layer
 from cse_compiler.model.steps.lookup import Lookup
@@ -32,6 +33,7 @@ __all__ = [
     "ArgMax",
     "Bilinear",
     "Clip",
+    "Compare",
     "Concatenate",
     "Constant",
     "Dequantize",
@@ -53,6 +55,7 @@ __all__ = [
     "QuantizedMultiply",
     "QuantizedSoftmax",
     "Reshape",
+    "Select",
     "Sigmoid",
     "Softmax",
     "State",

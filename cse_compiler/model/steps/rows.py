@@ -62,9 +62,10 @@ class LogSoftmax(_OnRows):
 
 @dataclass(frozen=True, eq=False)
 class Normalize(_OnRows):
-    """Divides each row by its norm, "l1", "l2" or "max", or by epsilon if that is more.
+    """Divides each row by its norm, "l1" or "l2", or by epsilon if that is more.
 
-    "rms" divides by √(mean(x²) + epsilon), and "layer" does so after it has taken off the mean.
+    "rms" divides by √(mean(x²) + epsilon), and "layer" does so after it has taken off the mean. "max" divides
+    by the largest entry, unless that is zero.
     """
 
     kind: str
@@ -80,7 +81,9 @@ class Normalize(_OnRows):
         x -= x.mean(axis=-1, keepdims=True) if self.kind == "layer" else 0
         if self.kind in ("layer", "rms"):
             return np.asarray(x / np.sqrt(np.mean(x * x, -1, keepdims=True) + self.epsilon), FLOAT32)
-        norm = np.linalg.norm(x, {"l1": 1, "l2": 2, "max": np.inf}[self.kind], -1, True)
+        if self.kind == "max":
+            return np.asarray(x / np.where(peak := x.max(-1, keepdims=True), peak, 1), FLOAT32)
+        norm = np.linalg.norm(x, int(self.kind[1]), -1, True)
         return np.asarray(x / np.maximum(norm, self.epsilon), FLOAT32)
 
     def _emit_row(self, code: Code, x: Any, y: Any, lanes: int) -> None:
@@ -90,12 +93,17 @@ class Normalize(_OnRows):
         def entries(at: Any) -> Any:
             return x.load(at, lanes) if mean is None else x.load(at, lanes) - mean
 
-        if self.kind in ("l1", "max"):
-            norm = (_total if self.kind == "l1" else _peak)(code, lambda at: float_math.abs(entries(at)))
+        def square(at: Any) -> Any:
+            return (entry := entries(at)) * entry
+
+        if self.kind == "max":
+            divisor = (peak := _peak(code, entries)).where(peak.differs(0), 1)
+        elif self.kind == "l1":
+            divisor = _total(code, lambda at: float_math.abs(entries(at))).at_least(self.epsilon)
+        elif self.kind == "l2":
+            divisor = float_math.sqrt(_total(code, square)).at_least(self.epsilon)
         else:
-            squares = _total(code, lambda at: (entry := entries(at)) * entry)
-            norm = float_math.sqrt(squares if self.kind == "l2" else squares / width + self.epsilon)
-        divisor = norm if self.kind in ("layer", "rms") else norm.at_least(self.epsilon)
+            divisor = float_math.sqrt(_total(code, square) / width + self.epsilon)
         with code.runs(width) as (at, _):
             y[at] = entries(at) / divisor
 

@@ -1,13 +1,14 @@
 """The operators of ai.onnx.ml with which skl2onnx writes scikit-learn's linear models, MLPs and scalers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.model import steps
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
-from cse_compiler.readers.models.onnx.network.elementwise import affine
+from cse_compiler.readers.models.onnx.network.elementwise import affine, compared
 from cse_compiler.readers.models.onnx.network.labels import label_of_largest
 from cse_compiler.readers.models.onnx.network.normalizations import along
 from cse_compiler.readers.models.onnx.network.parts import looked_up
@@ -65,6 +66,21 @@ def _scaler(call: Call) -> View:
     """The offset comes off first, since it may be far bigger than what is left."""
     x, (offset, scale) = call.view(), (np.float32(call.attributes[name]) for name in ("offset", "scale"))
     return affine(affine(x if x.dtype.kind == "f" else x.dequantized(1), bias=-offset), scale)
+
+
+@reads("Binarizer", "threshold", _ML)
+def _binarizer(call: Call) -> View:
+    x = call.view()
+    mask = compared(x, ">", x.constant(np.array(call.attributes.get("threshold", 0), x.dtype)))
+    return replace(mask, is_mask=False).dequantized(1)
+
+
+@reads("Imputer", "imputed_value_floats replaced_value_float", _ML)
+def _imputer(call: Call) -> View:
+    if not np.isnan(call.attributes.get("replaced_value_float", 0)):
+        raise NotRead("it is supported only where the missing values are NaN")
+    x = call.view().real()
+    return x.then(steps.Activation("fill-nan", x.spread(call.attributes["imputed_value_floats"])))
 
 
 @reads("Normalizer", "norm", _ML)

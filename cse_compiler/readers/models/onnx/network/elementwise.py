@@ -1,4 +1,4 @@
-"""Arithmetic and casts."""
+"""Arithmetic, comparisons and casts."""
 
 import functools
 import math
@@ -17,6 +17,8 @@ from cse_compiler.readers.models.onnx.network.calls import Call, reads
 from cse_compiler.readers.models.onnx.network.labels import labels_of, relabeled
 from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
 from cse_compiler.readers.models.values import NotRead
+
+_RELATIONS = {"Less": "<", "LessOrEqual": "<=", "Equal": "==", "GreaterOrEqual": ">=", "Greater": ">"}
 
 
 def affine(x: View, scale: Any = 1.0, bias: Any = 0.0) -> View:
@@ -44,22 +46,31 @@ def clipped(x: View, low: Any = -np.inf, high: Any = np.inf) -> View:
     return x.real().then(steps.Clip(low, high))
 
 
-def paired(a: View, b: View, step: steps.Step) -> View:
-    """A step on two values, which are broadcast against each other."""
-    if (a.shape, a.merged) == (b.shape, b.merged):
-        return a.real().then(step, b.arranged(a.order, a.stored.shape).real())
-    a, b = (widened(one, max(a.rank, b.rank)) for one in (a, b))
-    if a.merged != b.merged:
-        if a.batch != 1:
-            raise NotRead(MIXES_SAMPLES)
-        a, b = (replace(one.reshaped(one.file_shape(1)), merged=True) for one in (a, b))
-    if any(len({1, *sides}) > 2 for sides in zip(a.shape, b.shape, strict=True)):
-        raise NotRead(f"it combines samples whose shapes do not fit each other, {a.shape} and {b.shape}")
-    if a.merged and a.batch != 1 and a.shape[0] != b.shape[0]:
+def combined(step: steps.Step, *views: View) -> View:
+    """An elementwise step on several values, which are broadcast against each other."""
+    first, *others = views
+    if all((one.shape, one.merged) == (first.shape, first.merged) for one in others):
+        return first.real().then(
+            step, *(one.arranged(first.order, first.stored.shape).real() for one in others)
+        )
+    parts = aligned([widened(one, max(view.rank for view in views)) for one in views])
+    shapes = [one.shape for one in parts]
+    if any(len({1, *sides}) > 2 for sides in zip(*shapes, strict=True)):
+        raise NotRead(f"the shapes of its samples do not fit each other: {' and '.join(map(str, shapes))}")
+    if first.merged and first.batch != 1 and len({shape[0] for shape in shapes}) > 1:
         raise NotRead(MIXES_SAMPLES)
-    order = max(a, b, key=lambda one: math.prod(one.shape)).order
-    y = a.arranged(order).real().then(step, b.arranged(order).real())
-    return replace(y, shape=np.broadcast_shapes(a.shape, b.shape))
+    order = max(parts, key=lambda one: math.prod(one.shape)).order
+    first, *others = (one.arranged(order).real() for one in parts)
+    return replace(first.then(step, *others), shape=np.broadcast_shapes(*shapes))
+
+
+def aligned(views: list[View]) -> list[View]:
+    """Such that the file's first axis is in the samples of all of them, or of none."""
+    if len({one.merged for one in views}) == 1:
+        return views
+    if views[0].batch != 1:
+        raise NotRead(MIXES_SAMPLES)
+    return [replace(one.reshaped(one.file_shape(1)), merged=True) for one in views]
 
 
 def widened(x: View, rank: int) -> View:
@@ -72,7 +83,15 @@ def widened(x: View, rank: int) -> View:
 
 
 def added(a: View, b: View) -> View:
-    return paired(a, b, steps.Add())
+    return combined(steps.Add(), a, b)
+
+
+def compared(a: View, relation: str, b: View) -> View:
+    return replace(combined(steps.Compare(relation), a, b), is_mask=True)
+
+
+def negated(mask: View) -> View:
+    return compared(mask, "==", mask.constant(np.zeros((), bool)))
 
 
 def _operands(call: Call) -> tuple[list[View], list[Any]]:
@@ -85,7 +104,7 @@ def _operands(call: Call) -> tuple[list[View], list[Any]]:
 
 
 def _folded(views: list[View], step: steps.Step) -> View:
-    return functools.reduce(lambda a, b: paired(a, b, step), views)
+    return functools.reduce(functools.partial(combined, step), views)
 
 
 @reads("Add Sum", "broadcast")
@@ -156,6 +175,29 @@ def _extreme(call: Call) -> View:
     return clipped(x, high=functools.reduce(np.minimum, constants))
 
 
+@reads(" ".join(_RELATIONS))
+def _comparison(call: Call) -> View:
+    a, b = call.operands()
+    return compared(a, _RELATIONS[call.node.op_type], b)
+
+
+@reads("Not")
+def _not(call: Call) -> View:
+    return negated(call.view())
+
+
+@reads("And Or")
+def _logic(call: Call) -> View:
+    step = steps.Extreme("maximum" if call.node.op_type == "Or" else "minimum")
+    return replace(combined(step, *call.operands()), is_mask=True)
+
+
+@reads("Where")
+def _where(call: Call) -> View:
+    mask, a, b = call.operands()
+    return replace(combined(steps.Select(), mask, a, b), is_mask=a.is_mask or b.is_mask)
+
+
 @reads("Identity Dropout", "ratio seed is_test")
 def _unchanged(call: Call) -> View:
     if call.array(2, False):
@@ -168,6 +210,9 @@ def _cast(call: Call) -> View:
     x, dtype = call.view(), onnx.helper.tensor_dtype_to_np_dtype(call.attributes["to"])
     if dtype == x.dtype:
         return x
+    if dtype == np.dtype(bool):
+        return negated(compared(x.real(), "==", x.constant(np.zeros((), x.dtype))))
+    x = replace(x, is_mask=False)
     if dtype in (INT32, INT64) and (labels := labels_of(x)) is not None and holds(dtype, labels):
         return relabeled(x, labels.astype(dtype))
     if dtype == FLOAT32:

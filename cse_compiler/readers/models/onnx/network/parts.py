@@ -8,9 +8,9 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.model import steps
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.models.onnx.network.calls import Call, reads
-from cse_compiler.readers.models.onnx.network.elementwise import widened
+from cse_compiler.readers.models.onnx.network.elementwise import aligned, widened
 from cse_compiler.readers.models.onnx.network.labels import labels_of, relabeled
-from cse_compiler.readers.models.onnx.network.views import MIXES_SAMPLES, View
+from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.values import NotRead
 
 
@@ -92,10 +92,7 @@ def _expand(call: Call) -> View:
 
 def joined(call: Call, parts: list[View]) -> View:
     """Codes stay codes if all have the same scale."""
-    if len({part.merged for part in parts}) > 1:
-        if call.batches != (1,):
-            raise NotRead(MIXES_SAMPLES)
-        parts = [replace(part.reshaped(part.file_shape(1)), merged=True) for part in parts]
+    parts = aligned(parts)
     if len({(part.scale, part.zero, part.stored.dtype) for part in parts}) > 1:
         parts = [part.real() for part in parts]
     axis, order = call.axis(parts[0], call.attributes.get("axis", 1)), parts[0].order

@@ -14,7 +14,7 @@ from cse_compiler.model.numbers import holds
 from cse_compiler.readers.models.onnx.elements import integer_range, type_of
 from cse_compiler.readers.models.onnx.network.activations import activated
 from cse_compiler.readers.models.onnx.network.calls import Call, NodeOutput, reads
-from cse_compiler.readers.models.onnx.network.elementwise import added, affine, paired
+from cse_compiler.readers.models.onnx.network.elementwise import added, affine, combined
 from cse_compiler.readers.models.onnx.network.normalizations import softmax
 from cse_compiler.readers.models.onnx.network.parts import joined
 from cse_compiler.readers.models.onnx.network.pools import POOL_ATTRIBUTES, pool, reduced, with_exact_ties
@@ -137,7 +137,7 @@ def _between_quantizers(call: Call) -> View:
     if kind in ("Add", "Mul"):
         (x, other), at = (x, operand(3)) if call.varies(0) else (operand(3), x), 6
         if isinstance(other, View):
-            y = added(x, other) if kind == "Add" else paired(x, other, steps.Multiply())
+            y = added(x, other) if kind == "Add" else combined(steps.Multiply(), x, other)
         else:
             y = affine(x, bias=other) if kind == "Add" else affine(x, other)
     elif kind == "Softmax":

@@ -30,6 +30,7 @@ class View:
     zero: int = 0
     merged: bool = False  # the file's first axis is the batch and the sample's first axis in one
     batch: int = 0  # the number of samples that the file fixes, if it does
+    is_mask: bool = False  # the file has booleans, and the tensor 0 and 1
 
     @classmethod
     def of(cls, model: Model, tensor: str, batch: int) -> "View":
@@ -42,7 +43,7 @@ class View:
 
     @property
     def dtype(self) -> DType:
-        return self.stored.dtype if self.scale is None else FLOAT32
+        return np.dtype(bool) if self.is_mask else self.stored.dtype if self.scale is None else FLOAT32
 
     @property
     def rank(self) -> int:
@@ -57,14 +58,14 @@ class View:
 
     def constant(self, values: Array) -> "View":
         """As a tensor that can stand beside this one. It must be the same for each sample."""
+        is_mask = values.dtype.kind == "b"
         values = values.reshape((1,) * (self.rank - values.ndim) + values.shape)
         if not (self.merged and self.batch == 1):
             if len(values) not in (1, self.batch) or np.any(values != values[:1]):
                 raise NotRead("its constant differs along the first axis, from sample to sample")
             values = values[:1] if self.merged else values[0]
-        return replace(
-            View.of(self.model, self.model.add(steps.Constant(values)), self.batch), merged=self.merged
-        )
+        tensor = self.model.add(steps.Constant(values.astype(np.uint8) if is_mask else values))
+        return replace(View.of(self.model, tensor, self.batch), merged=self.merged, is_mask=is_mask)
 
     def gathered(self, indices: Mapping[int, Array]) -> "View":
         """`indices` are for some of the sample's axes."""

@@ -34,6 +34,7 @@ from cse_compiler.readers.models.onnx.network.unread_values import UnreadValues
 from cse_compiler.readers.models.onnx.network.views import View
 from cse_compiler.readers.models.onnx.nodes import kind_of, subgraphs_of, title_of
 from cse_compiler.readers.models.values import CodedArray, NotRead, as_not_read
+from cse_compiler.readers.notes import note
 
 _ANY_BATCH = (1, 7)
 
@@ -77,7 +78,12 @@ def read_model(file: File, chosen: Sequence[str] = ()) -> Model:
 def _output(y: NodeOutput | None, name: str, batches: tuple[int, ...]) -> str:
     if not isinstance(y, View):
         raise CompileError(f"the output {name!r} is not computed from the input's values, or is not read")
-    if y.merged and batches != (1,):
+    if y.is_mask:
+        raise CompileError(f"the output {name!r} holds booleans, which a network cannot return")
+    if y.merged and batches != (1,) and y.shape[1:] == (1,):  # as skl2onnx writes a regressor's targets
+        note(f"the output {name!r} is one column for all samples, and is returned as a row for each")
+        y = y.without([1])
+    elif y.merged and batches != (1,):
         raise CompileError(f"the first axis of the output {name!r} does not run over the samples")
     return y.as_in_file().tensor
 

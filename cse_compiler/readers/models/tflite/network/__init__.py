@@ -11,6 +11,7 @@ from cse_compiler.readers.models.tflite import schema
 from cse_compiler.readers.models.tflite.network import (
     activations,
     arithmetic,
+    choices,
     layout,
     parts,
     pools,
@@ -28,6 +29,7 @@ _OPERATORS: dict[str, Callable[[Operator], Imported | list[Imported]]] = {
     **arithmetic.OPERATORS,
     **activations.OPERATORS,
     **rows.OPERATORS,
+    **choices.OPERATORS,
     **pools.OPERATORS,
     **layout.OPERATORS,
     **parts.OPERATORS,

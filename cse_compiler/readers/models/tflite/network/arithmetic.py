@@ -36,25 +36,13 @@ _SQUARE_HEADROOM = 2**7  # so that the square of a difference fits in 32 bits
 
 def _is_pair(operator: Operator) -> bool:
     """Whether both operands must be tensors. A constant must, if the result is bigger than the other one."""
-    first, second = (_shape_of(operator, place) for place in (0, 1))
-    size = math.prod(first if operator.varies(0) else second)
-    return (operator.varies(0) and operator.varies(1)) or math.prod(_common_shape(operator)) > size
-
-
-def _shape_of(operator: Operator, place: int) -> tuple[int, ...]:
-    return operator.value(place).shape if operator.varies(place) else operator.constant(place).codes.shape
-
-
-def _common_shape(operator: Operator) -> tuple[int, ...]:
-    first, second = (_shape_of(operator, place) for place in (0, 1))
-    try:
-        return np.broadcast_shapes(first, second)
-    except ValueError:
-        raise CompileError(f"the shapes {first} and {second} do not fit each other") from None
+    if operator.varies(0) and operator.varies(1):
+        return True
+    return math.prod(operator.common_shape()) > math.prod(operator.value(int(operator.varies(1))).shape)
 
 
 def _paired(operator: Operator, step: Step, negates: bool = False) -> Imported:
-    shape = _common_shape(operator)
+    shape = operator.common_shape()
     a, b = (operator.operand(place, len(shape)) for place in (0, 1))
     b = b._replace(name=operator.add(Affine(-1), b.name)) if negates else b
     return operator.on_axes(lambda _: step, shape, a, b)
@@ -173,7 +161,7 @@ def _power(operator: Operator) -> Imported:
     exponents = np.unique(operator.floats(1))
     if len(exponents) != 1 or _is_pair(operator):
         raise CompileError("its exponent must be one number")
-    return Imported(operator.mapped(Activation.power(float(exponents[0]))).name, _common_shape(operator))
+    return Imported(operator.mapped(Activation.power(float(exponents[0]))).name, operator.common_shape())
 
 
 def _prelu(operator: Operator) -> Imported:

@@ -62,8 +62,6 @@ def _reduction(operator: Operator) -> Imported:
         if operator.coding() != operator.out:
             raise CompileError("it changes the scale or the zero point")
         return Imported(operator.add(Pool("max", window), name), shape)
-    if operator.kind == "SUM":
-        operator.require_float()
     if operator.is_float():
         return Imported(
             operator.add(Pool("sum" if operator.kind == "SUM" else "average", window), name), shape
@@ -72,10 +70,12 @@ def _reduction(operator: Operator) -> Imported:
 
 
 def _division(operator: Operator, count: int) -> Pointwise:
-    """The runtime divides the fixed-point multiplier by the count, and rounds that down."""
+    """For a mean, the runtime divides the fixed-point multiplier by the count, and rounds that down."""
     x, out = operator.coding(), operator.out
     stage = requantizing(x.scale / out.scale, -x.zero_point * count, out)
     assert stage.multiplier is not None and stage.shift is not None
+    if operator.kind == "SUM":
+        return Pointwise(stage)
     gained = min(count.bit_length() - 1, 31 + int(stage.shift))
     multiplier = np.array((int(stage.multiplier) << gained) // count)
     return Pointwise(replace(stage, multiplier=multiplier, shift=stage.shift - gained))

@@ -105,8 +105,9 @@ class Subgraph:
         """Give an operator's last step the name, the shape and the coding that the file has for it."""
         model, sample = self.model, self.sample(value.shape)
         made, element = model.type(value.name).dtype, schema.element_of(self.constants.tensor(index))
-        known = {} if made.name == element in LABEL_TYPES else self._known(index)
-        if made.name != element:
+        is_plain = made.name == element in LABEL_TYPES or (element == "bool" and index not in self.outputs)
+        known = {} if is_plain else self._known(index)
+        if made.name != element and not is_plain:
             raise CompileError(f"it cannot make {element} of {made}")
         is_named = any(value.name == other.name for other in self.values.values())
         if is_named or model.type(value.name).shape != sample:
@@ -227,6 +228,15 @@ class Operator:
         if len(values) not in (1, batch) or np.any(values != values[0]):
             raise CompileError(MIXES_SAMPLES)
         return Imported(self.add(Constant(values[0])), (batch, *values.shape[1:]))
+
+    def common_shape(self) -> tuple[int, ...]:
+        """To which all its operands are broadcast."""
+        places = range(len(self.inputs))
+        shapes = [self.value(at).shape if self.varies(at) else self.constant(at).codes.shape for at in places]
+        try:
+            return np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise CompileError(f"the shapes {' and '.join(map(str, shapes))} do not fit each other") from None
 
     def constant(self, place: int) -> CodedArray:
         if self.index(place) in self.graph.numbers:
