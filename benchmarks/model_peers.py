@@ -17,14 +17,14 @@ from benchmarks.peers import aligned
 from benchmarks.plain_models import Layer, Quantize
 
 
-def litert(content, x):
+def litert(content, x, output=0):
     model = Interpreter(model_content=content, num_threads=1)
     model.allocate_tensors()
     if not any(operator["op_name"] == "DELEGATE" for operator in model._get_ops_details()):
         raise SystemExit("LiteRT did not hand the model to XNNPACK")
     model.set_tensor(model.get_input_details()[0]["index"], x)
     model.invoke()
-    return (lambda _: model.invoke()), model.get_tensor(model.get_output_details()[0]["index"])
+    return (lambda _: model.invoke()), model.get_tensor(model.get_output_details()[output]["index"])
 
 
 def onnxruntime(content, x, avoids_saturation=False):

@@ -170,11 +170,16 @@ def measure(path):
     )
 
 
+def compile_cost(path):
+    """The seconds and the peak megabytes, in a process of its own."""
+    program = f"from benchmarks.models import measure; measure({str(path)!r})"
+    return json.loads(subprocess.check_output([sys.executable, "-c", program], cwd=common.ROOT))
+
+
 def compile_table():
     rows = []
     for name in TINY:
-        program = f"from benchmarks.models import measure; measure({str(tiny(name))!r})"
-        seconds, peak = json.loads(subprocess.check_output([sys.executable, "-c", program], cwd=common.ROOT))
+        seconds, peak = compile_cost(tiny(name))
         met = common.verdict(seconds <= 30 and peak <= 1000)
         rows.append((name, f"{seconds:.1f}", round(peak), f"30 s, 1,000 MB {met}"))
     return common.table(("model", "seconds", "peak MB", "goal"), rows)

@@ -62,7 +62,7 @@ class CFunction:
 
     def _read(self, body: str) -> None:
         block = _Block()
-        for line in filter(None, map(str.strip, body.splitlines())):
+        for line in filter(None, (" ".join(one.split()) for one in body.splitlines())):
             if line.endswith(":"):
                 block = self._blocks[f"%{line[:-1]}"] = _Block()
                 continue
