@@ -28,6 +28,7 @@ class Job:
     is_planar: bool = False  # each vector lies in one piece, as in a network, and is not interleaved
     image: Image | None = None  # that the vectors come from, in a network
     starts_cold: bool = False  # the other layers of a network push this one out of a part's caches
+    network_terms: int = 0  # of this layer, and of all that its network runs more often
 
     @property
     def is_float(self) -> bool:

@@ -65,11 +65,17 @@ def as_plain_onnx(path, uses_qdq):
 
     for node in model.graph.node:
         (x, *others), (y,) = node.input, node.output
-        attributes = {one.name: helper.get_attribute_value(one) for one in node.attribute if one.name != "ceil_mode" or one.i}
+        attributes = {
+            one.name: helper.get_attribute_value(one)
+            for one in node.attribute
+            if one.name != "ceil_mode" or one.i
+        }
         if node.op_type == "Quant":
             scale, zero, bits = (constants[name] for name in others)
             span, narrow = 2 ** int(bits.item()), attributes["narrow"]
-            ends = np.float32([narrow - span // 2, span // 2 - 1] if attributes["signed"] else [0, span - 1 - narrow])
+            ends = np.float32(
+                [narrow - span // 2, span // 2 - 1] if attributes["signed"] else [0, span - 1 - narrow]
+            )
             assert not zero.any() and attributes["rounding_mode"] == b"ROUND"
             if x in constants:
                 constants[y] = np.rint(constants[x] / scale).clip(*ends) * scale
@@ -88,9 +94,13 @@ def as_plain_onnx(path, uses_qdq):
         else:
             nodes.append(node)
     read = {name for node in nodes for name in node.input}
-    stored = [numpy_helper.from_array(np.asarray(one), name) for name, one in constants.items() if name in read]
+    stored = [
+        numpy_helper.from_array(np.asarray(one), name) for name, one in constants.items() if name in read
+    ]
     graph = helper.make_graph(nodes, "peer", model.graph.input[:1], model.graph.output, stored)
-    return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 21)], ir_version=10).SerializeToString()
+    return helper.make_model(
+        graph, opset_imports=[helper.make_opsetid("", 21)], ir_version=10
+    ).SerializeToString()
 
 
 def against_onnxruntime(name, path, x, ours):
@@ -137,7 +147,9 @@ def main():
     print(f"goal never below {LEAST_GOAL}×: {common.verdict(np.min(ratios) >= LEAST_GOAL)}")
     text = common.table(["model", "ours, µs", "peer, µs", "speed-up", "compiling"], rows)
     is_whole = len(costs) == len(FILES)
-    common.publish("performance.md", "public-models", f"{common.hardware()}.\n\n{text}", chosen.write and is_whole)
+    common.publish(
+        "performance.md", "public-models", f"{common.hardware()}.\n\n{text}", chosen.write and is_whole
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,14 @@ from onnx_support import model_of, run_onnx
 
 QONNX = "qonnx.custom_op.general"
 ROUNDINGS = ["ROUND", "CEIL", "FLOOR", "UP", "DOWN", "HALF_UP", "HALF_DOWN"]
+FUNCTIONS = [
+    *((name, {}) for name in ("Tanh", "Selu", "Softplus", "Softsign", "Erf", "Abs", "Sin", "HardSigmoid")),
+    *((name, {"alpha": 0.3}) for name in ("LeakyRelu", "Elu", "HardSigmoid")),
+]
+NEWER_FUNCTIONS = [
+    *((name, {}) for name in ("Gelu", "HardSwish", "Mish", "Celu")),
+    ("Gelu", {"approximate": "tanh"}),
+]
 
 
 class Network:
@@ -181,8 +189,91 @@ class Network:
         pads = self.random.integers(0, 2, (2, 1 + len(self.shape))) * ([0] + [1] * len(self.shape))
         self.reshaping("Pad", pads.ravel(), np.float32(self.pick(0, 0.37)))
 
+    def function(self):
+        operator, attributes = self.pick(*FUNCTIONS, *NEWER_FUNCTIONS * (self.opset > 11))
+        self.then(operator, **attributes)
 
-BLOCKS = "convolution convolution pool mean product arithmetic normalize activate residual move pad"
+    def prelu(self):
+        self.then("PRelu", self.pick(self.normal(1), self.for_channels(self.normal)))
+
+    def rows(self):
+        if self.opset == 11 or self.pick(0, 1):
+            self.then("LogSoftmax", axis=self.pick(1, -1))
+        elif self.shape[-1] > 2:  # with fewer, it would magnify the noise
+            self.then(
+                "LayerNormalization", self.normal(self.shape[-1]), self.normal(self.shape[-1]), epsilon=0.01
+            )
+
+    def pair(self):
+        """With a gate that is broadcast, as in squeeze-and-excite."""
+        before, axes = self.y, [self.pick(1, -1)]
+        inputs, attributes = ([np.int64(axes)], {}) if self.opset >= 18 else ([], {"axes": axes})
+        gate = self.node("Softplus", self.node("ReduceMean", before, *inputs, **attributes))
+        operator = self.pick("Mul", "Mul", "Max", "Min", "Add", "Sub", "Div")
+        self.y = self.node(operator, *[before, gate][:: 1 if operator == "Div" else self.pick(1, -1)])
+
+    def axis(self):
+        """Of the file, and its length."""
+        axis = int(self.random.integers(len(self.shape)))
+        return self.pick(axis + 1, axis - len(self.shape)), self.shape[axis]
+
+    def concatenation(self):
+        axis, _ = self.axis()
+        parts = [self.y, self.node("Tanh", self.y), self.y][: self.pick(2, 3)]
+        self.y, shape = self.node("Concat", *parts, axis=axis), [1, *self.shape]
+        shape[axis] *= len(parts)
+        self.shape = tuple(shape[1:])
+
+    def slice(self):
+        (axis, side), step = self.axis(), self.pick(1, 1, 2, -1)
+        self.reshaping("Slice", *np.int64([[self.pick(0, side // 2, -1)], [99 * step], [axis], [step]]))
+
+    def split(self):
+        """The parts are joined again in the other order."""
+        axis, side = self.axis()
+        if side > 1:
+            sides = [side // 2, side - side // 2]
+            inputs, attributes = ([np.int64(sides)], {}) if self.opset > 11 else ([], {"split": sides})
+            self.then("Split", *inputs, axis=axis, **attributes)
+            self.nodes[-1].output.append(second := f"{self.y}b")
+            self.y = self.node("Concat", second, self.y, axis=axis)
+
+    def gather(self):
+        axis, side = self.axis()
+        self.reshaping("Gather", self.random.integers(-side, side, self.pick(2, 5)), axis=axis)
+
+    def tile(self):
+        self.reshaping("Tile", np.int64([1, *(self.pick(1, 2) for _ in self.shape)]))
+
+    def resize(self):
+        if len(self.shape) > 1:
+            scales = np.float32(
+                [1, 1, *(self.pick(2, 1.5, 0.6 if side > 3 else 1) for side in self.shape[1:])]
+            )
+            way = self.pick("asymmetric", "half_pixel", "pytorch_half_pixel", "align_corners")
+            mode = self.pick({"mode": "linear"}, {"nearest_mode": self.pick("floor", "round_prefer_floor")})
+            self.reshaping("Resize", np.float32([]), scales, coordinate_transformation_mode=way, **mode)
+
+    def transposed_convolution(self):
+        if len(self.shape) > 1:
+            size, strides = ([self.pick(1, 2, 3) for _ in self.shape[1:]] for _ in range(2))
+            window = {
+                "strides": strides,
+                "pads": [self.pick(0, (side - 1) // 2) for side in size * 2],
+                "output_padding": [self.pick(0, stride - 1) for stride in strides],
+                "dilations": [self.pick(1, 1, 2) for _ in size],
+            }
+            groups = self.pick(1, math.gcd(self.shape[0], 2)) if self.kind == "float" else 1
+            shape = self.shape[0], self.pick(1, 3), *size
+            self.weighted("ConvTranspose", shape, 1, self.normal(groups * shape[1]), group=groups, **window)
+
+    def choice(self):
+        mask = self.node(self.pick("Less", "Greater"), self.y, self.scales())
+        self.y = self.node("Where", mask, self.y, self.node("Neg", self.y))
+
+
+BLOCKS = """convolution convolution pool mean product arithmetic normalize activate residual move pad function
+    prelu rows pair concatenation slice split gather tile resize transposed_convolution choice"""
 
 
 @st.composite

@@ -74,7 +74,8 @@ def run_qonnx(model, x):
         else:
             run = _session_of(node, samples[0], opset).run
             for values in samples:
-                (values[node.output[0]],) = run(None, {one: values[one] for one in node.input if one})
+                results = run(None, {one: values[one] for one in node.input if one})
+                values.update(zip(node.output, results, strict=True))
     return np.concatenate([values[model.graph.output[0].name] for values in samples])
 
 
@@ -83,7 +84,9 @@ def _session_of(node, values, opset):
         helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(values[name].dtype), None)
         for name in dict.fromkeys(filter(None, node.input))
     ]
-    graph = helper.make_graph([node], "node", inputs, [helper.make_empty_tensor_value_info(node.output[0])])
+    graph = helper.make_graph(
+        [node], "node", inputs, [*map(helper.make_empty_tensor_value_info, node.output)]
+    )
     return _session(helper.make_model(graph, opset_imports=[helper.make_opsetid("", opset)], ir_version=10))
 
 

@@ -154,7 +154,7 @@ def test_the_command_with_an_odd_file_name(tmp_path):
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
-        (cc.Model(8).dense(SMALL), {}, "not for a whole model"),
+        (cc.Model(8).dense(SMALL), {"max_flash": 9999}, "leave out max_flash"),
         (SMALL, {"backend": "table"}, "leave out backend='table'"),
         (SMALL, {"max_ram": 99}, "leave out max_ram"),
     ],

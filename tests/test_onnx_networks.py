@@ -8,8 +8,9 @@ import onnx
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from network_runs import each_compiled_way, each_way
 from onnx import helper
-from onnx_networks import Network, networks
+from onnx_networks import BLOCKS, Network, networks
 from onnx_support import loaded, model_of, run_onnx, run_qonnx
 from support import DATA, needs_data
 
@@ -49,28 +50,40 @@ def test_random_networks(tmp_path, kind, data):
 
 
 @KINDS
+@each_compiled_way
 @settings(max_examples=EXAMPLES // 10)
 @given(st.data())
-def test_random_networks_in_the_jit(tmp_path, kind, data):
+def test_random_networks_compiled(tmp_path, kind, way, data):
     network = data.draw(networks(kind))
-    x = network.normal(4, *network.x_shape)
-    assert_agrees(network, cc.compile(loaded(network.model(), tmp_path))(x), expected(network, x))
+    x = network.normal(3, *network.x_shape)
+    assert_agrees(network, way(loaded(network.model(), tmp_path), x), expected(network, x))
 
 
-@KINDS
-@settings(max_examples=EXAMPLES // 15)
-@given(st.data())
-def test_random_networks_on_a_cortex_m4(tmp_path, kind, data):
-    pytest.importorskip("unicorn")
-    from cse_compiler.emulator import emulate
+def network_of(seed, kind, blocks):
+    network = Network(seed, kind, 11 if kind == "float" and seed % 2 else 21)
+    for block in "quantize", *blocks, "quantize":
+        getattr(network, block)()
+    return network
 
-    network = data.draw(networks(kind))
-    x, code = (
-        network.normal(3, *network.x_shape),
-        cc.emit(loaded(network.model(), tmp_path), target="cortex-m4"),
+
+@pytest.mark.parametrize("block", sorted(set(BLOCKS.split())))
+def test_each_block(tmp_path, block):
+    for seed in range(8):
+        network = network_of(seed, "qdq" if seed > 5 else "float", [block])
+        x = network.normal(4, *network.x_shape)
+        assert_agrees(network, loaded(network.model(), tmp_path).evaluate(x), expected(network, x))
+
+
+@pytest.mark.slow
+@each_compiled_way
+@pytest.mark.parametrize("kind", ["float", "qdq"])
+@pytest.mark.parametrize("first", range(4))
+def test_every_block_compiled(tmp_path, first, kind, way):
+    network = network_of(
+        first, kind, [one for block in BLOCKS.split()[first::4] for one in (block, "quantize")]
     )
-    runs = [emulate(code, one) for one in x]
-    assert_agrees(network, np.stack([run.y for run in runs]), expected(network, x))
+    x = network.normal(3, *network.x_shape)
+    assert_agrees(network, way(loaded(network.model(), tmp_path), x), expected(network, x))
 
 
 @needs_data
@@ -136,6 +149,22 @@ FORMS = {
     "QLinearAdd": [QUANTIZE, ("QLinearAdd", (*X, "t0", *Y, *Y), MICROSOFT)],
     "QLinearSigmoid": [QUANTIZE, ("QLinearSigmoid", (*Y, *X), MICROSOFT)],
     "QLinearGlobalAveragePool": [QUANTIZE, ("QLinearGlobalAveragePool", (*Y, *X), MICROSOFT)],
+    "QLinearMul": [QUANTIZE, ("QLinearMul", (*X, "t0", *Y, *Y), MICROSOFT)],
+    "QLinearLeakyRelu": [QUANTIZE, ("QLinearLeakyRelu", (*Y, *Y), MICROSOFT | {"alpha": 0.3})],
+    "QuickGelu": [("QuickGelu", (), MICROSOFT)],
+    "powers": [("Abs", (), {}), *(("Pow", (np.float32(power),), {}) for power in (0.5, 1.7, 2, -0.5))],
+    "whole powers": [("Pow", (np.float32(5),), {}), ("Tanh", (), {}), ("Pow", (np.float32(4),), {})],
+    "InstanceNormalization": [("InstanceNormalization", (floats(2), floats(2)), {})],
+    "LpNormalization": [("LpNormalization", (), {"axis": 1}), ("LpNormalization", (), {"p": 1})],
+    "ReduceL2": [("ReduceL2", (np.int64([2]),), {}), ("ReduceSum", (np.int64([-1]),), {"keepdims": 0})],
+    "ArgMax": [("ArgMax", (), {"axis": 2, "keepdims": 0})],
+    "the last ArgMin": [("Round", (), {}), ("ArgMin", (), {"axis": 1, "select_last_index": 1})],
+    "a reflected pad": [("Pad", (np.int64([0, 0, 1, 2, 0, 0, 3, 0]),), {"mode": "reflect"})],
+    "Expand": [("Unsqueeze", (np.int64([2]),), {}), ("Expand", (np.int64([3, 1, 1]),), {})],
+    "Resize to sizes": [("Resize", ("", "", np.int64([7, 4])), {"axes": [2, 3], "mode": "linear"})],
+    "ConvTranspose with the same size": [
+        ("ConvTranspose", (floats(2, 3, 3, 4),), {"auto_pad": "SAME_UPPER", "strides": [2, 2]})
+    ],
     "a vector of weights": [("MatMul", (floats(6),), {})],
     "rows merged with the batch": [
         ("Reshape", (np.int64([-1, 6]),), {}),
@@ -171,7 +200,7 @@ def test_weights_on_the_left_inside_a_function(tmp_path):
 @pytest.mark.parametrize(
     ("node", "cause"),
     [
-        (("Tanh", (), {}), "not supported"),
+        (("Tan", (), {}), "not supported"),
         (("Relu", (), {"domain": "own"}), "not supported"),
         (("Relu", (), {"alpha": 0.1}), "attribute 'alpha'"),
         (("Softmax", (), {"axis": 0}), "mixes samples"),
@@ -180,11 +209,14 @@ def test_weights_on_the_left_inside_a_function(tmp_path):
         (("Gemm", (floats(4, 4),), {"transA": 1}), "mixes samples"),
         (("Transpose", (), {}), "first axis"),
         (("Add", (floats(2, 4),), {}), "from sample to sample"),
-        (("Mul", ("x",), {}), "constants"),
+        (("Concat", ("x",), {"axis": 0}), "mixes samples"),
+        (("Gather", (np.int64([0]),), {}), "mixes samples"),
+        (("ArgMax", (), {}), "mixes samples"),
         (("MatMul", ("x",), {}), "neither of its factors"),
-        (("Pow", (np.float32(2),), {}), "power of 1"),
+        (("Pow", (floats(4),), {}), "one number"),
         (("Cast", (), {"to": onnx.TensorProto.INT8}), "float32 to int8"),
-        (("Pad", (np.int64([0, 1, 0, 1]),), {"mode": "reflect"}), "reflect"),
+        (("Resize", ("", np.float32([1, 2])), {"mode": "cubic"}), "cubic"),
+        *(((name, (), {}), "not supported") for name in ("LSTM", "GRU", "Attention", "If", "Loop")),
     ],
 )
 def test_a_refusal_names_the_operator_and_an_output_that_works(tmp_path, node, cause):
@@ -201,30 +233,68 @@ def test_the_number_of_samples_is_no_constant(tmp_path):
         loaded(network.model(), tmp_path)
 
 
-def test_several_outputs_need_a_choice(tmp_path):
-    model = chain((4,), ("Relu", (), {}), ("Neg", (), {})).model()
-    model.graph.output.append(helper.make_empty_tensor_value_info("t0"))
-    with pytest.raises(cc.CompileError, match=r"2 outputs .*output="):
-        loaded(model, tmp_path)
+@each_way
+def test_several_inputs_and_outputs_keep_the_files_order(tmp_path, way):
+    network = chain((4,), ("Relu", (), {}), ("Mul", ("gate",), {}), ("ArgMax", (), {"axis": 1}))
+    model, x = network.model(), {"gate": floats(3, 1), "x": floats(3, 4)}
+    model.graph.input.insert(0, helper.make_tensor_value_info("gate", onnx.TensorProto.FLOAT, ["B", 1]))
+    model.graph.output.extend(map(helper.make_empty_tensor_value_info, ["t1", "x", "t0"]))
+    for y, wanted in zip(way(loaded(model, tmp_path), *x.values()), run_onnx(model, x), strict=True):
+        assert_close(y, wanted)
+
+
+def test_some_outputs_are_chosen(tmp_path):
+    model, x = chain((4,), ("Relu", (), {}), ("Neg", (), {})).model(), floats(2, 4)
     with pytest.raises(cc.CompileError, match="unknown tensor 't9'"):
-        loaded(model, tmp_path, "t9")
-    assert loaded(model, tmp_path, "t0").output == "t0"
+        loaded(model, tmp_path, ["t0", "t9"])
+    for odd in [], ["t0", 1]:
+        with pytest.raises(cc.CompileError, match="a list of names"):
+            loaded(model, tmp_path, odd)
+    negative, positive = loaded(model, tmp_path, ["t1", "t0"]).evaluate(x)
+    assert np.array_equal(positive, x.clip(0)) and np.array_equal(negative, -x.clip(0))
+    assert np.array_equal(loaded(model, tmp_path, ["t0"]).evaluate(x), positive)
+
+
+def test_dynamic_quantization_is_computed_in_floats(tmp_path):
+    weights, scale, x = codes(4, 3) - 20, np.float32(0.01), floats(5, 4)
+    network = chain((4,), ("DynamicQuantizeLinear", (), {}), ("MatMulInteger", (weights, "zero"), {}))
+    network.nodes[0].output.extend(["scale", "zero"])
+    network.then("Cast", to=onnx.TensorProto.FLOAT)
+    network.then("Mul", network.node("Mul", "scale", scale))
+    with pytest.warns(UserWarning, match="computed in float32"):
+        y = cc.compile(loaded(network.model(), tmp_path))(x)
+    assert_close(y, x @ weights * scale)
+    np.testing.assert_allclose(y, run_onnx(network.model(), {"x": x})[0], atol=0.004)
+
+
+def test_channels_last_operators_equal_the_usual_ones_between_transposes(tmp_path):
+    weights, last = floats(4, 2, 3, 2), {"domain": "qonnx.custom_op.channels_last"}
+    nodes = [
+        ("Conv", [weights, floats(4)], PADS),
+        ("BatchNormalization", [*floats(3, 4), 2 + floats(4)], {}),
+        ("MaxPool", [], {"kernel_shape": [2, 3], "strides": [2, 1]}),
+    ]
+    x, usual = floats(3, 2, 5, 6), chain((2, 5, 6), *nodes).model()
+    nodes[0][1][0] = np.moveaxis(weights, 1, -1)
+    model = chain((5, 6, 2), *((name, inputs, own | last) for name, inputs, own in nodes)).model()
+    y = loaded(model, tmp_path).evaluate(np.moveaxis(x, 1, -1))
+    assert_close(np.moveaxis(y, -1, 1), run_onnx(usual, {"x": x})[0])
 
 
 def test_a_refusal_lists_every_obstacle_once(tmp_path):
-    nodes = [("Relu", (), {}), ("Tanh", (), {}), ("Mul", ("x",), {}), ("Tanh", (), {})]
+    nodes = [("Relu", (), {}), ("Tan", (), {}), ("MatMul", (floats(4, 4),), {"odd": 1}), ("Tan", (), {})]
     # Nothing tells the shape after an unknown domain's operator, but the later ones are still named.
     nodes += [("Odd", (), {"domain": "own"}), ("Shape", (), {}), ("Gather", (np.int64([0]),), {})]
     network = chain((4,), *nodes)
-    network.y = network.node("Erf", network.node("Reshape", "t4", network.y))
+    network.y = network.node("Asin", network.node("Reshape", "t4", network.y))
     with pytest.raises(cc.CompileError, match=r"4 obstacles.*1 more.*output='t0' stops before them") as error:
         loaded(network.model(), tmp_path)
-    assert re.findall(r"the (\S+) node", str(error.value)) == ["Tanh", "Mul", "own.Odd", "Erf"]
+    assert re.findall(r"the (\S+) node", str(error.value)) == ["Tan", "MatMul", "own.Odd", "Asin"]
 
 
 def test_a_stop_that_computes_nothing_is_not_advised(tmp_path):
     with pytest.raises(cc.CompileError, match=r"not supported$"):
-        loaded(model := chain((2, 2), ("Flatten", (), {}), ("Tanh", (), {})).model(), tmp_path)
+        loaded(model := chain((2, 2), ("Flatten", (), {}), ("Tan", (), {})).model(), tmp_path)
     with pytest.warns(UserWarning, match="only copies its input"):
         loaded(model, tmp_path, "t0")
 

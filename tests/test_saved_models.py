@@ -112,7 +112,7 @@ def test_a_saved_integer_softmax():
 def test_a_field_of_the_wrong_type_is_refused(field, odd):
     model = cc.Model((2, 2, 1), "int8").conv(np.ones((1, 1, 1, 1))).pool("average", 2)
     manifest, members = unpack(packed(model))
-    holder = next(one for one, key in leaves(manifest["tensors"][1:]) if key == field)
+    holder = next(one for one, key in leaves(manifest["tensors"]) if key == field)
     holder[field] = odd
     with pytest.raises(cc.CompileError):
         from_bytes(pack(manifest, members))

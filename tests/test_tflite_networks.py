@@ -1,14 +1,16 @@
 """Whole TFLite networks against LiteRT's reference kernels."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from network_runs import each_compiled_way, each_way
 from support import DATA, SAMPLES, needs_data
 from tflite_networks import OPERATORS, Chain
-from tflite_support import affine, made, micro_reference, reference
+from tflite_support import affine, made, micro_reference, reference, schema
 
 import cse_compiler as cc
 
@@ -27,6 +29,11 @@ def assert_agrees(y, wanted):
     assert (y.shape, y.dtype) == (wanted.shape, wanted.dtype)
     slack = 1e-5 * max(1, np.abs(wanted).max()) if y.dtype.kind == "f" else 0
     np.testing.assert_allclose(y.astype(float), wanted.astype(float), rtol=0, atol=slack)
+
+
+def assert_all_agree(outputs, wanted):
+    for pair in zip(outputs, wanted, strict=True):
+        assert_agrees(*pair)
 
 
 def check(chain, x=None):
@@ -52,25 +59,98 @@ def test_random_networks(tmp_path, network):
     check(chain_of(tmp_path, *network))
 
 
-@settings(max_examples=settings().max_examples // 6)
+@each_compiled_way
+@settings(max_examples=settings().max_examples // 7)
 @given(networks)
-def test_random_networks_in_the_jit(tmp_path, network):
-    chain = chain_of(tmp_path, *network)
-    path, x = chain.net.save(), chain.x()
-    assert_agrees(cc.compile(cc.load_model(path))(x), reference(path, x))
-
-
-@settings(max_examples=settings().max_examples // 10)
-@given(networks)
-def test_random_networks_on_a_cortex_m4(tmp_path, network):
-    pytest.importorskip("unicorn")
-    from cse_compiler import emulator
-
+def test_random_networks_compiled(tmp_path, way, network):
     chain = chain_of(tmp_path, *network)
     path, x = chain.net.save(), chain.x(2)
-    code, wanted = cc.emit(cc.load_model(path), target="cortex-m4"), reference(path, x)
-    assert_agrees(emulator.emulate(code, x[0], strict=True, offset=1).y, wanted[0])
-    assert chain.is_float or not re.search("NEEDS_(FPU|LIBGCC)", code.header)
+    assert_agrees(way(cc.load_model(path), x), reference(path, x))
+
+
+def with_every_output(folder, dtype, operators):
+    """Each operator starts from x, so that none hides the errors of another."""
+    chain, outputs = Chain(folder, dtype, len(operators[0])), []
+    start = chain.last, chain.shape, chain.coding
+    for operator in operators:
+        chain.last, chain.shape, chain.coding = start
+        getattr(chain, operator)()
+        outputs += [chain.last] * (chain.last != start[0])
+    chain.net.graph.outputs = outputs
+    return chain
+
+
+@pytest.mark.slow
+@each_compiled_way
+@pytest.mark.parametrize("dtype", TYPES)
+def test_every_operator_compiled(tmp_path, dtype, way):
+    chain = with_every_output(tmp_path, dtype, OPERATORS)
+    path, x = chain.net.save(), chain.x(2)
+    assert_all_agree(way(cc.load_model(path), x), reference(path, x))
+
+
+@pytest.mark.slow
+def test_no_operator_on_codes_needs_floats_or_libgcc(tmp_path):
+    model = cc.load_model(with_every_output(tmp_path, "int8", OPERATORS).net.save())
+    assert not re.search("NEEDS_(FPU|LIBGCC)", cc.emit(model, target="cortex-m4").header)
+
+
+@each_way
+@pytest.mark.parametrize("dtype", ["int8", "float32"])
+def test_several_inputs_and_outputs_with_state(tmp_path, dtype, way):
+    chain, outputs = Chain(tmp_path, dtype, 1, (1, 1, 3, 4)), []
+    for operator in "remember", "further_input", "convolution", "remember", "dense", "further_input":
+        getattr(chain, operator)()
+        outputs.insert(0, chain.last)
+    chain.net.graph.outputs, chain.net.graph.inputs = outputs[::2], chain.net.graph.inputs[::-1]
+    path, inputs = chain.net.save(), chain.inputs(6)
+    assert_all_agree(way(cc.load_model(path), *inputs), reference(path, inputs))
+
+
+@given(st.sampled_from(TYPES), st.integers(0, 2**32), st.lists(st.sampled_from(OPERATORS), max_size=3))
+def test_random_networks_with_state(tmp_path, dtype, seed, operators):
+    chain = Chain(tmp_path, dtype, seed, (1, 2, 4, 2))
+    for operator in "remember", *operators, "further_input", "remember":
+        getattr(chain, operator)()
+    path, inputs = chain.net.save(), chain.inputs(5)
+    assert_agrees(cc.load_model(path).evaluate(*inputs), reference(path, inputs))
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("kind", ["ARG_MAX", "ARG_MIN"])
+def test_the_place_of_the_largest_entry(tmp_path, dtype, kind):
+    for axis, label in (1, "INT32"), (-1, "INT64"):
+        chain = Chain(tmp_path, dtype, 0)
+        chain.apply("RELU6")  # which makes ties
+        y = chain.tensor(np.delete(chain.shape, axis).tolist(), None, kind=label)
+        options = made(f"Arg{kind[4:].title()}Options", outputType=getattr(schema.TensorType, label))
+        chain.net.operator(kind, [chain.last, chain.integers([axis])], [y], options)
+        check(chain)
+
+
+FUNCTIONS = "TANH ELU GELU HARD_SWISH LEAKY_RELU EXP LOG ABS SQRT RSQRT"
+
+
+@pytest.mark.parametrize("kind", FUNCTIONS.split())
+def test_a_function_of_every_code(tmp_path, kind):
+    is_positive = kind in ("LOG", "SQRT", "RSQRT")
+    options = made("LeakyReluOptions", alpha=0.2) if kind == "LEAKY_RELU" else None
+    for seed, scale in enumerate(np.geomspace(0.004, 0.3, 25)):
+        chain = Chain(tmp_path, "int8", seed, (1, 256), scale)
+        x = np.arange(-128, 128).clip(chain.coding[1] + 1 if is_positive else -128).astype(np.int8)[None]
+        chain.apply(kind, [], options, coding=(1 / 128, 0) if kind == "TANH" else chain.new_coding())
+        if kind in ("TANH", "ELU", "HARD_SWISH", "LEAKY_RELU", "ABS", "RSQRT"):
+            assert_equals_both_runtimes(chain, x)
+        else:
+            check(chain, x)
+
+
+@pytest.mark.parametrize("kind", f"{FUNCTIONS} SIN COS SIGN FLOOR CEIL ROUND L2_NORMALIZATION".split())
+def test_a_function_of_floats(tmp_path, kind):
+    chain = Chain(tmp_path, "float32", 0, (1, 64))
+    options = {"LEAKY_RELU": made("LeakyReluOptions", alpha=0.2), "L2_NORMALIZATION": made("L2NormOptions")}
+    chain.apply(kind, [], options.get(kind))
+    check(chain, np.abs(chain.x()) + 0.01 if kind in ("LOG", "SQRT", "RSQRT") else np.rint(chain.x() * 8) / 4)
 
 
 def assert_equals_both_runtimes(chain, x):
@@ -79,12 +159,12 @@ def assert_equals_both_runtimes(chain, x):
     assert_agrees(cc.load_model(path, runtime="tflite-micro").evaluate(x), micro_reference(path, x))
 
 
-@pytest.mark.parametrize("kind", ["SOFTMAX", "LOGISTIC"])
+@pytest.mark.parametrize("kind", ["SOFTMAX", "LOG_SOFTMAX", "LOGISTIC"])
 def test_softmax_and_sigmoid_at_every_scale(tmp_path, kind):
     for seed, scale in enumerate(np.geomspace(1e-4, 40, 60)):
         chain = Chain(tmp_path, "int8", seed, (1, 2 + seed), scale)
         options = made("SoftmaxOptions", beta=chain.pick(1.0, 0.7)) if kind == "SOFTMAX" else None
-        chain.apply(kind, [], options, coding=(1 / 256, -128))
+        chain.apply(kind, [], options, coding=(1 / 16, 127) if "LOG_" in kind else (1 / 256, -128))
         x = chain.x(200)
         assert_equals_both_runtimes(chain, x >> np.arange(200, dtype=np.uint8)[:, None].view(np.int8) % 8)
 
@@ -202,8 +282,10 @@ def test_dynamic_range_weights_agree_on_inputs_that_need_no_rounding(tmp_path):
 @pytest.mark.parametrize(
     ("append", "cause"),
     [
-        (lambda chain: chain.apply("TANH"), "TANH.*not supported"),
-        (lambda chain: chain.apply("MUL", [chain.last]), "MUL.*must be a constant"),
+        *((partial(Chain.apply, kind=kind), f"{kind}.*not supported") for kind in ("LSTM", "SVDF", "WHILE")),
+        (lambda chain: chain.apply("DIV", [chain.last]), "DIV.*supported in float32"),
+        (lambda chain: chain.apply("GATHER", [chain.last]), "GATHER.*must be a constant"),
+        (lambda chain: chain.apply("REVERSE_V2", [chain.integers([0])]), "mixes the samples"),
         (
             lambda chain: chain.apply("ADD", [chain.last], made("AddOptions", fusedActivationFunction=4)),
             "TANH",
@@ -228,26 +310,21 @@ def test_a_refusal_lists_every_obstacle_once(tmp_path):
     chain = Chain(tmp_path, "int8", 0, (1, 4))
     chain.dense()
     name = f"t{chain.last}"
-    for kind, operands in ("TANH", []), ("MUL", [chain.last]), ("TANH", []), ("RELU", []):
+    for kind, operands in ("CUMSUM", []), ("DIV", [chain.last]), ("CUMSUM", []), ("RELU", []):
         chain.apply(kind, operands)
-    chain.last = chain.net.operator("ARG_MAX", [chain.last], [chain.tensor((1,), None, kind="INT32")])
     chain.apply("ONE_HOT")
-    chain.net.graph.outputs.append(0)
-    wanted = f"5 obstacles: .1. it has 2 outputs.*1 more.*output='{name}' stops before them"
+    wanted = f"3 obstacles: .*1 more.*output='{name}' stops before them"
     with pytest.raises(cc.CompileError, match=wanted) as error:
         cc.load_model(chain.net.save())
-    assert re.findall(r"(\w+), which makes", str(error.value)) == ["TANH", "MUL", "ARG_MAX", "ONE_HOT"]
+    assert re.findall(r"(\w+), which makes", str(error.value)) == ["CUMSUM", "DIV", "ONE_HOT"]
 
 
-def test_state_is_named_whole_and_no_idle_stop_is_advised(tmp_path):
-    chain = Chain(tmp_path, "int8", 0, (1, 4))
+def test_state_needs_a_first_value_and_no_idle_stop_is_advised(tmp_path):
+    chain = Chain(tmp_path, "int8", 0, (1, 1, 1, 4))
     chain.apply("QUANTIZE", coding=chain.new_coding())
-    handle = chain.net.operator("VAR_HANDLE", [], [chain.tensor((), None, kind="RESOURCE")])
-    past = chain.net.operator("READ_VARIABLE", [handle], [chain.tensor((1, 4), chain.coding)])
-    chain.net.operator("ASSIGN_VARIABLE", [handle, chain.last], [-1])
-    chain.net.graph.operators[-1].outputs = []
-    chain.apply("ADD", [past], made("AddOptions"))
-    with pytest.raises(cc.CompileError, match=r"3 obstacles.*VAR_H.*READ_V.*ASSIGN_V.*not supported$"):
+    chain.remember()
+    del chain.net.graph.operators[0]
+    with pytest.raises(cc.CompileError, match=r"READ_VARIABLE.*no CALL_ONCE gives.*a first value$"):
         cc.load_model(chain.net.save())
 
 

@@ -55,7 +55,7 @@ class Chain:
     def fused(self, kind, **fields):
         return made(f"{kind}Options", fusedActivationFunction=self.pick(0, 0, 1, 2, 3), **fields)
 
-    def weights(self, shape, axis=0, per_channel=True):
+    def weights(self, shape, axis=0, per_channel=True, may_pack=True):
         rows, is_signed = shape[axis], self.dtype == np.int8
         if self.is_float:
             return [
@@ -67,7 +67,8 @@ class Chain:
             [self.pick(1 / 256, 0.003, self.random.uniform(0.001, 0.004)) for _ in range(count)]
         )
         codes, kind, zero_point = self.values(shape), None, 0 if is_signed else self.pick(128, 119)
-        if is_signed and per_channel and self.pick(0, 0, 1) and not (self.is_for_micro and len(shape) == 2):
+        may_pack &= not (self.is_for_micro and len(shape) == 2)
+        if is_signed and per_channel and self.pick(0, 0, 1) and may_pack:
             codes, kind, scales = packed(codes >> 4, 4), "INT4", scales * 16
         bias = self.random.integers(-3000, 3000, rows).astype(np.int32)
         return [
@@ -210,21 +211,174 @@ class Chain:
             self.apply("EXPAND_DIMS", [self.integers(-3)], shape=(*self.shape[:-2], 1, *self.shape[-2:]))
         self.apply("SQUEEZE", [], made("SqueezeOptions", squeezeDims=[1]), (batch, *self.shape[2:]))
 
+    def function(self):
+        kinds = ["TANH", "HARD_SWISH", *["GELU"] * (not self.is_for_micro)]
+        kinds += ["ELU", "ABS"] * (self.dtype != np.uint8) + ["SIN", "NEG", "SQUARE"] * self.is_float
+        kind = self.pick(*kinds)
+        options = made("GeluOptions", approximate=self.pick(False, True)) if kind == "GELU" else None
+        coding = (1 / 128, 128 * (self.dtype == np.uint8)) if kind == "TANH" else self.new_coding()
+        self.apply(kind, [], options, coding=coding)
 
-OPERATORS = [
-    "convolution",
-    "depthwise",
-    "dense",
-    "matmul",
-    "pool",
-    "mean",
-    "constant",
-    "prelu",
-    "residual",
-    "activation",
-    "exponential",
-    "pad",
-    "transpose",
-    "blocks",
-    "one_row",
-]
+    def log_softmax(self):
+        self.apply("LOG_SOFTMAX", coding=(1 / 16, 255 if self.dtype == np.uint8 else 127))
+
+    def reduced(self, axes, coding=None):
+        shape = tuple(1 if axis in axes else side for axis, side in enumerate(self.shape))
+        self.apply("MEAN", [self.integers(axes)], made("ReducerOptions", keepDims=True), shape, coding)
+
+    def pair(self):
+        """With a mean of the same tensor, which is broadcast, as in squeeze-and-excite."""
+        before, shape, coding = self.last, self.shape, self.coding
+        kind = self.pick("MUL", "MUL", "ADD", "SUB", "MAXIMUM", "MINIMUM")
+        scaled = len(kind) == 3
+        self.reduced(self.pick([1, 2], [3], [2]), self.new_coding() if scaled else None)
+        options, coding = (self.fused(kind.title()), self.new_coding()) if scaled else (None, coding)
+        self.apply(kind, [before], options, shape, coding, flip=self.pick(False, True))
+
+    def layer_normalization(self):
+        """As the converter spells it out."""
+        if self.dtype == np.uint8:  # the runtime has no root for it
+            return
+        x, shape = self.last, self.shape
+        self.reduced([3], self.new_coding())
+        mean = self.last
+        self.apply("SQUARED_DIFFERENCE", [x], shape=shape, coding=(0.25, -128))
+        self.reduced([3])
+        epsilon = self.tensor((1,), (1 / 128, 0), np.array([0.5 if self.is_float else 64], self.dtype))
+        self.apply("ADD", [epsilon], made("AddOptions"))
+        self.apply("RSQRT", coding=(1 / 128, -128))
+        inverse, self.last = self.last, x
+        self.apply("SUB", [mean], made("SubOptions"), shape, self.new_coding())
+        self.apply("MUL", [inverse], made("MulOptions"), coding=(1 / 32, 0))
+
+    def resized(self, axis, side):
+        return (*self.shape[:axis], int(side), *self.shape[axis + 1 :])
+
+    def concatenation(self):
+        axis, before = self.pick(1, 2, 3), self.last
+        self.apply("RELU6")
+        others = self.pick([before], [before, self.last])
+        shape = self.resized(axis, self.shape[axis] * (1 + len(others)))
+        self.apply(
+            "CONCATENATION", others, made("ConcatenationOptions", axis=self.pick(axis, axis - 4)), shape
+        )
+
+    def slice(self):
+        begin = [0, *(self.pick(0, side // 2) for side in self.shape[1:])]
+        if self.pick(0, 1):
+            shape = tuple(side - first for side, first in zip(self.shape, begin, strict=True))
+            return self.apply("SLICE", [self.integers(begin), self.integers([-1, *shape[1:]])], shape=shape)
+        strides = [1, *(self.pick(1, 1, 2, -1) for _ in "hwc")]
+        each = zip(self.shape, begin, strides, strict=True)
+        shape = tuple(len(range(side)[first::stride]) for side, first, stride in each)
+        operands = [*map(self.integers, (begin, [0] * 4, strides))]
+        return self.apply("STRIDED_SLICE", operands, made("StridedSliceOptions", endMask=15), shape)
+
+    def split(self):
+        """The parts are joined again in the other order."""
+        axis = self.pick(1, 2, 3)
+        sides = [self.shape[axis] // 2, -(-self.shape[axis] // 2)]
+        if not sides[0]:
+            return
+        parts = [self.tensor(self.resized(axis, side), self.coding) for side in sides]
+        if sides[0] == sides[1]:
+            self.net.operator(
+                "SPLIT", [self.integers(axis), self.last], parts, made("SplitOptions", numSplits=2)
+            )
+        else:
+            operands = [self.last, self.integers([-1, sides[1]]), self.integers(axis)]
+            self.net.operator("SPLIT_V", operands, parts, made("SplitVOptions", numSplits=2))
+        self.last = parts[1]
+        self.apply("CONCATENATION", parts[:1], made("ConcatenationOptions", axis=axis))
+
+    def gather(self):
+        axis = self.pick(1, 2, 3)
+        indices = self.random.integers(0, self.shape[axis], self.pick(1, 3, 5))
+        options = made("GatherOptions", axis=axis)
+        self.apply("GATHER", [self.integers(indices)], options, self.resized(axis, len(indices)))
+
+    def tile(self):
+        axis = self.pick(1, 2, 3)
+        if self.is_for_micro or (self.pick(0, 1) and self.shape[axis] > 1):
+            pads = np.eye(4, dtype=int)[axis, :, None] * [1, self.pick(0, 1)]
+            options = made("MirrorPadOptions", mode=self.pick(0, 1))
+            self.apply(
+                "MIRROR_PAD",
+                [self.integers(pads)],
+                options,
+                self.resized(axis, self.shape[axis] + pads.sum()),
+            )
+        else:
+            times = self.integers(1 + np.eye(4, dtype=int)[axis])
+            self.apply("TILE", [times], shape=self.resized(axis, 2 * self.shape[axis]))
+
+    def resize(self):
+        kind = self.pick("ResizeBilinear", "ResizeNearestNeighbor")
+        sides = [self.pick(2 * side, side + 3, 3) for side in self.shape[1:3]]
+        options = made(f"{kind}Options", **self.pick({}, {"alignCorners": True}, {"halfPixelCenters": True}))
+        if self.is_for_micro and "Nearest" in kind:  # it has no half pixels there
+            options.halfPixelCenters = False
+        name = "RESIZE_BILINEAR" if "Bilinear" in kind else "RESIZE_NEAREST_NEIGHBOR"
+        self.apply(name, [self.integers(sides)], options, (self.shape[0], *sides, self.shape[3]))
+
+    def transposed_convolution(self):
+        size, strides = ([self.pick(*choices) for _ in "hw"] for choices in ((1, 2, 3, 4), (1, 2, 2, 3)))
+        is_valid, rows = self.pick(0, 1), self.pick(1, 3)
+        sides = np.multiply(self.shape[1:3], strides) + is_valid * np.maximum(np.subtract(size, strides), 0)
+        shape = (self.shape[0], *sides.tolist(), rows)
+        weights, bias = self.weights((rows, *size, self.shape[3]), may_pack=False)
+        options = made("TransposeConvOptions", padding=is_valid, strideH=strides[0], strideW=strides[1])
+        x, self.last = self.last, self.integers(shape)
+        self.apply("TRANSPOSE_CONV", [weights, x, bias], options, shape, self.new_coding())
+
+    def choice(self):
+        if self.dtype == np.uint8:
+            return
+        before, mask = self.last, self.tensor(self.shape, None, kind="BOOL")
+        limit = self.tensor((1,), self.coding, self.values(1))
+        self.net.operator(self.pick("LESS", "GREATER_EQUAL"), [before, limit], [mask])
+        self.apply("RELU6")
+        chosen, self.last = self.last, mask
+        self.apply("SELECT_V2", [before, chosen])
+
+    def remember(self):
+        """As a streaming model does: the rows of the steps before come first, and the oldest one goes."""
+        net, (_, rows, *others) = self.net, self.shape
+        name, shape = made("VarHandleOptions", sharedName=f"v{self.last}"), (1, 2, *others)
+        main, subgraphs = net.graph, net.model.subgraphs
+        if len(subgraphs) == 1:
+            net.operator("CALL_ONCE", [], [], made("CallOnceOptions", initSubgraphIndex=1))
+            main.operators.insert(0, main.operators.pop())
+            net.subgraph()
+            net.graph.inputs = []
+        net.graph = subgraphs[1]
+        first = self.pick(self.values(shape), np.full(shape, *self.values(1)))
+        handle = net.operator("VAR_HANDLE", [], [self.tensor((), None, kind="RESOURCE")], name)
+        net.operator("ASSIGN_VARIABLE", [handle, self.tensor(shape, self.coding, first)], [])
+        net.graph = main
+        handle = net.operator("VAR_HANDLE", [], [self.tensor((), None, kind="RESOURCE")], name)
+        past = net.operator("READ_VARIABLE", [handle], [self.tensor(shape, self.coding)])
+        options = made("ConcatenationOptions", axis=1)
+        self.apply("CONCATENATION", [past], options, (1, rows + 2, *others), flip=True)
+        operands = [self.last, self.integers([0, rows, 0, 0]), self.integers(shape)]
+        net.operator(
+            "ASSIGN_VARIABLE",
+            [handle, net.operator("SLICE", operands, [self.tensor(shape, self.coding)])],
+            [],
+        )
+        main.outputs = [self.last]
+
+    def further_input(self):
+        kind, shape = self.pick("ADD", "MUL"), self.pick(self.shape, (self.shape[0], 1, 1, self.shape[3]))
+        self.net.graph.inputs.append(self.tensor(shape, self.new_coding()))
+        self.apply(kind, self.net.graph.inputs[-1:], self.fused(kind.title()), coding=self.new_coding())
+
+    def inputs(self, count):
+        shapes = (self.net.graph.tensors[index].shape for index in self.net.graph.inputs)
+        return tuple(self.values((count, *shape[1:])) for shape in shapes)
+
+
+_NAMES = """convolution depthwise dense matmul pool mean constant prelu residual activation exponential pad
+    transpose blocks one_row function log_softmax pair layer_normalization concatenation slice split gather
+    tile resize transposed_convolution choice"""
+OPERATORS = _NAMES.split()

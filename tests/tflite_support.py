@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cse_compiler as cc
+from cse_compiler.model.calls import as_several, one_or_several
 
 schema = pytest.importorskip("ai_edge_litert.schema_py_generated")
 litert = pytest.importorskip("ai_edge_litert.interpreter")
@@ -59,7 +60,7 @@ class Net:
         fields = {"inputs": inputs, "outputs": outputs, "builtinOptions": options}
         self.graph.operators.append(made("Operator", opcodeIndex=index, builtinOptionsType=which, **fields))
         self.graph.outputs = outputs[:1]
-        return outputs[0]
+        return outputs[0] if outputs else None
 
     def connect(self, weights, kind="FLOAT32", **fields):
         y = self.tensor("y", (1, self.graph.tensors[weights].shape[0]), kind, **fields)
@@ -90,32 +91,34 @@ class Net:
 
 
 def reference(path, x, output=None):
-    """What LiteRT's reference kernels give for each sample of x."""
+    """What LiteRT's reference kernels give for each sample of x. Several inputs or outputs are a tuple."""
     run = litert.Interpreter(
         model_content=path.read_bytes(),
         experimental_op_resolver_type=litert.OpResolverType.BUILTIN_REF,
         experimental_preserve_all_tensors=output is not None,
     )
     run.allocate_tensors()
-    (given,), results = run.get_input_details(), []
-    y = (
-        next(one for one in run.get_tensor_details() if one["name"] == output)
-        if output
-        else run.get_output_details()[0]
-    )
-    for batch in x.reshape(-1, *given["shape"]):
-        run.set_tensor(given["index"], batch)
+    given, results = run.get_input_details(), []
+    named = [one for one in run.get_tensor_details() if one["name"] == output] if output else []
+    for batches in _in_batches(x, given[0]["shape"][0]):
+        for one, batch in zip(given, batches, strict=True):
+            run.set_tensor(one["index"], batch.reshape(one["shape"]))
         run.invoke()
-        results.append(run.get_tensor(y["index"]))
-    return np.concatenate(results)
+        results.append([run.get_tensor(y["index"]) for y in named or run.get_output_details()])
+    return one_or_several([*map(np.concatenate, zip(*results, strict=True))])
 
 
 def micro_reference(path, x):
     """What TFLite Micro gives for each sample of x."""
     runtime = pytest.importorskip("tflite_micro.python.tflite_micro.runtime")
     run, results = runtime.Interpreter.from_bytes(path.read_bytes(), arena_size=2**20), []
-    for batch in x.reshape(-1, *run.get_input_details(0)["shape"]):
-        run.set_input(batch, 0)
+    for batches in _in_batches(x, run.get_input_details(0)["shape"][0]):
+        for place, batch in enumerate(batches):
+            run.set_input(batch, place)
         run.invoke()
         results.append(run.get_output(0).copy())
     return np.concatenate(results)
+
+
+def _in_batches(x, size):
+    return zip(*(np.split(one, len(one) // size) for one in as_several(x)), strict=True)

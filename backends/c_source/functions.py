@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from cse_compiler.backends.c_source.instructions import (
     C_TYPES,
     Expression,
-    Operand,
+    LlvmOperand,
     expression_of,
     no_form,
     typed_operands,
@@ -26,7 +26,7 @@ _LONGEST_EXPRESSION = 90
 @dataclass
 class _Block:
     lines: list[tuple[str, Expression]] = field(default_factory=list)  # each with its value's name, if any
-    phis: dict[str, dict[str, Operand]] = field(default_factory=dict)  # their values, by the block before
+    phis: dict[str, dict[str, LlvmOperand]] = field(default_factory=dict)  # their values, by the block before
     condition: str = ""
     targets: list[str] = field(default_factory=list)
 
@@ -72,7 +72,7 @@ class CFunction:
             if opcode == "phi":
                 self._types[name] = kind = rest.split()[0]
                 pairs = re.findall(r"\[\s*([^\s,]+), ([^\s\]]+)\]", rest)
-                block.phis[name] = {source: Operand(kind, word) for word, source in pairs}
+                block.phis[name] = {source: LlvmOperand(kind, word) for word, source in pairs}
             elif opcode == "br":
                 block.targets = re.findall(r"label (%[\w.]+)", rest)
                 block.condition = "".join(map(str, typed_operands(rest)))

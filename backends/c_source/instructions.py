@@ -31,7 +31,7 @@ class Expression(NamedTuple):
     compares: bool = False
 
 
-class Operand(NamedTuple):
+class LlvmOperand(NamedTuple):
     llvm_type: str
     word: str
 
@@ -71,17 +71,17 @@ class Operand(NamedTuple):
         return f"INT{self.bits}_MIN" if self.number == half else str((self.number + half) % (2 * half) - half)
 
 
-def typed_operands(text: str) -> list[Operand]:
-    return [Operand(*pair) for pair in _TYPED.findall(text)]
+def typed_operands(text: str) -> list[LlvmOperand]:
+    return [LlvmOperand(*pair) for pair in _TYPED.findall(text)]
 
 
 def expression_of(opcode: str, rest: str) -> Expression:
     """`rest` is what follows the opcode. Branches, phis and allocas are the function's business."""
     words = rest.replace(",", "").split()
     if opcode in _BINARY or opcode in ("shl", "lshr", "ashr"):
-        return _arithmetic(opcode, Operand(*words[:2]), Operand(words[0], words[2]))
+        return _arithmetic(opcode, LlvmOperand(*words[:2]), LlvmOperand(words[0], words[2]))
     if opcode in ("icmp", "fcmp"):
-        return _comparison(words[0], Operand(*words[1:3]), Operand(words[1], words[3]))
+        return _comparison(words[0], LlvmOperand(*words[1:3]), LlvmOperand(words[1], words[3]))
     if opcode == "call":
         return _call(rest)
     if opcode == "load":
@@ -118,7 +118,7 @@ def _float(word: str) -> str:
     return f"({float_literal(value, 32)})" if math.copysign(1, value) < 0 else float_literal(value, 32)
 
 
-def _arithmetic(opcode: str, a: Operand, b: Operand) -> Expression:
+def _arithmetic(opcode: str, a: LlvmOperand, b: LlvmOperand) -> Expression:
     if opcode in _BINARY:
         is_negative = opcode == "add" and b.number is not None and a.bits > 1 and b.number >> a.bits - 1
         text = (
@@ -134,7 +134,7 @@ def _arithmetic(opcode: str, a: Operand, b: Operand) -> Expression:
     return Expression(f"({C_TYPES[a.llvm_type]})({text})" if a.wide != str(a) else text, a.llvm_type)
 
 
-def _comparison(predicate: str, a: Operand, b: Operand) -> Expression:
+def _comparison(predicate: str, a: LlvmOperand, b: LlvmOperand) -> Expression:
     relation, is_signed = predicate[-2:], predicate[0] == "s"
     if a.llvm_type == "float":
         unordered = {name: f"!({a} {opposite} {b})" for name, opposite in _OPPOSITES.items()}
@@ -149,7 +149,7 @@ def _comparison(predicate: str, a: Operand, b: Operand) -> Expression:
     return Expression(text, "i1", compares=True)
 
 
-def _decided(relation: str, a: Operand, b: Operand, is_signed: bool) -> bool | None:
+def _decided(relation: str, a: LlvmOperand, b: LlvmOperand, is_signed: bool) -> bool | None:
     """The result, if it is the same for all values. Compilers warn of such a comparison."""
     if a.word == b.word:
         return relation in ("eq", "le", "ge")
@@ -164,14 +164,14 @@ def _decided(relation: str, a: Operand, b: Operand, is_signed: bool) -> bool | N
     return None
 
 
-def _address(base: Operand, index: Operand, size: int) -> Expression:
+def _address(base: LlvmOperand, index: LlvmOperand, size: int) -> Expression:
     if index.number is None:
         return Expression(f"{base} + (uintptr_t){index.signed}" + f" * {size}u" * (size > 1), "ptr")
     offset = int(index.signed) * size
     return Expression(f"{base} {'-' if offset < 0 else '+'} {abs(offset)}u" if offset else str(base), "ptr")
 
 
-def _conversion(opcode: str, value: Operand, new: str) -> Expression:
+def _conversion(opcode: str, value: LlvmOperand, new: str) -> Expression:
     if new not in C_TYPES:
         raise no_form(f"{opcode} to {new}")
     if opcode == "ptrtoint":  # it may become an address again, so it keeps all its bits

@@ -62,7 +62,7 @@ class _Module:
     def _spelled(self, symbol: str) -> str:
         if symbol in self._exported:
             return symbol[1:]
-        return self._name + symbol.removeprefix("@csec").replace(".", "_")
+        return f"{self._name}_own" + symbol.removeprefix("@csec").replace(".", "_")
 
     def _use(self, symbol: str) -> str:
         """What stands for a global in an expression. A function is printed when it is first used."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from cse_compiler.backends.verilog.datapath import datapath_text, input_bits_of, output_bits_of
 from cse_compiler.ir.netlist import Netlist, nodes_of
 from cse_compiler.ir.ranges import Interval
-from cse_compiler.passes.hardware.activations import Activation, Ramp, Staircase
+from cse_compiler.passes.hardware.activations import ActivationLogic, Ramp, Staircase
 
 
 class _Bus(NamedTuple):
@@ -64,7 +64,7 @@ class Top:
         self.netlists.append(netlist)
         self.latency += netlist.graph["latency"]
 
-    def add_activations(self, activations: list[Activation], title: str, is_last: bool) -> None:
+    def add_activations(self, activations: list[ActivationLogic], title: str, is_last: bool) -> None:
         """One for each element. A ramp's factor must be a power of two."""
         part, spans = self._begin(title), [one.span for one in activations]
         y = _Bus(f"{part}_y", hull(spans).signed_bits if is_last else hull(spans).bits, spans)

@@ -142,6 +142,8 @@ class Selector:
                 self.left_out[one.backend] = refusal.partition(";")[0]
             elif not one.compiles_quickly(profile, job):
                 self.left_out[one.backend] = "too slow to compile for this matrix"
+            elif job.network_terms > one.most_network_terms:
+                self.left_out[one.backend] = "too slow to compile for this many layers"
             else:
                 self.left_out.setdefault(one.backend, "it would not run the graph's shared sums")
                 kept.append(one)

@@ -52,10 +52,10 @@ class Ramp(NamedTuple):
     span: Interval
 
 
-Activation = Staircase | Ramp
+ActivationLogic = Staircase | Ramp
 
 
-def activations(links: list[Link], x: Coded, is_last: bool) -> tuple[list[Activation], Coded]:
+def activations(links: list[Link], x: Coded, is_last: bool) -> tuple[list[ActivationLogic], Coded]:
     """One for each element. The last of a network puts the values themselves on its wires."""
 
     def value_at(wires: Array) -> Array:
@@ -65,7 +65,7 @@ def activations(links: list[Link], x: Coded, is_last: bool) -> tuple[list[Activa
     _require_no_wrapping(links, wires * x.gains + x.offsets)
     ends = value_at(wires)
     if (line := _exact_line(links, x)) is not None:
-        found: list[Activation] = [
+        found: list[ActivationLogic] = [
             Ramp(factor, addend, 0, Interval(low, high)) if low < high else Staircase([], [low])
             for factor, addend, (low, high) in zip(*line, np.sort(ends.T).tolist(), strict=True)
         ]
@@ -137,7 +137,7 @@ def _level_starts(value_at: Callable[[Array], Array], wires: Array, ends: Array)
     return reached
 
 
-def _cheapest(starts: Array, first: int, last: int, link: Link) -> Activation:
+def _cheapest(starts: Array, first: int, last: int, link: Link) -> ActivationLogic:
     starts, sign = starts[: abs(last - first)], 1 if last >= first else -1
     thresholds, jumps = np.unique(starts, return_counts=True)
     if len(thresholds) > _FEW_THRESHOLDS:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -53,6 +54,13 @@ def lowered(given: Model, options: Options) -> Model:
     return model
 
 
+def _network_terms(model: Model) -> dict[str, int]:
+    """For each layer: its own, and those of the layers that meet more vectors."""
+    terms = {name: step.matrix.nnz for name in model.order() if isinstance(step := model.step(name), Layer)}
+    order = sorted(terms, key=lambda name: (-vectors_of(model, name), terms[name]))
+    return dict(zip(order, accumulate(terms[name] for name in order), strict=True))
+
+
 class NetworkBuilder:
     """The routines that are settled, and the layers that still need a microkernel."""
 
@@ -70,14 +78,17 @@ class NetworkBuilder:
         self._layouts = Layouts(model)
         self._layers: dict[str, CompiledLayer] = {}
         self._objects: dict[tuple[str, int], RoutineObject] = {}
-        weights = sum(step.matrix.nnz for step in map(model.step, model.order()) if isinstance(step, Layer))
-        cold = not any(part.holds_code(weights) for part in options.target.likely_parts)
+        terms = _network_terms(model)
+        cold = not any(
+            part.holds_code(max(terms.values(), default=0)) for part in options.target.likely_parts
+        )
         for name in self._homes.steps_that_run():
             try:
                 if isinstance(model.step(name), Layer):
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
-                    image = self._image(name)
-                    self.open[name] = prepared.with_job(is_planar=True, image=image, starts_cold=cold)
+                    self.open[name] = prepared.with_job(
+                        is_planar=True, image=self._image(name), starts_cold=cold, network_terms=terms[name]
+                    )
                 else:
                     self.variants[name] = [BatchVariant(step_code(model, name, options.target, self._homes))]
             except CompileError as error:
