@@ -182,8 +182,8 @@ NAMED = {
 }
 NAMED |= {part.name: replace(NAMED[part.core], name=part.name, part=part) for part in PARTS}
 
-# C source is planned for a plain 32-bit core that has a multiplier and needs aligned addresses.
-C99 = replace(NAMED["cortex-m3"], name="C99", flags="+strict-align", becomes_c=True)
+# C source is planned for a plain 32-bit core that has a multiplier and an FPU, and needs aligned addresses.
+C99 = replace(NAMED["cortex-m4"], name="C99", flags="+strict-align,-dsp", becomes_c=True)
 
 _CUSTOM = re.compile(r"[\w.]+(-[\w.]*)*(:[\w.+-]*(:[\w.,+-]*)?)?", re.ASCII)
 _HOSTED = re.compile(

@@ -33,8 +33,9 @@ class NetworkSource(CFiles, CompiledNetwork):
         module = _Module(
             re.sub(r'([%@])"([\w.]+)"', r"\1\2", text), self.name, parameters_of(self.model, self.name)
         )
-        body = "\n".join([*module.arrays(code._data), *module.functions])
-        self._set_files(SideFile.stamped(header), header, prelude(body), body)
+        functions = "\n".join(module.functions)
+        parts = prelude(functions), *module.arrays(code._data), functions
+        self._set_files(SideFile.stamped(header), header, *parts)
 
 
 class _Module:
@@ -52,12 +53,10 @@ class _Module:
             if symbol in self._sizes:
                 yield f"static BYTES({self._sizes[symbol]}) {self._spelled(symbol)};\n"
             elif symbol not in self._defined:
-                numbers = [*map(str, data or b"\0")]  # C has no array of 0 bytes
-                lines = (
-                    ",".join(numbers[at : at + _BYTES_A_LINE]) for at in range(0, len(numbers), _BYTES_A_LINE)
-                )
-                values = ",\n".join(lines)
-                yield f"static const BYTES({len(numbers)}) {self._spelled(symbol)} = {{{{\n{values}\n}}}};\n"
+                data = data or b"\0"  # C has no array of 0 bytes
+                lines = (data[at : at + _BYTES_A_LINE] for at in range(0, len(data), _BYTES_A_LINE))
+                values = ",\n".join(",".join(map(str, line)) for line in lines)
+                yield f"static const BYTES({len(data)}) {self._spelled(symbol)} = {{{{\n{values}\n}}}};\n"
 
     def _spelled(self, symbol: str) -> str:
         if symbol in self._exported:

@@ -69,10 +69,6 @@ class Candidate:
         return math.prod(each) ** (1 / len(each)) if each else self.cycles + others
 
 
-# For `most_network_terms`: as many as take about ten seconds, if LLVM compiles each, or if we only visit each.
-TERMS_FOR_LLVM, TERMS_FOR_PYTHON = 80_000, 500_000
-
-
 @dataclass(frozen=True)
 class Microkernel:
     name: str  # its backend's, then a slash and its own
@@ -87,7 +83,8 @@ class Microkernel:
     is_interleaved: bool = False  # its lanes run across vectors, so it finishes one row at a time
     # `auto` passes over a microkernel that would keep the user waiting.
     compiles_quickly: Callable[[Profile, Job], bool] = lambda profile, job: True
-    # The same for a network as a whole. The layers that run most often are served first.
+    # The same for a network as a whole: as many terms as take it about ten seconds. They go to the layers
+    # that run most often.
     most_network_terms: float = math.inf
 
     @property

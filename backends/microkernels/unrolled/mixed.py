@@ -15,7 +15,7 @@ import numpy as np
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.base import TERMS_FOR_PYTHON, Candidate, Microkernel, frontier
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.csr.gaps import GAPS
 from cse_compiler.backends.microkernels.csr.general import GENERAL_CSR
 from cse_compiler.backends.microkernels.dense.packed import PACKED
@@ -143,5 +143,5 @@ MIXED = Microkernel(
     "a loop over the first columns, and straight-line code for the others",
     _candidates,
     compiles_quickly=lambda profile, job: not profile.is_flat or compiles_quickly(profile, job),
-    most_network_terms=TERMS_FOR_PYTHON,
+    most_network_terms=300_000,
 )

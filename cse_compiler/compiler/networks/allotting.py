@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cse_compiler.compiler.choice import Choice
+from cse_compiler.compiler.fitting import AS_NEAR
 from cse_compiler.compiler.selector import Fits, Selector
 
 _GAIN_A_ROUND = 0.002  # of all cycles; each round of builds must promise this much more than the last
@@ -48,9 +49,10 @@ def front_of(selector: Selector, vectors: int, fits: Fits) -> list[tuple[float, 
 
 
 def _points(selector: Selector, vectors: int, fits: Fits, hopeful: bool = True) -> list[_Point]:
-    """If none is expected to fit in RAM, the one that takes the least."""
+    """If none is expected to fit in RAM, those that take about the least."""
     sizes = [(selector.expected(one, hopeful), one) for one in selector.choices]
-    fitting = [pair for pair in sizes if fits(pair[0])] or [min(sizes, key=lambda pair: pair[0].ram)]
+    near = AS_NEAR * min(size.ram for size, _ in sizes)
+    fitting = [pair for pair in sizes if fits(pair[0])] or [pair for pair in sizes if pair[0].ram <= near]
     return [_Point(size.flash, vectors * one.rank, one) for size, one in fitting]
 
 

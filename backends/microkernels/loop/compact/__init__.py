@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.base import TERMS_FOR_PYTHON, Candidate, Microkernel, frontier
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.indexing import Indexing, indexing_of
 from cse_compiler.backends.microkernels.least_code import least_code_after_search
 from cse_compiler.backends.microkernels.loop.compact.emitter import emit
@@ -64,5 +64,5 @@ COMPACT_LOOP = Microkernel(
     "loop/compact",
     "walks the graph with 16-bit sums and short indices",
     _candidates,
-    most_network_terms=TERMS_FOR_PYTHON,
+    most_network_terms=300_000,
 )

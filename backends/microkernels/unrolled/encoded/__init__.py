@@ -6,7 +6,7 @@ from functools import partial
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.codegen.program import Program
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.base import TERMS_FOR_PYTHON, Candidate, Microkernel
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.least_code import least_code_after_search
 from cse_compiler.backends.microkernels.unrolled import MAX_TERMS
 from cse_compiler.backends.microkernels.unrolled.encoded.estimate import Written, estimates
@@ -75,5 +75,5 @@ ENCODED = Microkernel(
     "straight-line machine code of a few bytes a term",
     _candidates,
     compiles_quickly=compiles_quickly,
-    most_network_terms=TERMS_FOR_PYTHON,
+    most_network_terms=300_000,
 )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cse_compiler.backends.codegen.encoders import encoder_for
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.base import TERMS_FOR_LLVM, Candidate, Microkernel
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.least_code import least_code_after_search
 from cse_compiler.backends.microkernels.unrolled.general.emitter import emit
 from cse_compiler.backends.microkernels.unrolled.general.tuning import block_rows, streams, tile_lanes
@@ -74,5 +74,5 @@ GENERAL_UNROLLED = Microkernel(
     has_small_form=True,
     is_interleaved=True,
     compiles_quickly=_compiles_quickly,
-    most_network_terms=TERMS_FOR_LLVM,
+    most_network_terms=50_000,
 )

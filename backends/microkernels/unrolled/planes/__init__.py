@@ -12,7 +12,7 @@ import numpy as np
 
 from cse_compiler.backends.image import Image
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.base import TERMS_FOR_LLVM, Candidate, Microkernel
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel
 from cse_compiler.backends.microkernels.stage_cost import stage_cost
 from cse_compiler.backends.microkernels.unrolled.chains import blocks_of, has_only_chains
 from cse_compiler.backends.microkernels.unrolled.planes.emitter import PlaneSchedule, emit_planes, gain_of
@@ -80,5 +80,5 @@ PLANES = Microkernel(
     _candidates,
     runs_whole_layers=True,
     has_channels_first=True,
-    most_network_terms=TERMS_FOR_LLVM,
+    most_network_terms=80_000,
 )

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from cse_compiler.backends.job import Job
-from cse_compiler.backends.microkernels.base import TERMS_FOR_PYTHON, Candidate, Microkernel, frontier
+from cse_compiler.backends.microkernels.base import Candidate, Microkernel, frontier
 from cse_compiler.backends.microkernels.strips.estimate import strip_candidates
 from cse_compiler.backends.microkernels.strips.method import takes_strips
 from cse_compiler.backends.microkernels.unrolled.chains import has_only_chains
@@ -56,5 +56,5 @@ UNROLLED_STRIP = Microkernel(
     "straight-line additions on two pixels of a strip, in the halves of a register",
     _candidates,
     runs_whole_layers=True,
-    most_network_terms=TERMS_FOR_PYTHON,
+    most_network_terms=110_000,
 )
