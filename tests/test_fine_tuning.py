@@ -22,7 +22,8 @@ def _torch():
 
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_the_simulation_follows_litert(tmp_path, operator):
-    from cse_compiler.quantization.training.simulation import Simulation, floats
+    from cse_compiler.quantization.training.simulation import Simulation
+    from cse_compiler.quantization.training.torch_steps import floats
 
     for seed in range(12):
         chain = Chain(tmp_path, dtype := ("int8", "uint8", "float32")[seed % 3], seed)

@@ -114,28 +114,13 @@ class CFunction:
 
     def _statements(self, label: str, after: str) -> list[str]:
         block, lines = self._blocks[label], []
-        # Compilers warn if they can see that a comparison's operand has a narrow range, so it gets a variable.
-        readers = " ".join(
-            [
-                block.condition,
-                *(
-                    one.text
-                    for name, one in block.lines
-                    if not one.compares and (not name or self._uses[name])
-                ),
-            ]
-        )
-        used_here = set(_VALUE.findall(readers))
-        for name, expression in block.lines:
-            if name and not self._uses[name]:
-                continue
+        needed = [(name, one) for name, one in block.lines if not name or self._uses[name]]
+        # Compilers warn if they see that a comparison's operand has a narrow range, so it gets a variable.
+        readers = [block.condition, *(one.text for _, one in needed if not one.compares)]
+        used_once_here = {name for name in _VALUE.findall(" ".join(readers)) if self._uses[name] == 1}
+        for name, expression in needed:
             text = self._printed(expression.text)
-            if (
-                name in used_here
-                and self._uses[name] == 1
-                and expression.is_movable
-                and len(text) < _LONGEST_EXPRESSION
-            ):
+            if name in used_once_here and expression.is_movable and len(text) < _LONGEST_EXPRESSION:
                 self._inlined[name] = text if re.fullmatch(r"(\(\w+\))*\w+", text) else f"({text})"
             else:
                 lines.append(f"{self._variable(name)} = {text};" if name else f"{text};")
@@ -146,10 +131,8 @@ class CFunction:
             condition = self._printed(block.condition)
             if taken[0] == after:
                 condition, taken, otherwise = f"!{condition}", [otherwise], after
-            way = " ".join(self._jump(label, taken[0]))
-            lines.append(
-                f"if {condition if condition[0] == '(' and condition[-1] == ')' else f'({condition})'} {{ {way} }}"
-            )
+            condition = condition if condition[0] == "(" and condition[-1] == ")" else f"({condition})"
+            lines.append(f"if {condition} {{ {' '.join(self._jump(label, taken[0]))} }}")
         return lines + self._jump(label, otherwise)[: -1 if otherwise == after else None]
 
     def _jump(self, source: str, target: str) -> list[str]:

@@ -44,7 +44,7 @@ class LlvmOperand(NamedTuple):
         """Of an integer constant, without a sign."""
         if self.word[0] in "%@" or self.llvm_type[0] != "i":
             return None
-        return int({"true": "1", "false": "0"}.get(self.word, self.word)) % 2**self.bits
+        return int({"true": "1", "false": "0"}.get(self.word, self.word)) % (1 << self.bits)
 
     def __str__(self) -> str:
         if self.word[0] in "%@":

@@ -23,16 +23,12 @@ class NetworkSource(CFiles, CompiledNetwork):
 
     def __init__(self, code: NetworkCode) -> None:
         self.name, self.model, self.layers, self.cycles = code.name, code.model, code.layers, code.cycles
-        self._machine, self.scratch_bytes, self.constant_bytes = (
-            code._machine,
-            code.scratch_bytes,
-            len(code._data),
-        )
+        self._machine, self.scratch_bytes = code._machine, code.scratch_bytes
+        self.constant_bytes = len(code._data)
         header = network_header(self, self.name, code._exports)
         text = re.sub(r'^@"csec\.data".*', "", code._exports.llvm_ir, flags=re.M)
-        module = _Module(
-            re.sub(r'([%@])"([\w.]+)"', r"\1\2", text), self.name, parameters_of(self.model, self.name)
-        )
+        unquoted = re.sub(r'([%@])"([\w.]+)"', r"\1\2", text)
+        module = _Module(unquoted, self.name, parameters_of(self.model, self.name))
         functions = "\n".join(module.functions)
         parts = prelude(functions), *module.arrays(code._data), functions
         self._set_files(SideFile.stamped(header), header, *parts)

@@ -2,13 +2,15 @@
 
 import re
 
-_CHECKS = """/* It needs bytes in little-endian order, and signed integers that wrap and shift as in two's complement. */
+_CHECKS = """\
+/* It needs little-endian bytes, and signed integers that wrap and shift as in two's complement. */
 #if defined(__BIG_ENDIAN__) || defined(__ARMEB__) || defined(__XTENSA_EB__) \\
     || (defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__) \\
     || (defined(__IAR_SYSTEMS_ICC__) && !__LITTLE_ENDIAN__)
 #error "this network's constants are little-endian"
 #endif
-typedef char csec_suits_this_compiler[sizeof(int) <= 4 && (int8_t)0xFEu == -2 && (int32_t)-2 >> 1 == -1 ? 1 : -1];
+typedef char csec_suits_this_compiler[
+    sizeof(int) <= 4 && (int8_t)0xFEu == -2 && (int32_t)-2 >> 1 == -1 ? 1 : -1];
 
 #define BYTES(count) union { unsigned char bytes[count]; uint64_t aligned; }
 
@@ -31,7 +33,8 @@ _FLOAT_CHECKS = """/* Its floats round where the code says so, and nowhere else.
 #pragma STDC FP_CONTRACT OFF
 #endif
 """
-_ANY_TYPE = """/* The same memory holds tensors of several types in turn. Plain C allows that only byte by byte. */
+_ANY_TYPE = """\
+/* The same memory holds tensors of several types in turn. Plain C allows that only byte by byte. */
 #if defined(__GNUC__) && !defined(CSEC_PLAIN_C)
 #define ALIASING 1
 #else
@@ -49,9 +52,13 @@ _OTHERS = {
     "max_of": "uint32_t max_of(uint32_t a, uint32_t b) { return (int32_t)a > (int32_t)b ? a : b; }",
     "min_of": "uint32_t min_of(uint32_t a, uint32_t b) { return (int32_t)a < (int32_t)b ? a : b; }",
     "bits_of": "uint32_t bits_of(float x) { union { float x; uint32_t bits; } u; u.x = x; return u.bits; }",
-    "float_of": "float float_of(uint32_t bits) { union { float x; uint32_t bits; } u; u.bits = bits; return u.x; }",
+    "float_of": "float float_of(uint32_t n) { union { float x; uint32_t bits; } u; u.bits = n; return u.x; }",
 }
 HELPER_NAME = re.compile(rf"\b((?:load|store)_(?:u\d+|float)(?:_unaligned)?|{'|'.join(_OTHERS)})(?=\()")
+
+
+def is_in_prelude(name: str) -> bool:
+    return bool(HELPER_NAME.match(f"{name}(")) or name in ("BYTES", "KEEP_LOOP", "HELPER", "ALIASING")
 
 
 def prelude(code: str) -> str:
@@ -71,6 +78,7 @@ def _access(name: str) -> str:
     body = f"    {kind} value;\n{body}    return value;\n" if is_load else body
     if not unaligned:
         direct = "return *(any *)at;" if is_load else "*(any *)at = value;"
-        body = f"#if ALIASING\n    typedef {kind} __attribute__((__may_alias__)) any;\n    {direct}\n#else\n{body}#endif\n"
+        alias = f"typedef {kind} __attribute__((__may_alias__)) any;"
+        body = f"#if ALIASING\n    {alias}\n    {direct}\n#else\n{body}#endif\n"
     head = f"{kind} {name}(uintptr_t at)" if is_load else f"void {name}(uintptr_t at, {kind} value)"
     return f"HELPER {head}\n{{\n{body}}}\n"

@@ -57,7 +57,7 @@ class RoutineObject(ObjectFiles):
 
 
 class CompiledNetwork:
-    """Shapes are those of one sample. `input_shape`, `dtype` and the like are of the first input and output."""
+    """Shapes are of one sample. `input_shape`, `dtype` and the like are of the first input and output."""
 
     model: Model  # after the model passes
     layers: list[CompiledLayer]

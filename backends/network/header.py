@@ -65,8 +65,8 @@ def _functions_text(network: CompiledNetwork, name: str, exports: Exports) -> st
     model, macro = network.model, name.upper()
     parameters = {one: ", ".join(own) or "void" for one, own in parameters_of(model, name).items()}
     if len(_arguments(model)) == 2 and not model.states:
-        sizes = (model.type(tensor).size for tensor in (model.input, model.output))
-        return functions_text(name, parameters[name], next(sizes), next(sizes), exports)
+        x, y = model.type(model.input), model.type(model.output)
+        return functions_text(name, parameters[name], x.size, y.size, exports)
     call = {function: f"void {function}({own});\n" for function, own in parameters.items()}
     tensors = "Reads each x and overwrites each y. No y may overlap another tensor."
     scratch = f"scratch is {macro}_SCRATCH_BYTES bytes, with any alignment and content."

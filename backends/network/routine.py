@@ -2,8 +2,9 @@
 
     void routine(OUT *y, const void *data, void *scratch, const IN *x, ...)
 
-It handles one sample. y overlaps no input, but for the parts of a concatenation that are in place. Nothing may be read or written outside a tensor. Tensors are
-aligned only to their type. Scratch holds anything on entry.
+It handles one sample. y overlaps no input, but for the parts of a concatenation that are in place. Nothing
+may be read or written outside a tensor. Tensors are aligned only to their type. Scratch holds anything on
+entry.
 """
 
 from typing import Any

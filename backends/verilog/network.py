@@ -31,7 +31,7 @@ class VerilogNetwork(VerilogFiles):
 
     def encode(self, x: ArrayLike) -> Array:
         """The elements of the port x, as [sample, element], for a batch of the model's inputs."""
-        values = self._chain.model.copy().finish(self.input_tensor).evaluate(x).astype(np.int64)
+        values = np.asarray(self._chain.model.copy().finish(self.input_tensor).evaluate(x), np.int64)
         return (values.reshape(len(values), self.inputs) - self.input_offset) // self.input_step
 
     def decode(self, y: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from cse_compiler.backends.c_source.network import NetworkSource
+from cse_compiler.backends.c_source.prelude import is_in_prelude
 from cse_compiler.backends.c_source.source import CSource
 from cse_compiler.backends.profile import Profile
 from cse_compiler.backends.targets import C99
@@ -32,6 +33,8 @@ def c_source(T: object, options: Options, name: str) -> CSource:
 
 def network_source(model: Model, options: Options, name: str) -> NetworkSource:
     _refuse_budget(options)
+    if is_in_prelude(name):
+        raise CompileError(f"the C source has a helper named {name!r}; choose another name")
     return NetworkSource(network_code(model, replace(options, target=C99), name))
 
 

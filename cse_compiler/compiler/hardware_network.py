@@ -14,7 +14,7 @@ from cse_compiler.compiler.hardware import verilog_code
 from cse_compiler.compiler.options import Options
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Layer, Reshape
-from cse_compiler.passes.hardware.activations import Activation, Coded, Ramp, activations
+from cse_compiler.passes.hardware.activations import ActivationLogic, Coded, Ramp, activations
 from cse_compiler.passes.hardware.integer_chain import Link, integer_chain
 from cse_compiler.passes.model.pipeline import optimize_model
 
@@ -76,5 +76,5 @@ class _TopBuilder:
         self.top.add_sums(code.nx, title)
 
 
-def _without_factor(activation: Activation) -> Activation:
+def _without_factor(activation: ActivationLogic) -> ActivationLogic:
     return activation._replace(factor=1) if isinstance(activation, Ramp) else activation

@@ -101,7 +101,7 @@ class Programs:
         """One program's y. x need not lie in the input range."""
         job, source = replace(self.plan.job, input_range=None), self.plan.source
         executable = Executable([runner], (source.rows, source.columns), job, len(runner.parts))
-        y = executable.entry(x, None)
+        y: Array | None = executable.entry(x, None)
         assert y is not None
         return y
 

@@ -61,7 +61,7 @@ class Model(TensorGraph):
     def depthwise(
         self, weights: ArrayLike, bias: ArrayLike | None = None, *, strides: OneOrTwo = 1, pads: OneOrTwo = 0
     ) -> Self:
-        """As `conv`, with weights of (outputs, height, width). Each channel makes the same number of outputs."""
+        """As `conv`, with weights of (outputs, height, width). Each channel makes equally many outputs."""
         filters, channels = _numbers("weights", weights, 3), self.type(self.output).channels
         if len(filters) % channels:
             raise CompileError(f"weights of shape {filters.shape} do not suit {channels} channels")
@@ -72,11 +72,8 @@ class Model(TensorGraph):
         """The sum of two models that have grown from the same one, as in a residual block."""
         if not isinstance(other, Model):
             return NotImplemented
-        sides = (
-            [self, other] if self._is_plain and other._is_plain else [self._as_floats(), other._as_floats()]
-        )
-        joined = self.copy()
-        a, b = (joined._grafted(side) for side in sides)
+        are_plain, joined = self._is_plain and other._is_plain, self.copy()
+        a, b = (joined._grafted(side if are_plain else side._as_floats()) for side in (self, other))
         if joined.type(a).dtype == FLOAT32:
             return joined.finish(joined.add(Add(), a, b), *self.output_names[1:])
         total = joined.add(QuantizedAdd(OutputStage(), OutputStage(), OutputStage()), a, b)

@@ -64,6 +64,7 @@ FORMULAS: dict[str, Callable[[Any, Any, Any, Any], Any]] = {
 # These never fall, as long as alpha and beta are not negative.
 _RISING = "sigmoid tanh leaky-relu elu celu hard-sigmoid softplus exp erf sign floor ceil round"
 _POWERS = {2: "square", 3: "cube", 0.5: "sqrt", -0.5: "rsqrt", -1: "reciprocal"}
+_POWERS_BY_PARITY = {0.0: "even-power", 1.0: "odd-power"}
 NUMPY = SimpleNamespace(
     **vars(np) | {name: getattr(scipy.special, name) for name in ("expit", "erf", "erfc")}
 )
@@ -86,7 +87,7 @@ class Activation(Step):
     def power(exponent: float) -> "Activation":
         if exponent in _POWERS:
             return Activation(_POWERS[exponent])
-        return Activation({0: "even-power", 1: "odd-power"}.get(exponent % 2, "power"), exponent)
+        return Activation(_POWERS_BY_PARITY.get(exponent % 2, "power"), exponent)
 
     def result(self, *inputs: TensorType) -> TensorType:
         self.require(self.kind in FORMULAS, "is no known function; a later release may have saved it")
@@ -115,7 +116,7 @@ class Activation(Step):
 
     @property
     def ignores_layout(self) -> bool:
-        return self.alpha.size == self.beta.size == 1
+        return np.size(self.alpha) == np.size(self.beta) == 1
 
     @property
     def rises(self) -> bool:

@@ -56,10 +56,8 @@ class Bilinear(Step):
             lines, down = between(0, row, code.x_types[0].shape[1] * channels)
             with code.loop(0, width) as column:
                 pixels, across = between(1, column, channels)
-                starts, y = (
-                    [x + line + pixel for pixel in pixels for line in lines],
-                    code.y + (row * width + column) * channels,
-                )
+                starts = [x + line + pixel for pixel in pixels for line in lines]
+                y = code.y + (row * width + column) * channels
                 with code.runs(channels) as (at, lanes):
                     corners = [start.load(at, lanes).to(sum_type(x.dtype)) for start in starts]
                     y[at] = _mixed(corners, down, across).to(x.dtype)

@@ -9,7 +9,7 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.model.step import FLOAT32, Code, Step, TensorType
 
 MASK = np.dtype(np.uint8)  # 1 for true, and 0 for false
-_RELATIONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq, ">=": operator.ge, ">": operator.gt}
+RELATIONS = {"<": operator.lt, "<=": operator.le, "==": operator.eq, ">=": operator.ge, ">": operator.gt}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +22,12 @@ class Compare(Step):
 
     def result(self, *inputs: TensorType) -> TensorType:
         a, b = inputs
-        self.require(self.relation in _RELATIONS, f"has the unknown relation {self.relation!r}")
+        self.require(self.relation in RELATIONS, f"has the unknown relation {self.relation!r}")
         self.require(a.dtype == b.dtype, f"cannot compare {a} and {b}")
         return TensorType(self.common_shape(a, b), MASK)
 
     def evaluate(self, *inputs: Array) -> Array:
-        return np.asarray(_RELATIONS[self.relation](*inputs), MASK)
+        return np.asarray(RELATIONS[self.relation](*inputs), MASK)
 
     def emit(self, code: Code) -> None:
         with code.operands() as (at, _, (a, b)):

@@ -1,4 +1,4 @@
-"""The steps that take parts of a tensor, or join several. Where a part lies in one piece, nothing is copied."""
+"""The steps that take parts of a tensor, or join several. A part in one piece is not copied."""
 
 import math
 import operator

@@ -118,7 +118,7 @@ class QuantizedLogSoftmax(QuantizedSoftmax):
 def _log(total: Any, fraction: Any, bits: Any, inverse: Callable[[Any], Any]) -> Any:
     """The logarithm in Q5 of a total in Q12, which is `fraction` × 2**bits.
 
-    The total becomes r × 2**(k ± ¼), with r from √½ to 1. A ratio of two polynomials then gives ln r + ¼ ln 2.
+    The total becomes r × 2**(k ± ¼), with r from √½ to 1. A ratio of polynomials then gives ln r + ¼ ln 2.
     """
     root = 2**0.25
     half_root, centre = _fixed(0.5**0.5), _fixed(1 / root)

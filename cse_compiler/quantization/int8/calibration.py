@@ -7,10 +7,11 @@ import numpy as np
 
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError
+from cse_compiler.ir.output_stage import OutputStage
 from cse_compiler.model.graph import Model
 from cse_compiler.model.numbers import holds, limits, shrunk
 from cse_compiler.model.step import FLOAT32
-from cse_compiler.model.steps import Clip, Layer, Pad, Step
+from cse_compiler.model.steps import Clip, Gather, Layer, Pad, Step
 from cse_compiler.quantization.lines import ClampedLine
 from cse_compiler.quantization.running import affordable, tensors_by_batch
 
@@ -55,9 +56,13 @@ class TensorCoding(NamedTuple):
         """The same line, of codes and no longer of real values."""
         return line.after(self.scale, -self.zero_point * self.scale)
 
+    def stage_after(self, line: ClampedLine) -> OutputStage:
+        """Gives the codes of what the line makes of an integer."""
+        return line.then(1 / self.scale, self.zero_point).as_stage(CODE_TYPE, self.zero_point)
+
 
 def keeps_coding(step: Step) -> bool:
-    return step.only_moves or step.picks_maxima or isinstance(step, Pad)
+    return step.only_moves or step.picks_maxima or isinstance(step, Pad | Gather)
 
 
 class Calibration:

@@ -47,6 +47,10 @@ class Converter:
             return False
         if isinstance(step, steps.Add):
             self._sum(name, *sources)
+        elif isinstance(step, steps.Multiply):
+            self._product(name, *sources)
+        elif isinstance(step, steps.Concatenate | steps.Extreme):
+            self._on_one_coding(name, step, *sources)
         elif isinstance(step, steps.Pool) and step.kind != "max":
             self._mean(name, step, *self._codes(*sources))
         elif keeps_coding(step):
@@ -81,6 +85,22 @@ class Converter:
         stages = (coding.before(ClampedLine(1 / unit)).as_stage(INT32) for coding in (first, second))
         a_stage, b_stage = (replace(stage, offset=None, low=None, high=None) for stage in stages)
         self._add_staged(name, steps.QuantizedAdd(a_stage, b_stage, _NO_STAGE), ClampedLine(unit), a, b)
+
+    def _product(self, name: str, *sources: str) -> None:
+        (a, first), (b, second) = map(self._codes, sources)
+        a_stage, b_stage = (OutputStage(bias=np.array(-coding.zero_point)) for coding in (first, second))
+        line = ClampedLine(first.scale * second.scale)
+        self._add_staged(name, steps.QuantizedMultiply(a_stage, b_stage, _NO_STAGE), line, a, b)
+
+    def _on_one_coding(self, name: str, step: steps.Step, *sources: str) -> None:
+        """For a step that picks from several tensors. Each is first brought to the coding of its result."""
+        own, parts = self.calibration.coding(name), []
+        for x, coding in map(self._codes, sources):
+            if coding != own or self.new.type(x).dtype != CODE_TYPE:
+                stage = own.stage_after(coding.before(ClampedLine()))
+                x = self.new.add(steps.Pointwise(stage), x, name=f"{name}.part", **own._asdict())
+            parts.append(x)
+        self._add_coded(name, step, own, *parts)
 
     def _mean(self, name: str, pool: steps.Pool, x: str, coding: TensorCoding) -> None:
         """A mean has a narrower range than its terms, so it gets a scale of its own if its count is fixed."""
@@ -121,8 +141,7 @@ class Converter:
         """`line` takes the step's sums to the values of the old tensor."""
         if name in self.floats and name in self.before_layers:
             coding = self.calibration.coding(name)
-            stage = line.then(1 / coding.scale, coding.zero_point).as_stage(CODE_TYPE, coding.zero_point)
-            self._add_coded(name, replace(step, stage=stage), coding, *inputs)
+            self._add_coded(name, replace(step, stage=coding.stage_after(line)), coding, *inputs)
         else:
             self._add_as_it_was(
                 name, replace(step, stage=line.as_stage(self.model.type(name).dtype)), *inputs

@@ -15,7 +15,8 @@ from cse_compiler.quantization.filters import LayerCodes
 from cse_compiler.quantization.rounding import INT8
 from cse_compiler.quantization.running import affordable, layers_of
 from cse_compiler.quantization.student import Settings, Student
-from cse_compiler.quantization.training.simulation import Simulation, floats
+from cse_compiler.quantization.training.simulation import Simulation
+from cse_compiler.quantization.training.torch_steps import floats
 from cse_compiler.quantization.training.weights import TrainedLayer
 
 _STEPS, _BATCH, _WARM_UP = 4000, 32, 30

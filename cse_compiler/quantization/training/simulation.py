@@ -4,11 +4,11 @@ Values are not rounded, since a step of 8 bits is small against what training ch
 and the gradient passes straight through.
 """
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -20,8 +20,8 @@ from cse_compiler.model.numbers import limits, shrunk
 from cse_compiler.model.step import FLOAT32
 from cse_compiler.quantization.filters import Filters, zero_point_of
 from cse_compiler.quantization.lines import ClampedLine
+from cse_compiler.quantization.training.torch_steps import Forward, as_function, as_move, floats
 
-Forward = Callable[..., Tensor]
 Weights = Mapping[str, tuple[Tensor, Tensor]]  # each layer's, and its bias
 
 _COARSE = 64  # levels
@@ -38,20 +38,20 @@ class Simulation:
         """Every tensor. A layer that is not in `weights` has its own."""
         values, every = {self.model.input: x}, {**self.weights, **weights}
         for name in self._order:
-            inputs = (values[source] for source in self.model.inputs(name))
+            inputs = (values[source] for source in _sources(self.model, name))
             values[name] = self._functions[name](*inputs, *every.get(name, ()))
         return values
 
     def _function(self, name: str) -> Forward:
         model, step = self.model, self.model.step(name)
-        zeros = [zero_point_of(model, source) for source in model.inputs(name)]
+        zeros = [zero_point_of(model, source) for source in _sources(model, name)]
         if isinstance(step, steps.Layer):
             filters = Filters.of(model, name, _line_of(step.stage, name))
             self.weights[name] = floats(filters.weights), floats(filters.bias)
             product = _product(filters)
             clamp = self._ending(name, ClampedLine(1, 0, filters.low, filters.high))
             return lambda x, weights, bias: clamp(product(x, weights, bias))
-        inner, line = _without_zero_points(step, name, zeros, model.type(model.inputs(name)[0]))
+        inner, line = _without_zero_points(step, name, zeros, model.type(_sources(model, name)[0]))
         line = line.clamped(*limits(model.type(name).dtype)).then(1, -zero_point_of(model, name))
         ending = self._ending(name, line)
         return lambda *inputs: ending(inner(*inputs))
@@ -63,8 +63,9 @@ class Simulation:
         return lambda v: (y := clamp(v)) + (y.round() - y).detach()
 
 
-def floats(values: Any) -> Tensor:
-    return torch.tensor(np.asarray(values), dtype=torch.float32)
+def _sources(model: Model, name: str) -> Sequence[str]:
+    """A constant reads the input, for the number of samples."""
+    return model.inputs(name) or [model.input]
 
 
 def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tuple[Forward, ClampedLine]:
@@ -73,29 +74,29 @@ def _without_zero_points(step: Any, name: str, zeros: list[int], x: Any) -> tupl
     if step.is_elementwise and step.arity == 1 and (line := ClampedLine.of_step(step)):
         return lambda v: v, line.after(1, zeros[0])
     match step:
-        case steps.Add():
-            return torch.add, ClampedLine()
+        case steps.QuantizedMultiply():
+            first, second = map(_applying, _sides(step, name, zeros))
+            return lambda a, b: first(a) * second(b), _line_of(step.stage, name)
         case steps.QuantizedAdd():
             return _sum(step, name, zeros)
         case steps.Pool():
             taps = step.window.taps if step.kind == "sum" else 1
             return _pool(step, zeros[0], x.shape), ClampedLine(1, zeros[0] * taps)
-        case steps.Reshape():
-            return lambda v: v.reshape(len(v), *step.shape), same
-        case steps.Transpose():
-            return lambda v: v.permute(0, *(axis + 1 for axis in step.axes)), same
         case steps.Pad():
             pads = [side for pair in step.pads[::-1] for side in pair]
             return lambda v: functional.pad(v, pads, value=step.value - zeros[0]), same
         case steps.Lookup():
             return _interpolation(step.table, zeros[0] - np.iinfo(x.dtype).min), ClampedLine()
-        case steps.Sigmoid():
-            return torch.sigmoid, ClampedLine()
-        case steps.Softmax():
-            return lambda v: v.softmax(-1), ClampedLine()
+        case steps.QuantizedLogSoftmax():
+            return lambda v: (v * step.input_scale).log_softmax(-1), ClampedLine(16, np.iinfo(x.dtype).max)
         case steps.QuantizedSoftmax():
             return lambda v: (v * step.input_scale).softmax(-1), ClampedLine(256, np.iinfo(x.dtype).min)
-    raise _no_gradient(name, "its thresholds" if step.has_stage else step.op)
+    if move := as_move(step):
+        return move, same
+    if (function := as_function(step)) is None:
+        raise _no_gradient(name, "its thresholds" if step.has_stage else step.op)
+    restorers = [_applying(ClampedLine(1, zero)) for zero in zeros]
+    return lambda *inputs: function(*map(operator.call, restorers, inputs)), ClampedLine()
 
 
 def _no_gradient(name: str, what: str) -> CompileError:
@@ -147,13 +148,14 @@ def _product(filters: Filters) -> Forward:
     return convolve
 
 
+def _sides(step: Any, name: str, zeros: list[int]) -> list[ClampedLine]:
+    pairs = zip((step.first, step.second), zeros, strict=True)
+    return [_line_of(stage, name).after(1, zero) for stage, zero in pairs]
+
+
 def _sum(step: steps.QuantizedAdd, name: str, zeros: list[int]) -> tuple[Forward, ClampedLine]:
-    last, stages = _line_of(step.stage, name), (step.first, step.second)
-    sides = [
-        _line_of(stage, name).after(1, zero).then(last.gain)
-        for stage, zero in zip(stages, zeros, strict=True)
-    ]
-    first, second = map(_applying, sides)
+    last = _line_of(step.stage, name)
+    first, second = (_applying(side.then(last.gain)) for side in _sides(step, name, zeros))
     return lambda a, b: first(a) + second(b), ClampedLine(1, last.bias, last.low, last.high)
 
 

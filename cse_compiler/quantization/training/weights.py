@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cse_compiler.quantization.filters import LayerCodes, to_int8, usable_codes
 from cse_compiler.quantization.rounding import INT8, Rounder, Setting
-from cse_compiler.quantization.training.simulation import floats
+from cse_compiler.quantization.training.torch_steps import floats
 
 
 class TrainedLayer:

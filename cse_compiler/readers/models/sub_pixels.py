@@ -1,7 +1,7 @@
 """A transposed convolution as a plain one, which has a row for each output channel and sub-pixel.
 
-With a stride of 2, an even pixel of y meets only the even taps, and an odd one only the odd taps. So each pixel
-of x gives a block of 2×2, and no product is spent on the zeros between the pixels of x.
+With a stride of 2, an even pixel of y meets only the even taps, and an odd one only the odd taps. So each
+pixel of x gives a block of 2×2, and no product is spent on the zeros between the pixels of x.
 """
 
 import math
@@ -33,7 +33,7 @@ class SubPixels:
         self.window = Window((taps[0], taps[1]), pads=(pads[0], pads[1]))
 
     def matrix(self, filters: Array) -> Array:
-        """From (outputs, height, width, channels). Its rows are the outputs of one sub-pixel after another."""
+        """From (outputs, height, width, channels). Its rows are the outputs of each sub-pixel in turn."""
         (tall, wide), (down, across) = self.window.size, self.strides
         outputs, height, width, channels = filters.shape
         padded = np.pad(filters, ((0, 0), (0, tall * down - height), (0, wide * across - width), (0, 0)))

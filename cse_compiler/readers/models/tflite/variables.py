@@ -39,7 +39,7 @@ class Variables:
         return values[-1]
 
     def _handles(self, constants: SubgraphConstants) -> dict[int, VariableKey]:
-        handles = {}
+        handles: dict[int, VariableKey] = {}
         for operator in self._operators(constants, "VAR_HANDLE"):
             if (table := operator.BuiltinOptions()) is not None:
                 options = schema.view_as(tflite.VarHandleOptions, table)

@@ -21,7 +21,7 @@ def _slice(call: Call) -> View:
         starts, ends, axes, strides = (
             call.for_batches(call.node.input[at])[number].real().tolist()
             if call.has(at)
-            else attributes.get(name)
+            else attributes.get(name, [])
             for at, name in enumerate(("starts", "ends", "axes", "steps"), 1)
         )
         shape, picked = x.file_shape(batch), {}

@@ -91,8 +91,8 @@ def _dequantize_linear(call: Call) -> View:
 
 def note_dynamic() -> None:
     warnings.warn(
-        "layers with dynamic quantization are computed in float32; ONNX Runtime rounds their inputs to 8 bits, "
-        "so its results differ a little",
+        "layers with dynamic quantization are computed in float32; ONNX Runtime rounds their inputs to "
+        "8 bits, so its results differ a little",
         stacklevel=1,
     )
 

@@ -55,19 +55,17 @@ def _resize(call: Call) -> View:
 def _scales_and_sides(call: Call, x: View, is_old: bool) -> dict[int, tuple[Any, int]]:
     """For the axes of the sample that change."""
     axes, shape = call.attributes.get("axes", range(x.rank)), x.file_shape(call.batches[0])
-    scales = np.float32(call.setting("scales", 1 if is_old else 2, []))
-    if np.size(scales):
-        sides = [
-            int(scale * np.float32(shape[axis])) for axis, scale in zip(axes, np.ravel(scales), strict=True)
-        ]
+    scales = np.ravel(call.setting("scales", 1 if is_old else 2, [])).astype(np.float32)
+    old = np.array([shape[axis] for axis in axes], np.float32)
+    if scales.size:
+        sides = [int(scale * side) for scale, side in zip(scales, old, strict=True)]
     else:
-        sides = (
-            [shape[0], *call.sides(3, lambda batch: x.file_shape(batch)[:1])]
-            if axes[0] == 0
-            else call.array(3).tolist()
-        )
-        scales = np.float32(sides) / np.float32([shape[axis] for axis in axes])
-    each = zip(axes, np.ravel(scales), sides, strict=True)
+        if axes[0] == 0:
+            sides = [shape[0], *call.sides(3, lambda batch: x.file_shape(batch)[:1])]
+        else:
+            sides = call.array(3).tolist()
+        scales = np.array(sides, np.float32) / old
+    each = zip(axes, scales, sides, strict=True)
     return {call.axis(x, axis): (scale, side) for axis, scale, side in each if scale != 1}
 
 

@@ -52,7 +52,7 @@ def transposed_sides(
     call: Call, x: View, window: Window, spans: Sequence[int]
 ) -> tuple[list[int], list[int]]:
     """Of a transposed convolution: what its pads cut off the top and the left, and its height and width."""
-    attributes, rank, cut, sides = call.attributes, len(x.shape) - 1, [], []
+    attributes, rank, cut, sides = call.attributes, len(x.shape) - 1, list[int](), list[int]()
     mode, extra = attributes.get("auto_pad"), [0, *attributes.get("output_padding", [0, 0])][-2:]
     for axis, side in enumerate(x.stored.shape[:2]):
         whole = (side - 1) * window.strides[axis] + spans[axis] + extra[axis]

@@ -1,6 +1,6 @@
 """Imports a TFLite file's main subgraph as a model. Integers follow a runtime's reference kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.graph import Model
@@ -22,9 +22,9 @@ from cse_compiler.readers.models.tflite.network import (
 )
 from cse_compiler.readers.models.tflite.network.dilation import chain_from, dilated
 from cse_compiler.readers.models.tflite.network.shape_arithmetic import SHAPE_OPERATORS
-from cse_compiler.readers.models.tflite.network.subgraph import LABEL_TYPES, Imported, Operator, Subgraph
+from cse_compiler.readers.models.tflite.network.subgraph import LABEL_TYPES, Importers, Operator, Subgraph
 
-_OPERATORS: dict[str, Callable[[Operator], Imported | list[Imported]]] = {
+_OPERATORS: Importers = {
     **products.OPERATORS,
     **arithmetic.OPERATORS,
     **activations.OPERATORS,

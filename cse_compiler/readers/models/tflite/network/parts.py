@@ -9,7 +9,7 @@ from cse_compiler.base.errors import CompileError
 from cse_compiler.model.requantization import half_away
 from cse_compiler.model.steps import Concatenate, Gather, Lookup
 from cse_compiler.readers.models.tflite.network.layout import axes_of
-from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Imported, Operator
+from cse_compiler.readers.models.tflite.network.subgraph import MIXES_SAMPLES, Imported, Importers, Operator
 
 
 def gathered(operator: Operator, x: Imported, indices: Mapping[int, Any]) -> Imported:
@@ -167,7 +167,7 @@ def _pack(operator: Operator) -> Imported:
     return _joined(operator, [Imported(name, (*own[:axis], 1, *own[axis:])) for name, own in parts], axis)
 
 
-OPERATORS = {
+OPERATORS: Importers = {
     "STRIDED_SLICE": _strided_slice,
     "SLICE": _slice,
     "SPLIT": _split,

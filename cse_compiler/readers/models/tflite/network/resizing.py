@@ -1,4 +1,4 @@
-"""Nearest and bilinear resizing. Where a pixel of y lies in x is worked out in the runtime's own arithmetic."""
+"""Nearest and bilinear resizing. Each pixel of y is placed in x by the runtime's own arithmetic."""
 
 from typing import Any
 
@@ -28,7 +28,7 @@ def _ratio(options: Any, old: int, new: int) -> tuple[int, int]:
 
 
 def _positions(options: Any, old: int, new: int) -> Array:
-    above, below = np.float32(_ratio(options, old, new))
+    above, below = map(np.float32, _ratio(options, old, new))
     return np.asarray((np.arange(new, dtype=np.float32) + options.HalfPixelCenters() / 2) * (above / below))
 
 

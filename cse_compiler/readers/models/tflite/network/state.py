@@ -2,7 +2,7 @@
 
 from cse_compiler.base.errors import CompileError
 from cse_compiler.model.steps import Reshape, State
-from cse_compiler.readers.models.tflite.network.subgraph import Imported, Operator, Subgraph
+from cse_compiler.readers.models.tflite.network.subgraph import Imported, Importers, Operator, Subgraph
 
 
 def _read(operator: Operator) -> Imported:
@@ -35,4 +35,4 @@ def add_updates(graph: Subgraph) -> None:
             model.update(state, value)
 
 
-OPERATORS = {"VAR_HANDLE": lambda operator: [], "READ_VARIABLE": _read, "ASSIGN_VARIABLE": _assign}
+OPERATORS: Importers = {"VAR_HANDLE": lambda operator: [], "READ_VARIABLE": _read, "ASSIGN_VARIABLE": _assign}

@@ -325,3 +325,6 @@ class Operator:
 
     def batched(self, name: str) -> Imported:
         return Imported(name, (self.graph.batch, *self.graph.model.type(name).shape))
+
+
+Importers = dict[str, Callable[[Operator], Imported | list[Imported]]]  # by the operator's name

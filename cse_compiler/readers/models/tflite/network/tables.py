@@ -29,7 +29,8 @@ def micro_sigmoid(x: Encoding, out: Encoding) -> Array:
     values, radius = as_fixed_point(signed := _centred(x), x.scale, 4)
     upper = reciprocal(exp_of_minus(np.abs(values), 4) + 2**31 >> 1)
     shares = np.select([values > 0, values < 0], [upper, ONE - upper], 2**30) + 2**22 >> 23
-    return np.select([signed <= -radius, signed >= radius], [0, 256], shares) + np.iinfo(out.dtype).min
+    shares = np.select([signed <= -radius, signed >= radius], [0, 256], shares)
+    return np.asarray(shares + np.iinfo(out.dtype).min)
 
 
 def micro_tanh(x: Encoding, out: Encoding) -> Array:
