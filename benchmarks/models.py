@@ -83,7 +83,11 @@ def qonnx(path, x):
     from qonnx.core.onnx_exec import execute_onnx
     from qonnx.transformation.infer_shapes import InferShapes
 
-    model = ModelWrapper(str(path)).transform(InferShapes())
+    model = ModelWrapper(str(path))
+    for node in model.graph.node:  # qonnx runs its own pools in an opset that lacks this attribute
+        for idle in [one for one in node.attribute if one.name == "ceil_mode" and not one.i]:
+            node.attribute.remove(idle)
+    model = model.transform(InferShapes())
     name, result = model.graph.input[0].name, model.graph.output[0].name
     return np.concatenate([execute_onnx(model, {name: sample[None]})[result] for sample in x])
 

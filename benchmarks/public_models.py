@@ -65,11 +65,7 @@ def as_plain_onnx(path, uses_qdq):
 
     for node in model.graph.node:
         (x, *others), (y,) = node.input, node.output
-        attributes = {
-            one.name: helper.get_attribute_value(one)
-            for one in node.attribute
-            if one.name != "ceil_mode" or one.i
-        }
+        attributes = {one.name: helper.get_attribute_value(one) for one in node.attribute}
         if node.op_type == "Quant":
             scale, zero, bits = (constants[name] for name in others)
             span, narrow = 2 ** int(bits.item()), attributes["narrow"]

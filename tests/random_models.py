@@ -140,6 +140,33 @@ def _residual(model, x, random):
     return model.add(s.QuantizedAdd(half, half, stage), x, _clip(model, x, random))
 
 
+def _function(model, x, random):
+    kind = random.choice(["tanh", "leaky-relu", "silu", "hard-swish", "abs"]).item()
+    return model.add(s.Activation(kind, _numbers(model, x, random)), x)
+
+
+def _product(model, x, random):
+    """With a part of the same tensor, which is broadcast."""
+    shape = model.type(x).shape
+    part = model.add(s.Gather.along(shape, {random.integers(len(shape)): [0]}), x)
+    if model.type(x).dtype != np.float32 or random.random() < 0.4:
+        return model.add(s.Extreme(random.choice(["maximum", "minimum"]).item()), x, part)
+    return model.add(s.Multiply(), model.add(s.Sigmoid(), part), x)
+
+
+def _gather(model, x, random):
+    shape = model.type(x).shape
+    whole = np.arange(shape[axis := random.integers(len(shape))])
+    indices = [whole[len(whole) // 2 :], whole[::-2], random.choice(whole, 3)][random.integers(3)]
+    return model.add(s.Gather.along(shape, {axis: indices}), x)
+
+
+def _concatenate(model, x, random):
+    parts = random.permutation([x, _clip(model, x, random)]).tolist()
+    return model.add(s.Concatenate(random.integers(len(model.type(x).shape))), *parts)
+
+
 _BOTH = [_clip, _pool, _pad, _transpose, _transpose, _reshape, _residual, _quantized_layer, _quantized_layer]
-_FLOAT_MOVES = [*_BOTH, _float_layer, _float_layer, _affine, _quantize]
+_BOTH += [_product, _gather, _concatenate]
+_FLOAT_MOVES = [*_BOTH, _float_layer, _float_layer, _affine, _quantize, _function]
 _INTEGER_MOVES = [*_BOTH, _int8_layer, _int8_layer, _int8_layer, _dequantize]

@@ -47,6 +47,18 @@ def test_each_operator_between_two_layers(tmp_path, operator):
         assert np.linalg.norm(model.evaluate(x) - wanted) <= 0.06 * np.linalg.norm(wanted)
 
 
+def test_products_and_parts_of_tensors_stay_in_bytes():
+    model = mlp(6, 8)
+    gate = model.add(steps.Sigmoid(), model.output)
+    product = model.add(steps.Multiply(), model.output, gate)
+    peak = model.add(steps.Extreme("maximum"), product, gate)
+    joined = model.add(steps.Concatenate(0), peak, model.output)
+    model = model.finish(model.add(steps.Gather((np.arange(3, 13),)), joined)).dense(np.eye(10))
+    quantized = integer_model(model, rows(200, 6))
+    assert {quantized.type(name).dtype.name for name in quantized.order()[1:-1]} == {"int8"}
+    assert error(quantized, model, rows(50, 6, seed=3)) < 0.03
+
+
 @given(st.integers(0, 2**32))
 def test_random_models_with_floats_and_integers(seed):
     original = random_model(seed)

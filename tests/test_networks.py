@@ -266,3 +266,38 @@ def test_a_pool_needs_one_scale_for_each_channel():
     assert floats.evaluate(x).ravel().tolist() == [10, 12]
     by_channel = cc.Model((2, 2, 2), "int8", scale=np.tile([1, 3], (2, 2, 1))).pool("max", 2)
     assert by_channel.flatten().affine(1).evaluate(x).tolist() == [[5, 15]]
+
+
+def test_a_residual_block_with_a_depthwise_layer():
+    rng = np.random.default_rng(0)
+    x, filters, mixer = (rng.integers(-3, 4, shape) for shape in ((2, 5, 4, 3), (6, 3, 3), (3, 1, 1, 6)))
+    patches = np.lib.stride_tricks.sliding_window_view(np.pad(x, [(0,), (1,), (1,), (0,)]), (3, 3), (1, 2))
+    inner = np.maximum(np.einsum("byxchw,chw->byxc", patches.repeat(2, axis=3), filters), 0)
+    for dtype in "int8", "float32":
+        trunk = Model(x.shape[1:], dtype)
+        block = trunk + trunk.depthwise(filters, pads=1).relu().conv(mixer)
+        assert np.array_equal(cc.compile(block)(x), y := x + inner @ mixer[:, 0, 0].T)
+        assert np.array_equal((block + block.relu()).evaluate(x), y + np.maximum(y, 0))
+    with pytest.raises(cc.CompileError, match="cannot combine"):
+        trunk + trunk.depthwise(filters)
+    with pytest.raises(cc.CompileError, match="do not suit 3 channels"):
+        trunk.depthwise(filters[:4])
+
+
+def test_a_wide_depthwise_layer_of_floats_is_not_stored_with_its_zeros():
+    filters = np.random.default_rng(0).standard_normal((480, 3, 3))
+    code = cc.emit(Model((5, 5, 480)).depthwise(filters, pads=1), target="cortex-m4")
+    assert code.nbytes < 20 * filters.size
+
+
+def test_term_by_term_microkernels_go_to_the_layers_that_run_most_often(monkeypatch):
+    rng = np.random.default_rng(0)
+    first, second = (rng.choice([-1, 0, 0, 0, 1], (16, 1, 1, 16)) for _ in "ab")
+    model = Model((8, 8, 16), "int8").conv(first).quantize(8).pool("max", 2).conv(second)
+    assert [layer.backend for layer in cc.emit(model, target="cortex-m0").layers] == ["unrolled"] * 2
+    for name, microkernel in MICROKERNELS.items():
+        if name.startswith("unrolled"):
+            monkeypatch.setitem(vars(microkernel), "most_network_terms", np.count_nonzero(first))
+    often, seldom = cc.emit(model, target="cortex-m0").layers
+    assert often.backend == "unrolled" != seldom.backend
+    assert "too slow to compile" in seldom.explain()

@@ -20,6 +20,7 @@ from cse_compiler.ir.output_stage import ROUNDINGS, OutputStage
 from cse_compiler.model import steps
 from cse_compiler.model.graph import Model
 from cse_compiler.model.linear_form import fitted_form
+from cse_compiler.model.steps.activation import FORMULAS
 
 INTEGERS = ["int8", "uint8", "int16", "uint16", "int32"]
 EXTREMES = [np.inf, -np.inf, np.nan, 3e38, -3e38, 88.8, -88.8, -103.5, -104.5, 1e-42, 0, 0.5, -0.5, 2.5]
@@ -80,6 +81,8 @@ def check(step, inputs, target):
         assert y.dtype == expected.dtype
         if isinstance(step, steps.Sigmoid | steps.Softmax):
             np.testing.assert_allclose(y, expected, rtol=4 * np.finfo(np.float32).eps, atol=3e-45)
+        elif isinstance(step, steps.Activation | steps.LogSoftmax | steps.Normalize):
+            np.testing.assert_allclose(y, expected, rtol=2e-5, atol=2e-6)
         elif isinstance(step, steps.Pool) and y.dtype.kind == "f" and step.kind != "max":
             np.testing.assert_allclose(y, expected, rtol=1e-5, atol=1e-4)
         else:
@@ -115,13 +118,46 @@ class Case:
 
     def inputs(self, step, dtype):
         x = random_input((step.arity, *self.shape), dtype, self.random.integers(99))
-        if dtype == "float32":
+        if dtype == "float32" and not isinstance(step, steps.Normalize):
             x *= self.pick([1, 20])
             x.flat[self.random.integers(x.size, size=2)] = self.random.choice(EXTREMES, 2)
         return x
 
     def add(self):
         return steps.Add(), "float32"
+
+    def pair(self):
+        extreme = steps.Extreme(self.pick(["maximum", "minimum"]))
+        compare = steps.Compare(self.pick(["<", "<=", "==", ">=", ">"]))
+        step = self.pick([steps.Multiply(), steps.Divide(), extreme, compare])
+        return step, self.pick(["float32", *INTEGERS[:3] * (step in (extreme, compare))])
+
+    def prelu(self):
+        return steps.Activation("leaky-relu", self.numbers(-9, 9) / 7), "float32"
+
+    def rows_of_floats(self):
+        return self.pick([steps.LogSoftmax(), *map(steps.Normalize, ["rms", "l1", "l2", "max"])]), "float32"
+
+    def arg_max(self):
+        return steps.ArgMax(
+            np.arange(self.shape[-1], dtype=np.int32) * 3, self.pick([False, True])
+        ), self.pick([*INTEGERS, "float32"])
+
+    def gather(self):
+        def indices(size):
+            whole = np.arange(size)
+            return self.pick([whole, whole[::-2], whole[size // 2 :], self.random.integers(size, size=5)])
+
+        return steps.Gather(tuple(map(indices, self.shape))), self.pick(["int8", "int16", "float32"])
+
+    def concatenate(self):
+        step = steps.Concatenate(self.random.integers(len(self.shape)), self.pick([2, 3]))
+        return step, self.pick(["int8", "int16", "float32"])
+
+    def quantized_multiply(self):
+        sides = [OutputStage(bias=self.rows(-128, 128)) for _ in "ab"]
+        last = self.requantization((-9, -5), offset=-7, low=-128, high=127, dtype="int8")
+        return steps.QuantizedMultiply(*sides, last).for_channels(self.shape[-1]), self.pick(INTEGERS[:2])
 
     def affine(self):
         return steps.Affine(self.numbers(-9, 9) / 7, self.numbers(-9, 9) / 3), "float32"
@@ -190,7 +226,7 @@ class Case:
 
 KINDS = (
     "add affine clip quantize dequantize lookup sigmoid softmax pointwise quantized_add pool pad transpose"
-    " quantized_softmax"
+    " quantized_softmax pair prelu rows_of_floats arg_max gather concatenate quantized_multiply"
 )
 
 
@@ -211,6 +247,14 @@ def test_exponentials_over_their_whole_range(target):
     x = np.append(np.linspace(-110, 110, 20_001), EXTREMES).astype(np.float32)
     check(steps.Sigmoid(), x[None], target)
     check(steps.Softmax(), np.stack([x, np.full_like(x, 0.3)], axis=1)[None], target)
+
+
+@pytest.mark.parametrize("kind", FORMULAS)
+@pytest.mark.parametrize("target", [RUNNABLE[0], RUNNABLE[-1], "cortex-m4"])
+def test_a_function_over_its_whole_range(kind, target):
+    sizes = np.geomspace(1e-30, 1e3, 300)
+    x = np.concatenate([np.linspace(-12, 12, 301), sizes, -sizes, [0, np.nan]]).astype(np.float32)
+    check(steps.Activation(kind, 0.75, 1.25), x[None], target)
 
 
 def classifier():

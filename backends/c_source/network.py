@@ -85,4 +85,6 @@ class _Module:
 
     def _with_pointers(self, call: re.Match[str]) -> str:
         """A call of an exported function, which takes no integers for addresses."""
-        return f"{call[1]}({', '.join(f'(void *){one}' for one in call[2].split(', '))});"
+        pairs = zip(self._exported[call[1]], call[2].split(", "), strict=True)
+        arguments = (f"({parameter.rpartition('*')[0]}*){one}" for parameter, one in pairs)
+        return f"{call[1]}({', '.join(arguments)});"

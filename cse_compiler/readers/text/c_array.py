@@ -2,12 +2,13 @@
 
 import math
 import re
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from cse_compiler.base.arrays import Array
-from cse_compiler.base.errors import CompileError, option
+from cse_compiler.base.errors import CompileError, advice, option
 from cse_compiler.readers.decoding import parse_numbers
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import check_claim
@@ -49,6 +50,10 @@ def byte_of(cell: str) -> int | None:
     return int(text) % 256 if text and -128 <= int(text) < 256 else None
 
 
+def is_tflite(cells: Sequence[str]) -> bool:
+    return [*map(byte_of, cells[4:8])] == [*b"TFL3"]
+
+
 def read(file: File) -> list[Tensor]:
     text = without_comments(file.text)
     if re.match(r"\s*\{[^{}]*\}\s*,\s*\{", text):  # the rows alone
@@ -80,9 +85,10 @@ def _matrix(
         raise CompileError(f"it has {len(sizes)} dimensions; declare it with two")
     if len(sizes) < 2 and flat:
         if shape is None or math.prod(shape) != ((sizes and sizes[0]) or len(nest)):
-            raise CompileError(
-                f"it is a flat array of {len(nest)} values; give its rows and columns with {option('shape')}"
-            )
+            way_out = f"give its rows and columns with {option('shape')}"
+            if is_tflite(nest):
+                way_out = f"they are a TFLite model, which needs {advice('load_model', '--model')}"
+            raise CompileError(f"it is a flat array of {len(nest)} values; {way_out}")
         sizes = list(shape)
     elif len(sizes) == 1:
         raise CompileError("it is an array of structures, not of rows")

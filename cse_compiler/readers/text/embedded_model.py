@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 
 from cse_compiler.base.errors import CompileError
-from cse_compiler.readers.text.c_array import byte_of, without_comments
+from cse_compiler.readers.text.c_array import byte_of, is_tflite, without_comments
 
-_MARK = b"TFL3"  # after the first four bytes
 _ARRAY = re.compile(r"(?:(\w+)\s*\[([^\[\]]*)\][^=;{}\[\]]*=?\s*)?\{([^{}]*)(\}|\Z)")
 
 
@@ -23,7 +22,7 @@ def embedded_model(text: str) -> bytes | None:
 def _models(text: str) -> Iterator[tuple[str, bytes]]:
     for array in _ARRAY.finditer(text):
         name, size, body, closing = array.groups("")
-        if [*map(byte_of, body.split(",", 8)[4:8])] != [*_MARK]:
+        if not is_tflite(body.split(",", 8)):
             continue
         if not closing:
             raise CompileError(f"the array {name!r} is never closed; the file may be truncated")
