@@ -54,7 +54,7 @@ def against_litert(name, content, x, ours):
 
 def as_plain_onnx(path, uses_qdq):
     """ONNX Runtime lacks QONNX. So weights are rounded here, and convolutions stand between transposes."""
-    model, nodes = onnx.load(path), []
+    model, nodes, scales = onnx.load(path), [], {}
     constants = {one.name: numpy_helper.to_array(one) for one in model.graph.initializer}
 
     def add(kind, x, *operands, y=None, **attributes):
@@ -68,24 +68,26 @@ def as_plain_onnx(path, uses_qdq):
         attributes = {one.name: helper.get_attribute_value(one) for one in node.attribute}
         if node.op_type == "Quant":
             scale, zero, bits = (constants[name] for name in others)
-            span, narrow = 2 ** int(bits.item()), attributes["narrow"]
-            ends = np.float32(
-                [narrow - span // 2, span // 2 - 1] if attributes["signed"] else [0, span - 1 - narrow]
-            )
-            assert not zero.any() and attributes["rounding_mode"] == b"ROUND"
+            half, narrow = 2 ** int(bits.item() - 1), attributes["narrow"]
+            ends = np.float32([narrow - half, half - 1])
+            assert half <= 128 and attributes["signed"] and not zero.any()
             if x in constants:
-                constants[y] = np.rint(constants[x] / scale).clip(*ends) * scale
-            elif uses_qdq:
-                coding = scale.reshape(()), np.int8(0) if span <= 256 and ends[0] < 0 else np.int16(0)
-                is_whole_type = tuple(ends) == (np.iinfo(coding[1]).min, np.iinfo(coding[1]).max)
-                x = x if is_whole_type else add("Clip", x, *(ends * coding[0]))
-                add("DequantizeLinear", add("QuantizeLinear", x, *coding), *coding, y=y)
+                constants[y], scales[y] = np.rint(constants[x] / scale).clip(*ends) * scale, scale.reshape(())
+            elif uses_qdq:  # its integer kernels are at their best on unsigned bytes
+                coding = scale.reshape(()), np.uint8(128)
+                codes = add("Clip", add("QuantizeLinear", x, *coding), *np.uint8(ends + 128))
+                add("DequantizeLinear", codes, *coding, y=y)
             else:
                 add("Mul", add("Clip", add("Round", add("Mul", x, 1 / scale)), *ends), scale, y=y)
         elif node.domain.endswith("channels_last"):
-            weights = [np.moveaxis(constants[name], -1, 1) for name in others[:1]]
-            first = add("Transpose", x, perm=[0, 3, 1, 2])
-            made = add(node.op_type, first, *weights, *map(constants.get, others[1:]), **attributes)
+            made = add(node.op_type, add("Transpose", x, perm=[0, 3, 1, 2]), **attributes)
+            for name in others[:1]:
+                constants[name] = np.moveaxis(constants[name], -1, 1)
+                if uses_qdq:
+                    constants[f"{name}.codes"] = np.int8(np.rint(constants.pop(name) / scales[name]))
+                    add("DequantizeLinear", f"{name}.codes", scales[name], np.int8(0), y=name)
+                    nodes.insert(0, nodes.pop())
+            nodes[-1].input.extend(others)
             add("Transpose", made, y=y, perm=[0, 2, 3, 1])
         else:
             nodes.append(node)

@@ -11,7 +11,7 @@ import cse_compiler as cc
 
 FORMS = {
     "xxd.h": "unsigned char m_tflite[] = {{\n  {hexadecimal}\n}};\nunsigned int m_tflite_len = {count};\n",
-    "arduino.cpp": '#include "m.h"\r\n// not {{1, 2}}\r\nalignas(16) const unsigned char m[] = {{{hexadecimal},}};',
+    "arduino.cpp": '#include "m.h"\r\n// not {{1, 2}}\r\nalignas(16) const uint8_t m[] = {{{hexadecimal},}};',
     "attribute.cc": "const uint8_t m[{count}] __attribute__((aligned(8))) = {{ /* sizes */ {decimal} }};",
     "beside-a-table.c": "const int table[2] = {{1, 2}};\nconst unsigned char m[] PROGMEM = {{{decimal}}};",
     "piped.inc": "  {hexadecimal}\n",
