@@ -33,11 +33,14 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.every_batch --write
 	$(BIN)/python -m benchmarks.compile_time --write
 	$(BIN)/python -m benchmarks.models --write
+	$(BIN)/python -m benchmarks.big_network --write
+	$(if $(CSEC_MODELS),$(BIN)/python -m benchmarks.public_models --write)
 	$(BIN)/python -m benchmarks.adders --write
 	$(BIN)/python -m benchmarks.hardware --write
 	$(BIN)/python -m benchmarks.small_cores --write
 	$(BIN)/python -m benchmarks.models_on_cores --write
 	$(BIN)/python -m benchmarks.parts --write
+	$(BIN)/python -m benchmarks.networks_as_c --write
 	$(BIN)/python -m benchmarks.quantized --write
 	$(BIN)/python -m benchmarks.microkernels --write
 

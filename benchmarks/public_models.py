@@ -33,7 +33,8 @@ FILES = (
     "branched_model_ch_last.onnx",
     "magic_wand_model_data.cpp",
 )
-MEAN_GOAL, LEAST_GOAL, RUNS = 1.1, 0.8, 3
+MEAN_GOAL, LEAST_GOAL = 1.1, 0.8
+RUNS, ROUNDS = 5, 41
 
 
 def against_litert(name, content, x, ours):
@@ -121,7 +122,7 @@ def race(name):
     else:
         peers = against_litert(name, file.content, x, ours)
     calls = {"ours": (net, x)} | {peer: (run, None) for peer, run in peers.items()}
-    runs = [time_in_turn(calls) for _ in range(RUNS)]
+    runs = [time_in_turn(calls, ROUNDS) for _ in range(RUNS)]
     return next(iter(peers)).partition(",")[0], [(one.pop("ours"), min(one.values())) for one in runs]
 
 
