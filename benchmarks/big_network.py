@@ -60,7 +60,7 @@ def mobilenet(thinned):
 
 def save(kind, path):
     warnings.simplefilter("ignore")  # of how few the samples are
-    samples = np.random.default_rng(0).standard_normal((4, *SHAPE), np.float32)
+    samples = np.random.default_rng(0).standard_normal((8, *SHAPE), np.float32)
     cc.quantize(mobilenet(WEIGHTS[kind]), samples=samples).model.save(path)
 
 
