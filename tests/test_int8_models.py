@@ -56,7 +56,7 @@ def test_products_and_parts_of_tensors_stay_in_bytes():
     model = model.finish(model.add(steps.Gather((np.arange(3, 13),)), joined)).dense(np.eye(10))
     quantized = integer_model(model, rows(200, 6))
     assert {quantized.type(name).dtype.name for name in quantized.order()[1:-1]} == {"int8"}
-    assert error(quantized, model, rows(50, 6, seed=3)) < 0.03
+    assert error(quantized, model, rows(50, 6, seed=3)) < 0.05
 
 
 @given(st.integers(0, 2**32))

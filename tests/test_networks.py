@@ -286,7 +286,8 @@ def test_a_residual_block_with_a_depthwise_layer():
 
 def test_a_wide_depthwise_layer_of_floats_is_not_stored_with_its_zeros():
     filters = np.random.default_rng(0).standard_normal((480, 3, 3))
-    code = cc.emit(Model((5, 5, 480)).depthwise(filters, pads=1), target="cortex-m4")
+    with pytest.warns(UserWarning, match="default budget"):
+        code = cc.emit(Model((5, 5, 480)).depthwise(filters, pads=1), target="cortex-m4")
     assert code.nbytes < 20 * filters.size
 
 
