@@ -145,6 +145,14 @@ def test_a_function_of_every_code(tmp_path, kind):
             check(chain, x)
 
 
+@pytest.mark.parametrize("approximate", [False, True])
+@pytest.mark.parametrize("scales", [(0.0625, 0.05), (0.0625, 0.08), (0.05, 0.08), (0.1, 0.08)])
+def test_gelu_breaks_ties_as_float32_does(tmp_path, approximate, scales):
+    chain = Chain(tmp_path, "int8", 0, (1, 256), scales[0])
+    chain.apply("GELU", [], made("GeluOptions", approximate=approximate), coding=(scales[1], -100))
+    check(chain, np.arange(-128, 128, dtype=np.int8)[None])
+
+
 @pytest.mark.parametrize("kind", f"{FUNCTIONS} SIN COS SIGN FLOOR CEIL ROUND L2_NORMALIZATION".split())
 def test_a_function_of_floats(tmp_path, kind):
     chain = Chain(tmp_path, "float32", 0, (1, 64))

@@ -16,13 +16,15 @@ _SAME_NAMES = (
 _FUNCTIONS = {"LOGISTIC": "sigmoid"} | {kind: kind.lower().replace("_", "-") for kind in _SAME_NAMES.split()}
 # For 8 bits, where the runtimes do not simply round the function's value.
 _TABLES = {
-    "LOGISTIC": tables.sigmoid,
-    "HARD_SWISH": tables.hard_swish,
-    "ABS": tables.absolute,
-    "SQRT": tables.root,
-    "RSQRT": tables.inverse_root,
+    "sigmoid": tables.sigmoid,
+    "gelu": tables.gelu,
+    "tanh-gelu": tables.tanh_gelu,
+    "hard-swish": tables.hard_swish,
+    "abs": tables.absolute,
+    "sqrt": tables.root,
+    "rsqrt": tables.inverse_root,
 }
-_MICRO_TABLES = {"LOGISTIC": tables.micro_sigmoid, "TANH": tables.micro_tanh}
+_MICRO_TABLES = _TABLES | {"sigmoid": tables.micro_sigmoid, "tanh": tables.micro_tanh}
 
 
 def _quantizer(out: Encoding) -> Quantize:
@@ -51,13 +53,13 @@ def _relu(operator: Operator) -> Imported:
 
 
 def _function(operator: Operator) -> Imported:
-    kind, step = operator.kind, _float_step(operator)
+    step = _float_step(operator)
     if operator.is_float():
         return operator.mapped(step)
     x, out = operator.coding(), operator.out
-    if kind == "LEAKY_RELU":
+    if step.kind == "leaky-relu":
         codes = tables.leaky_relu(x, out, float(step.alpha))
-    elif table := (_MICRO_TABLES.get(kind) if operator.graph.is_micro else None) or _TABLES.get(kind):
+    elif table := (_MICRO_TABLES if operator.graph.is_micro else _TABLES).get(step.kind):
         codes = table(x, out)
     else:
         codes = tables.through_floats(step.evaluate, x, out)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.special
 
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError
@@ -21,7 +22,19 @@ def through_floats(function: Callable[[Array], Array], x: Encoding, out: Encodin
 
 
 def sigmoid(x: Encoding, out: Encoding) -> Array:
-    return through_floats(lambda v: 1 / (1 + np.exp(-v.astype(np.float64)).astype(np.float32)), x, out)
+    return through_floats(lambda v: 1 / (1 + _rounded(np.exp, -v)), x, out)
+
+
+def gelu(x: Encoding, out: Encoding) -> Array:
+    """Near 5 it is a hair below x, so the rounding of each float32 step decides a tie."""
+    return through_floats(lambda v: v / 2 * _rounded(scipy.special.erfc, v * -math.sqrt(0.5)), x, out)
+
+
+def tanh_gelu(x: Encoding, out: Encoding) -> Array:
+    def gate(v: Array) -> Array:
+        return 1 + _rounded(np.tanh, math.sqrt(2 / math.pi) * (v + 0.044715 * v * v * v))
+
+    return through_floats(lambda v: v / 2 * gate(v), x, out)
 
 
 def micro_sigmoid(x: Encoding, out: Encoding) -> Array:
@@ -93,6 +106,11 @@ def hard_swish(x: Encoding, out: Encoding) -> Array:
 
 def _centred(x: Encoding) -> Array:
     return x.every_code - x.zero_point
+
+
+def _rounded(function: Callable[[Array], Array], values: Array) -> Array:
+    """As a good C library has it. numpy's own float32 functions differ from one CPU to the next."""
+    return function(values.astype(np.float64)).astype(np.float32)
 
 
 def _times(values: Array, factor: float | np.float32) -> Array:
