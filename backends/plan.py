@@ -42,34 +42,42 @@ class Compiled:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The rows and the columns of T."""
         return self._plan.source.rows, self._plan.source.columns
 
     @property
     def dtype(self) -> DType:
+        """The type of x."""
         return self._plan.job.x_dtype
 
     @property
     def out_dtype(self) -> DType:
+        """The type of y."""
         return self._plan.job.y_dtype
 
     @property
     def backend(self) -> str:
+        """The microkernel's family, such as "table"."""
         return self._plan.backend
 
     @property
     def microkernel(self) -> str:
+        """The way in which the matrix is run, such as "table/bytes"."""
         return self._plan.microkernel
 
     @property
     def passes(self) -> str:
+        """All that ran, as a pipeline. With `backend` and the same options, it builds this code again."""
         return self._plan.passes
 
     @property
     def target(self) -> str:
+        """The name of the machine that the code is for."""
         return self._plan.job.target.name
 
     @property
     def input_range(self) -> tuple[float, float] | None:
+        """The least and the most that x may hold, or None for all of its type."""
         return self._plan.job.input_range
 
     @property

@@ -1,4 +1,19 @@
-"""Compile a constant matrix T into fast, small native code for y = T @ x."""
+"""Compile a constant matrix, or a quantized neural network, into fast, small native code.
+
+    >>> import cse_compiler as cc
+    >>> kernel = cc.compile([[1, 1, 0], [1, 1, -1]])
+    >>> kernel([1, 2, 4]).tolist()
+    [3.0, -1.0]
+
+To read:     load_matrix, list_tensors, load_model, or Model to build a network from arrays
+To shrink:   quantize
+To run here: compile, which gives a Kernel or a Network; load opens a saved one
+To ship:     emit, which writes an object file, C99 or Verilog
+To inspect:  lower and optimize give a Graph; compress gives the paper's arrays
+To extend:   Pass and register_pass
+
+Every error that input can cause is a CompileError. docs/ has the tutorials and the manual.
+"""
 
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
@@ -17,7 +32,7 @@ _HOMES = {
     "Pass": "passes.base",
     "compile": "compiler.driver",
     "compress": "ir.compressed",
-    "emit": "compiler.driver",
+    "emit": "compiler.emitting",
     "list_tensors": "readers",
     "load": "compiler.loading",
     "load_matrix": "readers",
@@ -51,7 +66,8 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from cse_compiler.backends.objects.object_code import ObjectCode
-    from cse_compiler.compiler.driver import compile, emit
+    from cse_compiler.compiler.driver import compile
+    from cse_compiler.compiler.emitting import emit
     from cse_compiler.compiler.kernel import Kernel
     from cse_compiler.compiler.loading import load
     from cse_compiler.ir.compressed import CompressedArrays, compress

@@ -42,7 +42,11 @@ PRESETS = {
 
 @dataclasses.dataclass(frozen=True)
 class Pass:
-    """Subclass this as a frozen dataclass. Its fields, all with defaults, are the pass's options."""
+    """A rewrite of an adder graph that keeps its matrix.
+
+    Subclass it as a frozen dataclass with a `name` and a `run`, and decorate that with `register_pass`. Its
+    fields, all with defaults, are the options that a pipeline gives in braces, as in "my-pass{most=3}".
+    """
 
     name: ClassVar[str]
 

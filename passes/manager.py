@@ -117,10 +117,21 @@ def optimize(
     print_after: bool = False,
     after_each: AfterEach | None = None,
 ) -> Graph:
-    """Run `passes` on a graph or a matrix and return a new graph.
+    """Run passes on an adder graph, and return a new graph that computes the same matrix.
 
-    After each pass, `verify` checks the schema and that the matrix is unchanged, `print_after` writes the
-    graph to stderr, and `after_each` gets the pass as typed, its result and its seconds.
+    Args:
+        graph: A `Graph`, or a matrix to lower first.
+        passes: A preset ("none", "paper", "fast" or "best"), or a list of passes with options in braces, as
+            in "shift-add,best{effort=4}". docs/passes.md lists them.
+        seed: Of the searches. The same graph, passes and seed give the same result.
+        verify: After each pass, check that the graph is well formed and that its matrix is unchanged.
+        print_after: Print the graph to stderr after each pass.
+        after_each: Is called with the name, the result and the seconds of each pass.
+
+    Example:
+        >>> import cse_compiler as cc
+        >>> cc.optimize([[1, 1, 0], [1, 1, -1]], "fast").stats().adders
+        2
     """
     pipeline = "none" if passes is None else passes
     check_extent(parse_pipeline(pipeline), graph)

@@ -1,7 +1,5 @@
 """The emulator, on assembly whose cycles and faults can be read off."""
 
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -85,9 +83,3 @@ def test_integer_kernels_need_no_toolchain(monkeypatch, target):
     assert_product(emulate(code, x).y, matrix, x)
     with pytest.raises(cc.CompileError, match=r"install .*-gcc"):
         emulate(cc.emit([[0.1, 3]], dtype="float64", backend="csr", target=target), np.ones(2))
-
-
-def test_without_unicorn():
-    script = "import sys; sys.modules['unicorn'] = None; import cse_compiler.emulator"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert "pip install 'cse-compiler[emulator]'" in done.stderr

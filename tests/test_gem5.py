@@ -25,9 +25,9 @@ native = pytest.mark.skipif(
 def test_the_native_harness_tells_right_from_wrong(csec, tmp_path, dtype):
     matrix = random_matrix(12, 14)
     np.save("m.npy", matrix)
-    assert csec("gem5", "m.npy", "-o", "run", "--dtype", dtype, "--clock", "2GHz")[0] == 0
+    assert csec("gem5", "m.npy", "-o", "run", "--dtype", dtype, "--clock", "2GHz", "--l1", "32k")[0] == 0
     assert run("run/harness-native").count("ok ") == 9
-    assert '"2GHz"' in (tmp_path / "run/system.py").read_text()
+    assert re.search('"2GHz".*"32KiB"', (tmp_path / "run/system.py").read_text(), re.DOTALL)
 
     matrix[3, 4] += 1
     cc.emit(matrix, "run/run_loop.o", name="run_loop", dtype=dtype, target="gem5")

@@ -1,7 +1,10 @@
 """Several inputs and outputs, and state: in Python, in C and on the command line."""
 
 import ctypes
+import operator
 import pickle
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,6 +41,77 @@ def test_state_lasts_from_call_to_call_until_it_is_reset():
     assert_wanted(pickle.loads(pickle.dumps(net))(A, B))  # a copy starts afresh
     net.reset()
     assert_wanted(net(A, B))
+
+
+def test_several_outputs_go_to_out():
+    net, out = cc.compile(running_total()), (np.empty((5, 2), np.float32), np.empty((5, 3), np.float32))
+    for wrong, cause in (
+        (out[0], "a tuple of 2 arrays"),
+        (out[::-1], r"out\[0\] must be float32 of shape \(5, 2\)"),
+        ((out[1].ravel()[:10].reshape(5, 2), out[1]), "overlap"),
+    ):
+        with pytest.raises(cc.CompileError, match=cause):
+            net(A, B, out=wrong)
+    with pytest.raises(cc.CompileError, match="2 inputs"):
+        net(A, B, *out)
+    assert all(map(operator.is_, net(A, B, out=out), out))
+    assert_wanted(out)  # so no refused call has touched the state
+
+
+def test_out_is_filled_wherever_it_lies(monkeypatch):
+    square = np.array([[1, 0, -2], [3, 1, 1], [0, 1, 1]])
+    net = cc.compile(cc.Model(3).dense(square))
+    x = np.float32(np.random.default_rng(0).integers(-9, 9, (300, 3)))
+    wanted, shared = x @ square.T, np.concatenate([x, x[:1]])
+    for given, out in (x.tolist(), x.copy()), (x, np.asfortranarray(x)), (shared[:-1], shared[1:]):
+        assert net(given, out=out) is out and np.array_equal(out, wanted)
+    assert net(x[:0], out=(empty := x[:0].copy())) is empty
+    frozen = np.frombuffer(x.tobytes(), np.float32).reshape(x.shape)
+    for out, cause in (
+        (frozen, "read-only"),
+        (wanted, "float32"),
+        (x[1:].copy(), "shape"),
+        ([0], "numpy array"),
+    ):
+        with pytest.raises(cc.CompileError, match=cause):
+            net(x, out=out)
+    with pytest.raises(cc.CompileError, match="1 input"):
+        net(x, x.copy())
+
+    monkeypatch.setattr(net, "_call_with_care", None)  # a plain array needs no copy
+    references = sys.getrefcount(out := np.empty_like(x)), sys.getrefcount(True)
+    for _ in range(1000):
+        net(x, out=out)
+    assert np.array_equal(out, wanted)
+    assert (sys.getrefcount(out), sys.getrefcount(True)) == pytest.approx(references, abs=100)
+
+
+def test_input_range_holds_for_a_network(csec):
+    weights = np.random.default_rng(0).integers(-1, 2, (24, 40))
+    model, x = (
+        cc.Model(40, "int16").dense(weights),
+        np.random.default_rng(1).integers(0, 4, (9, 40), np.int16),
+    )
+    net = cc.compile(model, input_range=(0, 3))
+    assert net.input_range == net.layers[0].input_range == (0, 3) and cc.compile(model).input_range is None
+    assert np.array_equal(net(x), x @ weights.T)
+    with pytest.raises(cc.CompileError, match="outside this network's input range"):
+        pickle.loads(pickle.dumps(net))(x + 1)
+    assert cc.emit(model, "net.v", input_range=(0, 3), passes="none").input_bits == 2
+    model.save("m.csem")
+    assert csec("run", "m.csem", "--input-range", "0:3")[0] == 0
+    assert csec("compile", "m.csem", "--input-range", "0:3", "-o", "net.o")[0] == 0
+    assert "NET_INPUT_MAX (3)" in Path("net.h").read_text()
+
+    promising = cc.Model(2, "int8", input_range=(0, 15)).relu()
+    assert cc.compile(promising, input_range=(-5, 7)).input_range == (0, 7)
+    for one, span, cause in (
+        (promising, (-5, -1), "holds 0 to 15"),
+        (promising, (0, 300), "cannot hold"),
+        (cc.Model(2).relu(), (0, 1), "only floats"),
+    ):
+        with pytest.raises(cc.CompileError, match=cause):
+            cc.compile(one, input_range=span)
 
 
 def test_version_2_opens():

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import needs, random_matrix
+from support import SAMPLES, needs, random_matrix
 
 import cse_compiler as cc
 from cse_compiler.report.compiled_matrix import describe
@@ -102,7 +102,7 @@ def test_the_report_in_a_browser(csec, browser):
     browser.get(Path("report.html").resolve().as_uri())
     find("main[aria-busy=false]")
     assert find("h1").text == browser.title == NAME
-    assert find(".saving").text == "20% fewer adders in the graph"
+    assert find(".saving").text == "The code executes 20% fewer additions"
 
     find(".bar:enabled").click()
     find(".members .name").click()
@@ -149,3 +149,80 @@ def test_zoom_and_pan(csec, browser):
     before = cell_in_the_middle()
     ActionChains(browser).drag_and_drop_by_offset(canvas, -3 * 72, -72).perform()
     assert (cell_in_the_middle() - before).tolist() == [1, 3]
+
+
+@needs("chromium", "chromedriver")
+def test_the_headline_is_of_the_code_and_not_of_the_graph(csec, browser):
+    np.save("m.npy", matrix := random_matrix(64, 64, 0.8))
+    data = data_of(csec, "m.npy", "--backend", "table")
+    plain, executed = np.count_nonzero(matrix) - 64, cc.emit(matrix, backend="table").executed_adders
+    assert data["steps"][-1]["adders"] < executed < plain
+    browser.get(Path("report.html").resolve().as_uri())
+    lead = browser.find_element("css selector", ".lead b").text
+    assert float(re.search(r"[\d.]+", lead)[0]) == round(100 - 100 * executed / plain, 1)
+
+
+def test_the_report_keeps_to_a_budget(csec):
+    np.save("m.npy", random_matrix(40, 100, 0.3))
+    flags = "m.npy", "--dtype", "int8", "--target", "cortex-m0"
+    backends = [data_of(csec, *flags, "--max-flash", size)["backend"] for size in ("1M", "2.2k")]
+    assert backends[0] == "unrolled" != backends[1]
+    assert "only the HTML report" in csec("show", "m.npy", "--max-ram", "1k")[2]
+
+
+def residual_network():
+    random = np.random.default_rng(0)
+    trunk = cc.Model((8, 8, 2), name=NAME).conv(random.normal(size=(8, 3, 3, 2)), pads=1).relu()
+    branch = trunk.depthwise(random.normal(size=(8, 3, 3)), pads=1).conv(
+        random.normal(size=(8, 3, 3, 8)), pads=1
+    )
+    (trunk + branch).pool("max", 4).flatten().dense(random.normal(size=(3, 32))).save("m.csem")
+    return "m.csem", "--target", "stm32f4", "--max-flash", "30k"
+
+
+def test_a_networks_report_adds_up_and_foretells_quantize(csec):
+    data = data_of(csec, *(flags := residual_network()))
+    built = json.loads(csec("compile", *flags, "-o", "net.o", "--json")[1])
+    assert data["flash"] == built["code_bytes"] + built["constant_bytes"]
+    assert data["ram"] == built["scratch_bytes"] + built["stack_bytes"]
+    for key, share in ("cycles", 0.001), ("flash", 0.05):  # the code that calls the steps is no step's
+        assert sum(step.get(key, 0) for step in data["steps"]) == pytest.approx(data[key], rel=share)
+    blocks = data["arena"]["blocks"]
+    held = np.zeros((len(data["steps"]), data["arena"]["size"]), int)
+    for block in blocks:
+        held[block["first"] : block["last"] + 1, block["offset"] : block["offset"] + block["size"]] += 1
+    assert held.max() == held[:, -1].max() == 1 and held.shape[1] <= built["scratch_bytes"]
+
+    np.save("x.npy", np.random.default_rng(1).normal(size=(50, 8, 8, 2)).astype(np.float32))
+    assert len(data["outlook"]["trials"]) == 2
+    for _, further, cycles, flash in data["outlook"]["trials"]:
+        asked = *flags, *further.split(), "--samples", "x.npy", "--effort", 0, "--json"
+        real = json.loads(csec("quantize", *asked)[1])
+        assert (cycles, flash) == pytest.approx((real["estimated_cycles"][1], real["flash"][1]), rel=0.1)
+
+
+def test_a_network_that_quantize_refuses_has_a_report_that_says_so(csec):
+    outlook = data_of(csec, SAMPLES / "model-v2.csem")["outlook"]
+    assert not outlook["trials"] and "2 inputs" in outlook["obstacle"]
+
+
+@needs("chromium", "chromedriver")
+def test_a_network_in_a_browser(csec, browser):
+    def places(selector):
+        return [one.rect for one in browser.find_elements("css selector", selector)]
+
+    data = data_of(csec, *residual_network())
+    browser.get(Path("report.html").resolve().as_uri())
+    nodes, names = places(".branches circle"), places("span.tensor")
+    assert len(nodes) == len(data["steps"]) and len({node["x"] for node in nodes}) == 2  # one branch
+    for node, name in zip(nodes, names, strict=True):
+        assert node["y"] + node["height"] / 2 == pytest.approx(name["y"] + name["height"] / 2, abs=3)
+    assert len(places(".edge")) == len(nodes) and len(places(".arena rect")) == len(data["arena"]["blocks"])
+    assert browser.find_element("css selector", "span.tensor").text == NAME.partition(";")[0]
+    assert "ternary" in browser.find_element("class name", "outlook").text
+
+    layers = browser.find_elements("css selector", ".network button")
+    assert [one.text for one in layers[:2]] == ["conv 3×3, 2→8 channels", "depthwise 3×3, 8 channels"]
+    layers[-1].click()
+    assert "3 × 32" in browser.find_element("css selector", ".layer .lead").text
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

@@ -25,7 +25,7 @@ _WORD = np.dtype(np.int64)
 # Words of numpy's PyArrayObject, which is part of its stable ABI. The type is the object header's last word.
 TYPE = object.__basicsize__ // 8 - 1
 DATA, NDIM, SHAPE, _STRIDES, _BASE, DTYPE, FLAGS = range(TYPE + 1, TYPE + 8)
-ALIGNED, _WRITEABLE = 0x100, 0x400
+ALIGNED, WRITEABLE = 0x100, 0x400
 _NEW_FROM_DESCR = 94  # in numpy's C API table
 _METH_FASTCALL = 0x80
 
@@ -87,7 +87,7 @@ class EntryEmitter:
         result = code.variable(out_object)
         has_out = out_object.address().differs(id(None))
         with code.when(has_out):
-            out_dimensions, out_batch = self._check(out_object, y_side, ALIGNED | _WRITEABLE)
+            out_dimensions, out_batch = self._check(out_object, y_side, ALIGNED | WRITEABLE)
             self._decline_unless(out_dimensions.equals(dimensions) & out_batch.equals(batch))
             out, out_end = self._operand(out_object, y_side, dimensions, batch, checked=True)
             self._decline_unless(~((x.data < out_end) & (out.data < x_end)))

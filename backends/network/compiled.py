@@ -71,22 +71,27 @@ class CompiledNetwork:
 
     @property
     def outputs(self) -> dict[str, TensorType]:
+        """The same for the outputs."""
         return {name: self.model.type(name) for name in self.model.output_names}
 
     @property
     def input_shape(self) -> tuple[int, ...]:
+        """Of one sample of the first input."""
         return self.model.type(self.model.input).shape
 
     @property
     def output_shape(self) -> tuple[int, ...]:
+        """Of one sample of the first output."""
         return self.model.type(self.model.output).shape
 
     @property
     def dtype(self) -> DType:
+        """Of the first input."""
         return self.model.type(self.model.input).dtype
 
     @property
     def out_dtype(self) -> DType:
+        """Of the first output."""
         return self.model.type(self.model.output).dtype
 
     @property
@@ -96,15 +101,18 @@ class CompiledNetwork:
 
     @property
     def state_bytes(self) -> int:
+        """What lasts from one sample to the next; 0 without state."""
         return StateLayout.of(self.model).nbytes
 
     @property
     def target(self) -> str:
+        """The name of the machine that the code is for."""
         return self._machine.name
 
     def explain(self) -> str:
         """Why each layer's backend was chosen, and which of its microkernels runs."""
-        return "\n".join(f"{layer.name!r}: {layer.explain()}" for layer in self.layers)
+        short = self.model._short_names()
+        return "\n".join(f"{short[layer.name]!r}: {layer.explain()}" for layer in self.layers)
 
     def _range(self, name: str) -> tuple[int, int] | None:
         if (dtype := self.model.type(name).dtype).kind == "f":

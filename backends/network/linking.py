@@ -47,6 +47,7 @@ class Linked(Memory):
         samples: int = 0,
     ) -> None:
         super().__init__(target)
+        self.variants = variants
         self.model, self.samples, self.module = model, samples, ir.Module("network")
         self.module.triple = target.triple
         self.unseen_frames: dict[str, int] = {}
@@ -54,8 +55,8 @@ class Linked(Memory):
         self._definitions: list[str] = []
         self._declarations: dict[str, None] = {}
         scratch = {name: max(one.routine.scratch_bytes for one in own) for name, own in variants.items()}
-        self._arena = plan_arena(model, scratch, self.alignment, samples=max(1, samples))
-        self.scratch_bytes = self._arena.size
+        self.arena = plan_arena(model, scratch, self.alignment, samples=max(1, samples))
+        self.scratch_bytes = self.arena.size
         self.state = StateLayout.of(model)
         self._ports = [*model.input_names, *model.output_names]
         pointers = len(self._ports) + bool(self.state.nbytes)
@@ -97,18 +98,18 @@ class Linked(Memory):
         self.data += bytes(round_up(len(self.data), self.alignment) - len(self.data) if routine.data else 0)
         data = self._data + len(self.data)
         self.data += routine.data
-        scratch = self._scratch + self._arena.scratch.get(name, 0)
+        scratch = self._scratch + self.arena.scratch.get(name, 0)
         y, *inputs = (self._place(tensor, sample) for tensor in (name, *self.model.inputs(name)))
         code.call(self._callee(routine, 3 + len(inputs)), y, data, scratch, *inputs, *count)
 
     def _place(self, name: str, sample: Value | int) -> Pointer:
-        home, offset = self._arena.homes.places[name]
+        home, offset = self.arena.homes.places[name]
         if home in self._constants:
             return self._data + (self._constants[home] + offset)
         if home in self.state.offsets:
             return self._given(len(self._ports)) + (self.state.offsets[home] + offset)
-        if home in self._arena.tensors:
-            start = self._scratch + (self._arena.tensors[home] + offset)
+        if home in self.arena.tensors:
+            start = self._scratch + (self.arena.tensors[home] + offset)
         else:
             start = self._given(self._ports.index(home)) + offset
             sample = self.main.index_argument(1) + sample if self.samples else sample

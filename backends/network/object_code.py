@@ -16,6 +16,8 @@ class NetworkCode(ObjectFiles, CompiledNetwork):
         self.name, self.layers, self.cycles = name, layers, cycles
         self.model, self._machine = linked.model, linked.target
         self._exports = add_network_exports(linked, name)
+        self._arena = linked.arena
+        self._routines = {step: own[0].routine for step, own in linked.variants.items()}
         self._data = bytes(linked.data)
         self._lasting_bytes = linked.state.nbytes and linked.state.nbytes + WORD_BYTES
 

@@ -51,6 +51,7 @@ class ObjectFiles:
 
     @property
     def header(self) -> str:
+        """For C and C++."""
         return str(self._header_file)
 
     @property
@@ -63,6 +64,7 @@ class ObjectFiles:
 
     @cached_property
     def llvm_ir(self) -> str:
+        """What LLVM was given."""
         text, target = self._exports.llvm_ir, self._machine
         if target.has_multiplier and not target.bare_core:
             return text
@@ -70,22 +72,27 @@ class ObjectFiles:
 
     @cached_property
     def object(self) -> bytes:
+        """The content of the .o file."""
         return adjusted_object(self._raw_object, self._machine, self._exports.unseen_frames)
 
     @cached_property
     def assembly(self) -> str:
+        """For GNU as or clang."""
         return adjusted_assembly(self._raw_assembly, self._machine, self._exports.unseen_frames)
 
     @property
     def code_bytes(self) -> int:
+        """Of machine code, which lies in flash."""
         return section_sizes(self._raw_object)[0]
 
     @property
     def constant_bytes(self) -> int:
+        """Of weights and tables, which lie in flash too."""
         return section_sizes(self._raw_object)[1]
 
     @property
     def scratch_bytes(self) -> int:
+        """The RAM that a call needs besides the stack, x and y."""
         return self._exports.scratch_bytes
 
     @cached_property
@@ -146,7 +153,7 @@ class ObjectFiles:
 
 
 class ObjectCode(ObjectFiles, Compiled):
-    """Made by `emit`."""
+    """A matrix as an object file and its C header. Made by `emit`; `save` writes the files."""
 
     def __init__(self, name: str, plan: Plan, program: Program) -> None:
         self.name, self._plan, self._machine = name, plan, plan.job.target

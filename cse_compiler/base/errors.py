@@ -29,12 +29,14 @@ def option(keyword: str, value: object = None) -> str:
     return advice(f"{keyword}={value!r}", f"--{flag} {shlex.quote(str(value))}")
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> CompileError:
-    """The error for a name that is not among `known`, with the nearest match."""
+def unknown(kind: str, name: object, known: Iterable[str], most: int | None = None) -> CompileError:
+    """The error for a name that is not among `known`, with the nearest match. It lists `most` of them."""
     choices = list(known)
     near = difflib.get_close_matches(str(name), choices, n=1)
     hint = f" (did you mean {near[0]!r}?)" if near else ""
-    return CompileError(f"unknown {kind} {name!r}{hint}; choose from: {', '.join(choices) or 'nothing'}")
+    listed, left_out = ", ".join(choices[:most]) or "nothing", len(choices) - len(choices[:most])
+    rest = f", and {left_out} more" if left_out else ""
+    return CompileError(f"unknown {kind} {name!r}{hint}; choose from: {listed}{rest}")
 
 
 def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:

@@ -9,23 +9,36 @@ import click
 from cse_compiler import __version__
 from cse_compiler.base.errors import CompileError, at_command_line
 from cse_compiler.cli import bench, compile, compress, gem5, opt, quantize, run, show, tensors
+from cse_compiler.cli.common.help import Verbs
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=Verbs,
+    examples=(
+        "run weights.csv",
+        "show weights.csv -o graph.svg",
+        "compile net.tflite --model -o net.o --target cortex-m4 --max-flash 60k",
+    ),
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="csec")
 def csec() -> None:
-    """Compile a constant matrix T into native code for y = T·x."""
+    """Compile a constant matrix T, or a quantized neural network, into fast, small native code.
+
+    A command's FILE is a matrix for y = T·x: .npy, .csv, .mtx and the like, or one layer of a model.
+    With --model it is a whole TFLite, ONNX or QONNX network. `csec COMMAND --help` has the flags.
+    """
 
 
 for verb in (
     run.run,
     compile.compile_,
-    opt.opt,
-    show.show,
-    compress.compress,
     quantize.quantize,
+    show.show,
     bench.bench,
+    opt.opt,
     gem5.gem5,
+    compress.compress,
     tensors.tensors,
 ):
     csec.add_command(verb)

@@ -3,12 +3,11 @@ import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import click
-
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError, option
 from cse_compiler.cli.common import options
 from cse_compiler.cli.common.facts import facts_of, network_facts, step_rows
+from cse_compiler.cli.common.help import verb
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
 
@@ -26,7 +25,7 @@ Codes = dict[str, Any]
 Rows = dict[str, dict[str, Any]]
 
 
-@click.command()
+@verb("bench", "bench weights.csv --batch 64", "bench net.tflite --model --target stm32l4r5")
 @options.matrix_file
 @options.dtype
 @options.input_range
@@ -41,14 +40,14 @@ Rows = dict[str, dict[str, Any]]
 def bench(
     source: "Source", threads: int, max_flash: int | None, max_ram: int | None, as_json: bool, **words: Any
 ) -> None:
-    """Time MATRIX on each backend, beside numpy and SciPy.
+    """Time a matrix or a network, here or in an emulator.
 
-    "Calls to repay" is the compile time over the time saved against the faster of those two.
+    A matrix is timed on each backend, beside numpy and SciPy. "Calls to repay" is the compile time over the
+    time saved against the faster of those two. A network is timed beside its file's own runtime, if that is
+    installed, and its outputs are compared with that runtime's.
 
-    For a microcontroller, an emulator runs the backends and counts modelled cycles. On a part such as
-    stm32l4r5 they include the wait states of its flash, and are given in milliseconds too.
-
-    A network is timed beside its file's own runtime, and its outputs are compared with that runtime's.
+    For a microcontroller, an emulator counts modelled cycles, for each backend or each step. On a part such
+    as stm32l4r5 they include the wait states of its flash, and are given in milliseconds too.
     """
     from cse_compiler.backends.targets import find_target
 
@@ -63,11 +62,11 @@ def bench(
             f"{option('target', 'cortex-m4')}"
         )
     else:
-        facts = _timed(source, words | {"threads": threads})
+        facts = _timed(source, words | {"threads": threads}, as_json)
     report(facts, as_json)
 
 
-def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
+def _timed(source: "Source", words: dict[str, Any], as_json: bool) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
     from cse_compiler.base.timing import time_in_turn
@@ -80,7 +79,8 @@ def _timed(source: "Source", words: dict[str, Any]) -> dict[str, Any]:
     chosen, first = _compiled(loaded, "checked", **words)
     x = random_x(chosen, loaded, words["batch"], words["seed"])
     if source.is_network:
-        facts, codes, rows, batch = network_facts(chosen), {_OURS: chosen}, {_OURS: first}, words["batch"]
+        facts, batch = network_facts(chosen, as_json), words["batch"]
+        codes, rows = {_OURS: chosen}, {_OURS: first}
         peers, notes = timed_runtime(source, loaded, x, words["threads"])
         calls_to_compare = math.ceil(samples_to_check(loaded, _COMPARED_SAMPLES) / batch)
         samples = random_x(chosen, loaded, calls_to_compare * batch, words["seed"])
@@ -167,7 +167,8 @@ def _emulated(source: "Source", words: dict[str, Any], as_json: bool) -> dict[st
         if not source.is_network:
             return facts
         tables = step_rows(code, as_json, [*map(timing, run.step_cycles)])
-        return tables | network_facts(code) | facts | {"checked": True} | differences(source, loaded, x, y, 1)
+        facts = tables | network_facts(code, as_json) | facts
+        return facts | {"checked": True} | differences(source, loaded, x, y, 1)
 
     if source.is_network:
         return measure(cc.emit(loaded, **words))

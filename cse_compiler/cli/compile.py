@@ -2,12 +2,11 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import click
-
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
 from cse_compiler.cli.common.facts import facts_of, layer_rows, network_facts
+from cse_compiler.cli.common.help import Section, flag, verb
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 from cse_compiler.cli.common.printing import report
@@ -36,32 +35,38 @@ _VERILOG_NETWORK_FACTS = (
 )
 
 
-@click.command("compile")
+@verb(
+    "compile",
+    "compile weights.csv -o layer.o --dtype int8 --target cortex-m0",
+    "compile net.tflite --model -o net.o --target stm32l4r5 --max-flash 60k",
+    "compile weights.csv -o layer.v --pipeline 2 --test-bench",
+)
 @options.matrix_file
 @options.output(
     "An object (.o), assembly (.s), LLVM IR (.ll) or C (.c), with a header beside it; or Verilog (.v). "
     "With --all, a folder.",
     True,
 )
-@click.option(
+@flag(
+    Section.OUTPUT,
     "--name",
     metavar="IDENTIFIER",
     help="The C function or Verilog module. Default: after the output file. With --all, a prefix.",
 )
-@click.option("--all", "every", is_flag=True, help="Compile every tensor of a model.")
-@click.option("--smallest", is_flag=True, help="Prefer the fewest bytes to speed.")
+@flag(Section.OUTPUT, "--all", "every", is_flag=True, help="Compile each weight tensor of a model by itself.")
 @options.budget
-@click.option("--cpu", metavar="NAME", help="The LLVM CPU, for a --target that is a triple.")
+@options.smallest
+@flag(Section.CODE, "--cpu", metavar="NAME", help="The LLVM CPU, for a --target that is a triple.")
 @options.kernel
 @options.pipeline
-@click.option("--test-bench", is_flag=True, help="Verilog: also write a self-checking NAME_tb.v.")
+@flag(Section.VERILOG, "--test-bench", is_flag=True, help="Also write a self-checking NAME_tb.v.")
 @options.seed
 @options.as_json
 @takes_model(refused={*MATRIX_FLAGS, "every", "batch"})
 def compile_(
     source: "Source", output: str, name: str | None, every: bool, cpu: str | None, as_json: bool, **words: Any
 ) -> None:
-    """Write an object file and a C header, or Verilog."""
+    """Write a matrix or a network as an object file, C or Verilog."""
     from cse_compiler.backends.objects.header import identifier_from
     from cse_compiler.backends.verilog.code import bench_path, is_verilog
     from cse_compiler.backends.verilog.names import module_name_from
@@ -82,7 +87,9 @@ def compile_(
         facts |= {"output": output} | ({"test_bench": str(bench_path(output))} if words["test_bench"] else {})
     elif source.is_network:
         facts = {"layers": layer_rows(code, as_json, sizes=hasattr(code, "code_bytes"))}
-        facts |= facts_of(code, "name") | network_facts(code) | facts_of(code, *_size_names(code, words))
+        facts |= (
+            facts_of(code, "name") | network_facts(code, as_json) | facts_of(code, *_size_names(code, words))
+        )
         facts |= {"max_flash": words["max_flash"], "max_ram": words["max_ram"], **_needs(code), **files}
     else:
         facts = facts_of(code, "name", "backend", "microkernel", *_size_names(code, words))

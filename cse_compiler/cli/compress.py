@@ -1,13 +1,12 @@
 from typing import Any
 
-import click
-
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.help import verb
 from cse_compiler.cli.common.model_flag import takes_no_model
 from cse_compiler.cli.common.printing import report
 
 
-@click.command()
+@verb("compress", "compress weights.csv -o arrays.npz")
 @options.matrix_file
 @options.passes("paper")
 @options.seed
@@ -15,7 +14,7 @@ from cse_compiler.cli.common.printing import report
 @options.as_json
 @takes_no_model
 def compress(passes: str | None, seed: int, output: str | None, as_json: bool, **source: Any) -> None:
-    """Store MATRIX in the paper's six arrays, beside dense and CSR."""
+    """Store a matrix in the paper's format, and compare its size."""
     import cse_compiler as cc
     from cse_compiler.cli.common.source import Source
     from cse_compiler.ir.compressed import csr_bytes, dense_bytes

@@ -4,11 +4,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import click
-
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError, unknown
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.help import Section, flag, verb
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
 
@@ -19,27 +18,29 @@ _SMALL = 20_000  # non-zeros up to which the methods that scale badly are run by
 _SCALING_BADLY = ("top-down", "bottom-up", "dense")
 
 
-@click.command()
+@verb("gem5", "gem5 weights.csv -o sim --dtype int16 --l1 32k --l2 256k", "gem5 net.tflite --model -o sim")
 @options.matrix_file
 @options.output("The folder to write.", True)
-@click.option(
+@flag(
+    Section.GEM5,
     "--gem5",
     "simulator",
     metavar="PATH",
     envvar="GEM5",
     help="A gem5 binary with x86; runs it. Default: $GEM5.",
 )
-@click.option(
+@flag(
+    Section.GEM5,
     "--methods",
     metavar="LIST",
     help="Of baseline, csr, top-down, bottom-up, paper-loop, loop, unrolled, table, dense; "
     "with --model, auto too.",
 )
-@click.option("--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
-@click.option("--clock", default="1GHz", metavar="RATE", help="Default: 1GHz.")
-@click.option("--l1", default="256MiB", metavar="SIZE", help="The first data cache. Default: 256MiB.")
-@click.option("--l2", default="256MiB", metavar="SIZE", help="Default: 256MiB.")
-@click.option("--l1i", default="4MiB", metavar="SIZE", help="The instruction cache. Default: 4MiB.")
+@flag(Section.GEM5, "--cpu", default="timing", metavar="MODEL", help="timing (default), atomic, minor or o3.")
+@flag(Section.GEM5, "--clock", default="1GHz", metavar="RATE", help="Of the core. Default: 1GHz.")
+@flag(Section.GEM5, "--l1", default="256MiB", metavar="SIZE", help="The first data cache. Default: 256MiB.")
+@flag(Section.GEM5, "--l2", default="256MiB", metavar="SIZE", help="The second data cache. Default: 256MiB.")
+@flag(Section.GEM5, "--l1i", default="4MiB", metavar="SIZE", help="The instruction cache. Default: 4MiB.")
 @options.dtype
 @options.out_dtype
 @options.seed
@@ -48,7 +49,11 @@ _SCALING_BADLY = ("top-down", "bottom-up", "dense")
 def gem5(
     source: "Source", output: str, simulator: str | None, methods: str | None, as_json: bool, **words: Any
 ) -> None:
-    """Write, and with --gem5 run, a gem5 comparison of methods."""
+    """Compare the backends on a matrix or a network in gem5.
+
+    It writes a folder with all that the simulation needs, and with --gem5 runs it. For a network, a method
+    is the backend of all but the depthwise layers, and the default is csr,auto.
+    """
     from cse_compiler.compiler.model_checking import expected, random_samples
     from cse_compiler.gem5.experiment import METHODS, System, write_experiment, write_harness
 

@@ -6,7 +6,8 @@ import click
 import cse_compiler as cc
 from cse_compiler.base.files import write_atomically
 from cse_compiler.cli.common import options
-from cse_compiler.cli.common.facts import layer_name
+from cse_compiler.cli.common.facts import step_labels
+from cse_compiler.cli.common.help import verb
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.printing import report
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from cse_compiler.cli.common.source import Source
 
 
-@click.command()
+@verb("opt", "opt weights.csv --passes best --verify -o graph.cseg", "opt net.tflite --model")
 @options.matrix_file
 @options.passes("fast")
 @options.seed
@@ -23,7 +24,11 @@ if TYPE_CHECKING:
 @options.as_json
 @takes_model()
 def opt(source: "Source", passes: str | None, output: str | None, as_json: bool, **words: Any) -> None:
-    """Run passes, and report each one's cost and time."""
+    """Run passes on a matrix or a network, and count the adders.
+
+    A network goes through its own passes first, and then each layer through --passes. Other commands take a
+    matrix's graph from -o in place of the matrix, but do not read a network's text.
+    """
     steps: list[dict[str, Any]] = []
 
     def record(name: str, after: Any, seconds: float | None) -> None:
@@ -64,12 +69,12 @@ def _model_counts(model: "cc.Model") -> dict[str, int]:
 
 def _layer_rows(model: "cc.Model", passes: str, words: dict[str, Any], as_json: bool) -> list[dict[str, Any]]:
     """Each layer's adders before and after `passes`."""
-    rows = []
+    rows, labels = [], step_labels(model, as_json)
     for name, matrix in _matrices(model).items():
         plain = cc.lower(matrix)
         shared = cc.optimize(plain, passes, **words)
         adders = {"plain_adders": plain.stats().adders, "adders": shared.stats().adders}
-        rows.append({"layer": layer_name(name, as_json), "shape": matrix.shape, **adders})
+        rows.append({**labels[name], **({"shape": matrix.shape} if as_json else {}), **adders})
     return rows
 
 

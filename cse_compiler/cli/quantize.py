@@ -2,14 +2,13 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import click
-
 import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
-from cse_compiler.cli.common.facts import facts_of, layer_name
+from cse_compiler.cli.common.facts import facts_of, step_labels
+from cse_compiler.cli.common.help import Section, flag, verb
 from cse_compiler.cli.common.model_flag import takes_model
-from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
+from cse_compiler.cli.common.options import MATRIX_FLAGS
 from cse_compiler.cli.common.paths import INPUT, OUTPUT
 from cse_compiler.cli.common.printing import report, write_array
 
@@ -18,32 +17,58 @@ if TYPE_CHECKING:
     from cse_compiler.quantization.report import QuantizedModel
 
 
-@click.command()
-@options.matrix_file
-@click.option(
-    "--density", "--alpha", type=float, metavar="α", help="The share of entries to keep. Default: 1."
+@verb(
+    "quantize",
+    "quantize weights.csv --density 0.5 --levels 2 -o ternary.csv",
+    "quantize net.onnx --model --samples images.npy -o int8.csem",
+    "quantize net.tflite --model --samples samples.npy --speedup 1.5 --target cortex-m4 -o small.tflite",
 )
-@click.option("--levels", "-U", type=int, metavar="U", help="Distinct non-zero values. Default: 2, ternary.")
-@click.option("--per-row", is_flag=True, help="Give each row a scale of its own.")
+@options.matrix_file
+@flag(
+    Section.QUANTIZING,
+    "--density",
+    "--alpha",
+    type=float,
+    metavar="α",
+    help="The share of entries to keep. Default: 1.",
+)
+@flag(
+    Section.QUANTIZING,
+    "--levels",
+    "-U",
+    type=int,
+    metavar="U",
+    help="Distinct non-zero values. Default: 2, ternary.",
+)
+@flag(Section.QUANTIZING, "--per-row", is_flag=True, help="Give each row a scale of its own.")
 @options.output("Write the quantized matrix (.npy, .csv, .npz, .mtx) or model (.csem, .tflite).")
-@click.option("--codes", type=OUTPUT, metavar="PATH", help="Write the integer codes.")
-@click.option("--scales", type=OUTPUT, metavar="PATH", help="Write each row's scale.")
-@click.option("--samples", type=INPUT, metavar="PATH", help="With --model, some hundreds of its inputs.")
-@click.option("--labels", type=INPUT, metavar="PATH", help="With --model, their classes, to report accuracy.")
-@click.option(
+@flag(Section.OUTPUT, "--codes", type=OUTPUT, metavar="PATH", help="Write the integer codes.")
+@flag(Section.OUTPUT, "--scales", type=OUTPUT, metavar="PATH", help="Write each row's scale.")
+@flag(Section.QUANTIZING, "--samples", type=INPUT, metavar="PATH", help="Some hundreds of inputs.")
+@flag(Section.QUANTIZING, "--labels", type=INPUT, metavar="PATH", help="Their classes, to report accuracy.")
+@flag(
+    Section.QUANTIZING,
     "--speedup",
     type=float,
     metavar="TIMES",
-    help="With --model, choose each layer's density and levels for it.",
+    help="Choose each layer's density and levels for this gain on --target.",
 )
-@click.option(
-    "--effort", type=float, default=1.0, metavar="X", help="With --model, how long to fine-tune. Default: 1."
+@flag(
+    Section.QUANTIZING,
+    "--effort",
+    type=float,
+    default=1.0,
+    metavar="X",
+    help="How long to fine-tune. Default: 1.",
 )
 @options.target
 @options.budget
 @options.seed
 @options.as_json
-@takes_model(refused={*MATRIX_FLAGS, "per_row", "codes", "scales"} - {"decimal"})
+@takes_model(
+    refused={*MATRIX_FLAGS, "per_row", "codes", "scales"} - {"decimal"},
+    needing_it={"samples", "labels", "speedup", "effort", "target", "max_flash", "max_ram", "seed"},
+)
 def quantize(
     source: "Source",
     density: float | None,
@@ -55,16 +80,15 @@ def quantize(
     as_json: bool,
     **words: Any,
 ) -> None:
-    """Prune and quantize MATRIX, and report the error.
+    """Prune a matrix or a network, and round it to few values.
 
-    With --model, do so to a whole network, and fine-tune it on --samples. Without --density, --levels or
-    --speedup, a network becomes plain int8.
+    It reports what that costs. A network is fine-tuned on --samples, which needs the extra `train`. Without
+    --density, --levels or --speedup, a network becomes plain int8.
     """
     from dataclasses import replace
 
     if source.is_network:
         return _quantize_model(source, output, as_json, density=density, levels=levels, **words)
-    refuse_flags(words, "a matrix; it needs --model")
     matrix = replace(source, dequantize=True).matrix()  # the error is that of the real weights
     result = cc.quantize(matrix, density, levels, per_row=per_row)
     for path, array in (output, result.matrix), (codes, result.codes), (scales, result.scale):
@@ -119,9 +143,10 @@ def _model_facts(result: "QuantizedModel", as_json: bool) -> dict[str, Any]:
     def pair(values: tuple[float, float] | None, form: str = ",") -> object:
         return values if as_json or values is None else " -> ".join(format(value, form) for value in values)
 
+    labels = step_labels(result.model, as_json)
     layers = [
         {
-            "layer": layer_name(layer.name, as_json),
+            **labels[layer.name],
             **facts_of(layer, "density", "levels"),
             **dict(zip(("cycles_before", "cycles_after"), layer.cycles, strict=True)),
             **dict(zip(("flash_before", "flash_after"), layer.flash, strict=True)),

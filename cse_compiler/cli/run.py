@@ -9,6 +9,7 @@ from cse_compiler.base.archives import is_saved_kernel, is_saved_model
 from cse_compiler.base.errors import CompileError
 from cse_compiler.cli.common import options
 from cse_compiler.cli.common.facts import facts_of, layer_rows, network_facts
+from cse_compiler.cli.common.help import Section, flag, verb
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 from cse_compiler.cli.common.paths import INPUT, OUTPUT
@@ -21,13 +22,15 @@ _CHECKED_SAMPLES = 4
 _FLAGS_FOR_X = {"decimal", "batch", "seed"}  # they read or make x, so they apply whatever the file holds
 
 
-@click.command()
+@verb("run", "run weights.csv x.csv --dtype int8", "run net.tflite samples.npy --model -o y.npy")
 @options.matrix_file
 @click.argument("x_paths", metavar="[X]...", nargs=-1, type=INPUT)
-@click.option("-x", "--x", "--input", "x_option", type=INPUT, metavar="PATH", help="The same as X.")
+@flag(Section.VECTORS, "-x", "--x", "--input", "x_option", type=INPUT, metavar="PATH", help="The same as X.")
 @options.output("Write y here (.npy, .csv, .npz, .mtx).")
-@click.option("--save", type=OUTPUT, metavar="PATH", help="Save the kernel (.csek) or network (.csem).")
-@click.option("--tune", is_flag=True, help="Choose the backend by timing.")
+@flag(
+    Section.OUTPUT, "--save", type=OUTPUT, metavar="PATH", help="Save the kernel (.csek) or network (.csem)."
+)
+@flag(Section.CODE, "--tune", is_flag=True, help="Choose the backend by timing.")
 @options.kernel
 @options.threads
 @options.seed
@@ -42,11 +45,13 @@ def run(
     as_json: bool,
     **words: Any,
 ) -> None:
-    """Compile MATRIX and compute y = T·x.
+    """Compile a matrix or a network, and run it.
 
-    X holds a vector, or one vector in each column. Without it, the kernel is checked on a random input.
-    MATRIX may also be a saved kernel. A network takes one X for each of its inputs. Several outputs are
-    printed side by side, and written by their names to an .npz file.
+    Without X, the code is checked on a random input. FILE may also be what --save wrote.
+
+    For a matrix, X holds a vector, or one in each column. For a network it holds one sample or a batch, in
+    the model's axes or with a flat row for each sample. Give an X for each of several inputs. Several
+    outputs are printed side by side, and written by their names to an .npz file.
     """
     from cse_compiler.cli.common.checking import check, random_x, result_of, samples_to_check
     from cse_compiler.model.calls import as_several, one_or_several
@@ -76,7 +81,7 @@ def run(
         **({"y": one_or_several([one.tolist() for one in as_several(y)])} if as_json else {}),
     }
     if source.is_network:
-        report({"layers": layer_rows(code, as_json), **network_facts(code), **facts}, as_json)
+        report({"layers": layer_rows(code, as_json), **network_facts(code, as_json), **facts}, as_json)
     else:
         report({**_kernel_facts(code), **facts, "explanation": code.explain()}, as_json)
 

@@ -8,6 +8,7 @@ import cse_compiler as cc
 from cse_compiler.base.errors import CompileError
 from cse_compiler.base.files import write_atomically
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.help import Section, flag, verb
 from cse_compiler.cli.common.model_flag import takes_model
 from cse_compiler.cli.common.options import MATRIX_FLAGS, refuse_flags
 
@@ -17,22 +18,33 @@ if TYPE_CHECKING:
 
 _FORMATS = ("text", "dot", "svg", "png", "graphml", "html")
 _IMAGES = ("svg", "png")  # these are laid out here, which limits their size
+_BUDGET_FLAGS = {"max_flash", "max_ram", "smallest"}
 _SUFFIXES = {"txt": "text", "cseg": "text", "gv": "dot", "htm": "html"}
 
 
-@click.command()
+@verb(
+    "show",
+    "show weights.csv -o graph.svg",
+    "show net.tflite --model",
+    "show net.tflite --model --target cortex-m4 --max-flash 60k -o report.html",
+)
 @options.matrix_file
 @options.passes("fast; for the report, what suits the backend")
 @options.seed
 @options.output("Write here; the suffix gives the format. Default: stdout.")
-@click.option("--format", "kind", type=click.Choice(_FORMATS), help="Default: by the suffix, or text.")
-@click.option("--rows", metavar="LIST", help="Only what feeds these rows, as in 0,3,8-11.")
+@flag(
+    Section.OUTPUT, "--format", "kind", type=click.Choice(_FORMATS), help="Default: by the suffix, or text."
+)
+@flag(Section.OUTPUT, "--rows", metavar="LIST", help="Only what feeds these rows, as in 0,3,8-11.")
 @options.dtype
 @options.input_range
 @options.backend
 @options.target
 @options.batch
-@click.option(
+@options.budget
+@options.smallest
+@flag(
+    Section.VERILOG,
     "--pipeline",
     type=click.IntRange(0),
     metavar="N",
@@ -47,12 +59,15 @@ def show(
     pipeline: int | None,
     **words: Any,
 ) -> None:
-    """Show the graph as text, a picture or an HTML report.
+    """Show an adder graph or a network, or write a report.
 
-    The report follows one compilation, which --dtype, --input-range, --backend, --target and --batch set.
+    A matrix's graph shows as text or a picture, and a network as text. The report, in HTML, follows one
+    compilation of either, and takes the flags of `csec compile` for it.
     """
     kind = kind or _format_of(output)
     content: str | bytes
+    if kind != "html":
+        refuse_flags(_BUDGET_FLAGS, f"{kind}; only the HTML report follows a compilation")
     if pipeline is not None:
         content = _hardware(source, kind, rows, pipeline, words)
     elif kind == "html":
@@ -62,7 +77,7 @@ def show(
             raise CompileError(
                 f"a network shows as text or html, not {kind}; --tensor without --model draws a layer"
             )
-        refuse_flags({"passes", "backend", "target"}, "a network's text")
+        refuse_flags({"passes", "backend", "target", "input_range"}, "a network's text")
         content = f"{source.load()}\n"
     else:
         content = _adder_graph(source, kind, rows, words["passes"], words["seed"])
@@ -100,7 +115,10 @@ def _report(source: "Source", rows: str | None, words: dict[str, Any]) -> str:
 
     loaded = source.load()
     if source.is_network:
-        return page(describe_network(source.title, cc.emit(loaded, **words)), is_network=True)
+        from cse_compiler.quantization.outlook import outlook
+
+        code, gains = cc.emit(loaded, **words), outlook(loaded, **words)
+        return page(describe_network(source.title, code, gains._asdict()), is_network=True)
     chosen = _parse_rows(rows, loaded.shape[0])
     steps: list[tuple[str, cc.Graph]] = []
     code = cc.emit(loaded, after_each=lambda name, graph, _: steps.append((name, graph)), **words)

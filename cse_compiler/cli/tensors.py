@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from cse_compiler.cli.common import options
+from cse_compiler.cli.common.help import verb
 from cse_compiler.cli.common.model_flag import takes_no_model
 from cse_compiler.cli.common.printing import as_text, report
 
@@ -32,12 +33,12 @@ _COLUMNS = {
 }
 
 
-@click.command()
+@verb("tensors", "tensors net.tflite")
 @click.argument("path", metavar="MODEL")
 @options.as_json
 @takes_no_model
 def tensors(path: str, as_json: bool) -> None:
-    """List a model's weight tensors."""
+    """List a model's weight tensors, of which --tensor picks one."""
     from cse_compiler import list_tensors
     from cse_compiler.readers.tensor import LazyTensor
 

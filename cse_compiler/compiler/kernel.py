@@ -16,7 +16,7 @@ from cse_compiler.base.files import PathLike, write_atomically
 from cse_compiler.base.limits import return_memory
 from cse_compiler.base.markup import html_table
 from cse_compiler.compiler.lowering import BIG_ENTRIES
-from cse_compiler.compiler.number_rules import INPUT_TYPES, check_range, convert_input
+from cse_compiler.compiler.number_rules import INPUT_TYPES, check_out, check_range, convert_input
 from cse_compiler.compiler.programs import Programs
 from cse_compiler.compiler.saved_kernel import packed, unpacked
 from cse_compiler.ir.sum_list import SumList
@@ -26,7 +26,10 @@ _OWN_TYPES = {dtype: dtype for dtype in map(np.dtype, (*INPUT_TYPES, "uint16", "
 
 
 class Kernel(Compiled):
-    """y = T @ x as native code. Made by `compile` and `load`; safe to call from several threads."""
+    """y = T @ x as native code: call it, or write `kernel @ x`. Made by `compile` and `load`.
+
+    Several threads may call it at once, and long calls release the GIL.
+    """
 
     __array_ufunc__ = None  # so that `array @ kernel` is a TypeError, not a loop over objects
 
@@ -39,7 +42,11 @@ class Kernel(Compiled):
         self.executed_adders = sum(part.executed_adders for part in runners[0].parts)
 
     def __call__(self, x: object, out: Array | None = None) -> Array:
-        """x has shape (N,) or (N, B). The result goes to `out` if that is given."""
+        """T @ x, where x has the shape (N,), or (N, B) with a vector in each column.
+
+        Both memory orders are read in place, so pass `batch.T` for an array of (B, N). The result goes to
+        `out` if that is given. Other strides, other byte orders and an overlap with `out` cost a copy.
+        """
         y = self._entry(x, out)
         return y if y is not None else self._call_with_care(x, out)
 
@@ -60,13 +67,16 @@ class Kernel(Compiled):
 
     @property
     def llvm_ir(self) -> str:
+        """Of the program for the batch that it was compiled for."""
         return self._binary.llvm_ir
 
     @cached_property
     def assembly(self) -> str:
+        """Of the same program as `llvm_ir`."""
         return self._plan.job.target.generate(self.llvm_ir, "assembly", jit=True).decode()
 
     def save(self, path: PathLike) -> None:
+        """Write a .csek file. It holds data alone, from which `load` builds the code with no search."""
         write_atomically(path, packed(self._programs))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -115,7 +125,7 @@ class Kernel(Compiled):
         check_range(x, self.input_range)
         shape = (rows, *x.shape[1:])
         if out is not None:
-            self._check_out(out, shape)
+            check_out(out, shape, self.out_dtype)
         x = x if x.flags.forc else np.ascontiguousarray(x)
         in_place = (
             out is not None and out.flags.forc and out.flags.aligned and not np.may_share_memory(x, out)
@@ -128,16 +138,6 @@ class Kernel(Compiled):
         if not in_place:
             out[...] = y
         return out
-
-    def _check_out(self, out: object, shape: tuple[int, ...]) -> None:
-        if not isinstance(out, np.ndarray):
-            raise CompileError(f"out must be a numpy array, not {type(out).__name__}")
-        if out.shape != shape or out.dtype != self.out_dtype:
-            raise CompileError(
-                f"out must be {self.out_dtype} of shape {shape}, not {out.dtype} of shape {out.shape}"
-            )
-        if not out.flags.writeable:
-            raise CompileError("out is read-only; pass a writable array, or leave it out")
 
 
 def from_bytes(content: bytes) -> Kernel:

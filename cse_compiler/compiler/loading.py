@@ -11,7 +11,10 @@ from cse_compiler.compiler import kernel
 
 
 def load(path: PathLike) -> Any:
-    """Open a saved kernel or network. Its data is verified and then compiled; no code in the file runs."""
+    """Open what the `save` of a `Kernel` (.csek) or of a `Network` (.csem) wrote, and return that.
+
+    The data is verified and then compiled for this CPU. No code in the file runs.
+    """
     try:
         content = Path(path).read_bytes()
         if not is_saved_model(path):

@@ -128,6 +128,15 @@ def check_range(x: Array, input_range: tuple[float, float] | None, owner: str = 
             )
 
 
+def check_out(out: object, shape: tuple[int, ...], dtype: DType, label: str = "out") -> None:
+    if not isinstance(out, np.ndarray):
+        raise CompileError(f"{label} must be a numpy array, not {type(out).__name__}")
+    if out.shape != shape or out.dtype != dtype:
+        raise CompileError(f"{label} must be {dtype} of shape {shape}, not {out.dtype} of shape {out.shape}")
+    if not out.flags.writeable:
+        raise CompileError(f"{label} is read-only; pass a writable array, or leave it out")
+
+
 def convert_input(x: object, dtype: DType, owner: str = "kernel") -> Array:
     """x as an aligned array of `dtype`. Floats may round to a float type; nothing else may change."""
     given = exact_array(x, "x")

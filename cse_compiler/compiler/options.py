@@ -1,12 +1,14 @@
 """The options of `compile` and `emit`, as the user gave them."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from numpy.typing import DTypeLike
 
 from cse_compiler.backends.microkernels import microkernels_named
 from cse_compiler.backends.targets import Target
 from cse_compiler.base.errors import option, whole_number
+from cse_compiler.base.sizes import byte_count
 from cse_compiler.compiler.budget import Budget
 from cse_compiler.passes.manager import Watch
 
@@ -31,10 +33,16 @@ class Options:
         microkernels_named(self.backend)
         whole_number("batch", self.batch, 1)
         whole_number("seed", self.seed, 0, 2**64 - 1)
-        for keyword, limit in ("max_flash", self.max_flash), ("max_ram", self.max_ram):
-            if limit is not None:
-                whole_number(option(keyword).rstrip("="), limit, 0)
 
     @property
     def budget(self) -> Budget:
-        return Budget(*(None if most is None else int(most) for most in (self.max_flash, self.max_ram)))
+        return Budget(self.max_flash, self.max_ram)
+
+
+def limits_in_bytes(max_flash: int | str | None, max_ram: int | str | None) -> dict[str, Any]:
+    """As keywords of `Options`. Users may give a size as text, such as "60k"."""
+    given = {"max_flash": max_flash, "max_ram": max_ram}
+    return {
+        keyword: None if size is None else byte_count(option(keyword).rstrip("="), size)
+        for keyword, size in given.items()
+    }

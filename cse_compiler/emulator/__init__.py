@@ -7,13 +7,10 @@ An access outside x, y, the scratch, the stack and the object's own sections rai
 an instruction of the FPU, unless the header says that the object needs it.
 """
 
-import importlib.util
+from cse_compiler.base.extras import require
 
-from cse_compiler.base.errors import CompileError
+require("unicorn", "emulating a microcontroller")
 
-if not importlib.util.find_spec("unicorn"):
-    raise CompileError("emulating a microcontroller needs unicorn: pip install 'cse-compiler[emulator]'")
-
-from cse_compiler.emulator.calls import Run, emulate, emulate_function
+from cse_compiler.emulator.calls import Run, emulate, emulate_function  # noqa: E402
 
 __all__ = ["Run", "emulate", "emulate_function"]

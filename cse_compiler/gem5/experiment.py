@@ -47,12 +47,16 @@ class System:
             raise unknown("CPU model", self.cpu, CPUS)
         if not re.fullmatch(r"(?=.*[1-9])[0-9]+(\.[0-9]+)?[kMG]Hz", self.clock):
             raise CompileError(f"clock must look like 1GHz or 800MHz, not {self.clock!r}")
-        for size in self.l1, self.l2, self.l1i:
-            match = re.fullmatch(r"([0-9]{1,4})(KiB|kB|MiB|MB)", size)
-            if not match or int(match[1]).bit_count() != 1 or (match[2][0] == "M" and int(match[1]) > 512):
-                raise CompileError(
-                    f"a cache size must be a power of two up to 512MiB, like 32KiB; not {size!r}"
-                )
+        for cache in "l1", "l2", "l1i":
+            object.__setattr__(self, cache, _cache_size(getattr(self, cache)))
+
+
+def _cache_size(size: str) -> str:
+    """As gem5 writes it. A cache is a power of two, so here k and M are powers of 1,024."""
+    match = re.fullmatch(r"([0-9]{1,4})([kKM])(?:i?B)?", size)
+    if not match or int(match[1]).bit_count() != 1 or (match[2] == "M" and int(match[1]) > 512):
+        raise CompileError(f"a cache size must be a power of two up to 512MiB, like 32KiB; not {size!r}")
+    return f"{match[1]}{match[2].upper()}iB"
 
 
 def write_experiment(

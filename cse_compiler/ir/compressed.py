@@ -62,14 +62,17 @@ class CompressedArrays:
 
     @property
     def entries(self) -> int:
+        """The six lengths together, which is the paper's unit of storage."""
         return sum(len(getattr(self, name)) for name in _NAMES)
 
     @property
     def nbytes(self) -> int:
+        """With the narrowest types that hold the arrays."""
         return sum(getattr(self, name).nbytes for name in _NAMES)
 
     @property
     def gain(self) -> int:
+        """The additions that the shared sums save, as the paper counts them."""
         return len(self.cse) - 3 * len(self.cp)
 
     @property
@@ -80,6 +83,7 @@ class CompressedArrays:
         return bool(beyond or len(self.wp) > self.shape[1])
 
     def storage(self) -> Storage:
+        """The paper's analysis: the entries of dense and of CSR, and where these arrays beat CSR."""
         matrix = self.to_graph().to_sparse()
         (rows, columns), nonzeros, values = self.shape, matrix.nnz, len(distinct(matrix.data))
         overhead = 2 * len(self.cp) - self.gain
@@ -95,9 +99,11 @@ class CompressedArrays:
         )
 
     def to_matrix(self) -> Array:
+        """T as a dense array."""
         return self.to_graph().to_matrix()
 
     def to_graph(self) -> Graph:
+        """The adder graph that the arrays hold."""
         rows, columns = self.shape
         number = np.float64 if self.dtype.kind == "f" else np.int64
         draft = Draft.empty(SumList.zero(rows, columns, self.dtype, number))
@@ -175,7 +181,11 @@ def _is_consistent(arrays: CompressedArrays) -> bool:
 
 
 def compress(graph: object) -> CompressedArrays:
-    """Store a graph, or a matrix as it is, without loss."""
+    """Store a `Graph`, or a matrix as it is, in the paper's six arrays. Nothing is lost.
+
+    It searches for nothing, so run `optimize` first. After the preset "paper", the arrays have exactly the
+    paper's format.
+    """
     sum_list = two_term_sums(plain_sums_of(as_graph(graph)))
     columns, records, first_row = sum_list.columns, sum_list.shared, sum_list.first_row_term
     sources, weights, owners = sum_list.sources, sum_list.weights, sum_list.owners

@@ -34,23 +34,28 @@ class Graph:
 
     @classmethod
     def from_text(cls, text: str) -> "Graph":
+        """Parse what `to_text` writes."""
         return cls(parse_graph(text))
 
     @property
     def nx(self) -> DiGraph:
+        """The networkx.DiGraph, with edges from operand to user. Each node has an `op`; see docs/ir.md."""
         self._form = digraph_of(self)
         return self._form
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The rows and the columns of T."""
         if isinstance(self._form, Form):
             return self._form.rows, self._form.columns
         return verify(self._form)[0]
 
     def copy(self) -> "Graph":
+        """A graph that can be edited without changing this one."""
         return Graph(self._form if isinstance(self._form, Form) else self._form.copy())
 
     def stats(self) -> Stats:
+        """Count its `adders`, `multiplies`, `shifts`, `shared_sums`, `nonzeros` and `depth`."""
         given = self._node_for_node()
         sum_list = scales_in_sums(given)
         if isinstance(self._form, Form):
@@ -77,6 +82,7 @@ class Graph:
         return self._matrix().csr
 
     def to_text(self) -> str:
+        """A line for each node, as in a .cseg file."""
         return format_graph(digraph_of(self))
 
     def verify(self) -> None:
@@ -111,7 +117,15 @@ class Graph:
 
 
 def lower(matrix: object) -> Graph:
-    """The graph of T without shared sums: one product for each distinct magnitude in a column."""
+    """The adder graph of a matrix, array-like or scipy sparse, with no sums shared yet.
+
+    A column gets one product for each distinct magnitude other than 1.
+
+    Example:
+        >>> import cse_compiler as cc
+        >>> cc.lower([[1, 1, 0], [1, 1, -1]]).stats().adders
+        3
+    """
     return Graph(flat_sum_list(as_matrix(matrix)))
 
 

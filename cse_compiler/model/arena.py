@@ -8,6 +8,15 @@ from cse_compiler.model.homes import Homes
 from cse_compiler.model.tensors import TensorGraph
 
 
+@dataclass
+class Block:
+    name: str
+    size: int
+    first: int  # the steps during which it lives
+    last: int
+    offset: int = 0
+
+
 @dataclass(frozen=True)
 class Arena:
     """Offsets are in bytes."""
@@ -16,27 +25,20 @@ class Arena:
     tensors: dict[str, int]  # for each home in the arena
     scratch: dict[str, int]  # for each step that asked for some
     size: int
-
-
-@dataclass
-class _Block:
-    name: str
-    size: int
-    first: int  # the steps during which it lives
-    last: int
-    offset: int = 0
+    tensor_blocks: list[Block]
+    scratch_blocks: list[Block]
 
 
 def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 8, samples: int = 1) -> Arena:
     """For steps that run in `model.order()`."""
     order, homes = model.order(), Homes(model, samples)
-    tensors: dict[str, _Block] = {}
+    tensors: dict[str, Block] = {}
     for time, name in enumerate(order):
         for home in filter(homes.is_in_arena, (homes[one] for one in (name, *model.inputs(name)))):
             size = round_up(samples * model.type(home).nbytes, alignment)
-            tensors.setdefault(home, _Block(home, size, time, time)).last = time
+            tensors.setdefault(home, Block(home, size, time, time)).last = time
     own = [
-        _Block(name, round_up(scratch[name], alignment), time, time)
+        Block(name, round_up(scratch[name], alignment), time, time)
         for time, name in enumerate(order)
         if scratch.get(name)
     ]
@@ -44,10 +46,10 @@ def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 
     orders = [sorted(blocks, key=lambda block: -block.size), sorted(blocks, key=lambda block: block.first)]
     size = _place(min(orders, key=_place))
     offsets = {name: block.offset for name, block in tensors.items()}
-    return Arena(homes, offsets, {block.name: block.offset for block in own}, size)
+    return Arena(homes, offsets, {block.name: block.offset for block in own}, size, [*tensors.values()], own)
 
 
-def _place(blocks: list[_Block]) -> int:
+def _place(blocks: list[Block]) -> int:
     """Give each block in turn the lowest place that is free while it lives. Returns the size of all."""
     for number, block in enumerate(blocks):
         block.offset = 0

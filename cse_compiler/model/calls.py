@@ -11,10 +11,13 @@ from cse_compiler.model.tensors import TensorGraph
 def input_labels(model: TensorGraph, given: int) -> list[str]:
     """For each input, what an error about it begins with. `given` is how many the caller has passed."""
     names = model.input_names
+    if given == len(names) == 1:
+        return [""]
+    names = tuple(map(model._short_names().__getitem__, names))
     if given != len(names):
         count = f"{len(names)} input{'s' * (len(names) > 1)}"
         raise CompileError(f"this network takes {count} ({', '.join(map(repr, names))}), not {given}")
-    return [f"input {name!r}: " * (len(names) > 1) for name in names]
+    return [f"input {name!r}: " for name in names]
 
 
 def common_length(inputs: Sequence[Array]) -> int:

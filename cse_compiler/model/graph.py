@@ -84,6 +84,7 @@ class Model(TensorGraph):
         return self._as_floats()._then(Affine(_numbers("scale", scale), _numbers("bias", bias)))
 
     def relu(self) -> Self:
+        """max(x, 0)."""
         x = self._in_order()
         return x._then(Clip(x._quantization.get("zero_point", 0)), **x._quantization)
 
@@ -114,6 +115,7 @@ class Model(TensorGraph):
         return x._then(Pool(kind, window), **known)
 
     def flatten(self) -> Self:
+        """One axis, with the entries in their order."""
         kind = self.type(self.output)
         known = {
             key: np.broadcast_to(value, kind.shape).ravel() if np.ndim(value) else value
@@ -122,6 +124,7 @@ class Model(TensorGraph):
         return self._then(Reshape((kind.size,)), **known)
 
     def softmax(self) -> Self:
+        """Along the last axis, in floats."""
         return self._as_floats()._then(Softmax())
 
     def evaluate(self, x: ArrayLike, *further: ArrayLike) -> Any:
@@ -146,12 +149,13 @@ class Model(TensorGraph):
         return from_bytes, (packed(self),)
 
     def _repr_html_(self) -> str:
+        short = self._short_names()
         rows = [
             (
-                name,
+                short[name],
                 self.type(name),
                 self.step(name).op,
-                ", ".join(self.inputs(name)),
+                ", ".join(short[one] for one in self.inputs(name)),
                 self.step(name).details(),
             )
             for name in self.order()

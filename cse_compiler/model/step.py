@@ -79,6 +79,11 @@ class Step:
         return ""
 
     @property
+    def title(self) -> str:
+        """What its user would call it, for a table."""
+        return self.op
+
+    @property
     def ignores_layout(self) -> bool:
         """Whether its code is as right with the channels first, because it treats every entry alike."""
         return False

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from cse_compiler.base.arrays import Array, DType
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.names import short_names
 from cse_compiler.ir.matrix import exact_array
 from cse_compiler.ir.ranges import Interval
 from cse_compiler.model.numbers import brief, broadcasts, holds, limits
@@ -66,14 +67,17 @@ class TensorGraph:
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """In the order of a call's arguments."""
         return (self.input, *self.nx.graph.get("further_inputs", ()))
 
     @property
     def output_names(self) -> tuple[str, ...]:
+        """In the order of a call's results."""
         return (self.output, *self.nx.graph.get("further_outputs", ()))
 
     @property
     def states(self) -> list[str]:
+        """The tensors that last from one sample to the next."""
         return [name for name in self.nx if isinstance(self.step(name), State)]
 
     @property
@@ -86,13 +90,24 @@ class TensorGraph:
         """The tensors that are needed even if no step reads them."""
         return {*self.output_names, *self.updates.values()}
 
+    @property
+    def _known_names(self) -> list[str]:
+        """With those that its file has too, so that a short name means the same in both."""
+        return [*self.nx.graph.get("file_names", ()), *self.nx]
+
+    def _short_names(self) -> dict[str, str]:
+        return short_names(self._known_names)
+
     def step(self, name: str) -> Any:
+        """The operator that makes a tensor, with its parameters."""
         return self.nx.nodes[name]["step"]
 
     def inputs(self, name: str) -> tuple[str, ...]:
+        """The tensors that this one's step reads."""
         return tuple(self.nx.nodes[name]["inputs"])
 
     def type(self, name: str) -> TensorType:
+        """A tensor's `shape` and `dtype`, for one sample."""
         return TensorType(self.nx.nodes[name]["shape"], self.nx.nodes[name]["dtype"])
 
     def order(self) -> list[str]:
@@ -181,6 +196,7 @@ class TensorGraph:
             )
 
     def copy(self) -> Self:
+        """A model whose graph can be edited without changing this one."""
         other = object.__new__(type(self))
         other.nx = self.nx.copy()
         return other
@@ -189,6 +205,7 @@ class TensorGraph:
         """A copy in which every step is checked again, since `nx` may have been edited."""
         keys = ("scale", "zero_point", "range") if ranges else ("scale", "zero_point")
         other = type(self)(*self.type(self.input), self.input)
+        other.nx.graph["file_names"] = tuple(dict.fromkeys(self._known_names))
         for name in self.input_names:
             node = self.nx.nodes[name]
             other.put_input(name, **{key: node.get(key) for key in ("shape", "dtype", "range", *keys)})
@@ -234,16 +251,14 @@ class TensorGraph:
         return next(name for name in itertools.chain([wanted], numbered) if name not in self.nx)
 
     def __str__(self) -> str:
-        lines = []
+        lines, shown = [], {name: _shown(short) for name, short in self._short_names().items()}
         for name in self.order():
             node = self.nx.nodes[name]
             span = " in {}..{}".format(*node["range"]) if "range" in node else ""
-            call = f"{node['op']}({', '.join(map(_shown, node['inputs']))})"
-            lines.append(
-                f"{_shown(name)}: {self.type(name)}{span} = {call} {node['step'].details()}".rstrip()
-            )
-        lines += [f"next {_shown(state)} = {_shown(value)}" for state, value in self.updates.items()]
-        return "\n".join([*lines, f"return {', '.join(map(_shown, self.output_names))}"])
+            call = f"{node['op']}({', '.join(shown[one] for one in node['inputs'])})"
+            lines.append(f"{shown[name]}: {self.type(name)}{span} = {call} {node['step'].details()}".rstrip())
+        lines += [f"next {shown[state]} = {shown[value]}" for state, value in self.updates.items()]
+        return "\n".join([*lines, f"return {', '.join(shown[one] for one in self.output_names)}"])
 
 
 def _input_node(

@@ -72,12 +72,15 @@ class Window:
         ]
         return np.stack(taps, axis=3)
 
-    def __str__(self) -> str:
-        words = ["{}×{}".format(*self.size)]
-        words += ["strides {}×{}".format(*self.strides)] * (self.strides != (1, 1))
+    @property
+    def spacing(self) -> list[str]:
+        """In words, all but its size."""
+        words = ["strides {}×{}".format(*self.strides)] * (self.strides != (1, 1))
         words += ["dilation {}×{}".format(*self.dilation)] * (self.dilation != (1, 1))
-        words += ["pads {}+{}×{}+{}".format(*self.pads[0], *self.pads[1])] * self.is_padded
-        return " ".join(words)
+        return words + ["pads {}+{}×{}+{}".format(*self.pads[0], *self.pads[1])] * self.is_padded
+
+    def __str__(self) -> str:
+        return " ".join(["{}×{}".format(*self.size), *self.spacing])
 
 
 def _pair(name: str, given: tuple[int, int], least: int) -> tuple[int, ...]:

@@ -16,9 +16,24 @@ if TYPE_CHECKING:
 
 
 @overload
-def quantize(T: Model, *arguments: Any, **keywords: Any) -> "QuantizedModel": ...
+def quantize(
+    T: Model,
+    density: float | None = None,
+    levels: int | None = None,
+    *,
+    samples: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
+    speedup: float | None = None,
+    target: str | None = None,
+    max_flash: int | str | None = None,
+    max_ram: int | str | None = None,
+    effort: float | None = None,
+    seed: int | None = None,
+) -> "QuantizedModel": ...
 @overload
-def quantize(T: object, *arguments: Any, **keywords: Any) -> Quantized: ...
+def quantize(
+    T: object, density: float | None = None, levels: int | None = None, *, per_row: bool = False
+) -> Quantized: ...
 def quantize(
     T: object,
     density: float | None = None,
@@ -29,17 +44,37 @@ def quantize(
     labels: ArrayLike | None = None,
     speedup: float | None = None,
     target: str | None = None,
-    max_flash: int | None = None,
-    max_ram: int | None = None,
+    max_flash: int | str | None = None,
+    max_ram: int | str | None = None,
     effort: float | None = None,
     seed: int | None = None,
 ) -> "Quantized | QuantizedModel":
-    """Keep `density` of the weights of a matrix or a Model, and round them to `levels` non-zero values.
+    """Prune a matrix or a network, and round its weights to few values, which is what compiles best.
 
-    The defaults are 1 and 2, but a Model with neither becomes plain int8. The keywords from `samples` on are
-    for a Model. It is fine-tuned on the samples for a time in proportion to `effort`, and `labels` serve
-    only to score it. `speedup` chooses each layer's density and levels, by what `emit` makes for `target`
-    within the two limits.
+    A Model with no `density`, `levels` or `speedup` becomes plain int8. The keywords from `samples` on are
+    for a Model, and fine-tuning one needs the extra `train`.
+
+    Args:
+        T: A matrix or a `Model`.
+        density: The share of the weights to keep, which are the largest. The default is 1.
+        levels: The number of distinct non-zero values. The default is 2, which is ternary.
+        per_row: Give each row of a matrix a scale of its own. A Model's layers always get them.
+        samples: Some hundreds of inputs, of the model's own shape and type. A fifth is held out for scoring.
+        labels: Each sample's class, or one-hot rows. They serve only to report the accuracy.
+        speedup: Choose each layer's density and levels so that the estimated cycles fall by this factor.
+        target, max_flash, max_ram: What you will give `emit`, since the cycles depend on it.
+        effort: Fine-tuning takes 4,000 steps of 32 samples, times this. With 0 there is none.
+        seed: Decides which samples are held out, and their order.
+
+    Returns:
+        For a matrix: `matrix` = `scale` × `codes`, with `relative_error` and `max_error`.
+        For a Model: the new `model`, its `agreement` with the old one, and (before, after) pairs of
+        `accuracy`, `cycles` and `flash`.
+
+    Example:
+        >>> import cse_compiler as cc
+        >>> cc.quantize([[0.9, -1.1], [0.1, 1.0]], density=0.75).codes.tolist()
+        [[1, -1], [0, 1]]
     """
     given = {
         "samples": samples,

@@ -3,12 +3,10 @@
 Values count from their tensor's zero point, in the tensor's own steps. So no scale of a tensor is needed.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from cse_compiler.base.arrays import Array, DType, narrowest
 from cse_compiler.model.graph import Model
@@ -69,7 +67,7 @@ class Filters:
         """`line` is that of the layer's stage."""
         layer, (x,), y_dtype = model.step(name), model.inputs(name), model.type(name).dtype
         x_zero, y_zero = zero_point_of(model, x), zero_point_of(model, name)
-        groups = groups_of(layer)
+        groups = layer.groups
         line = line.clamped(*limits(y_dtype)).then(1, -y_zero)
         weights = np.reshape(line.gain, (-1, 1)) * layer.filters(groups)
         bias = line.bias + x_zero * weights.sum(axis=1)
@@ -99,17 +97,3 @@ def zero_point_of(model: Model, name: str) -> int:
     offset = step.stage.offset if step.has_stage and step.stage.thresholds is None else None
     known = shrunk(np.asarray(model.nx.nodes[name].get("zero_point", 0 if offset is None else offset)))
     return 0 if model.type(name).dtype == FLOAT32 or known.ndim else int(known)
-
-
-def groups_of(layer: Layer) -> int:
-    """The most groups that a convolution's weights keep to. A model has them only as zeros."""
-    if layer.window is None or not layer.matrix.nnz:
-        return 1
-    entries = scipy.sparse.coo_array(layer.matrix)
-    rows, channels = layer.matrix.shape[0], layer.matrix.shape[1] // layer.taps
-    return next(
-        groups
-        for groups in range(math.gcd(rows, channels), 0, -1)
-        if rows % groups == channels % groups == 0
-        and np.array_equal(entries.row // (rows // groups), entries.col % channels // (channels // groups))
-    )

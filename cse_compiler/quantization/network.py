@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.arrays import Array
 from cse_compiler.base.errors import CompileError, option, whole_number
-from cse_compiler.compiler.options import Options
+from cse_compiler.base.extras import require
+from cse_compiler.compiler.options import Options, limits_in_bytes
 from cse_compiler.model.graph import Model
 from cse_compiler.model.source_file import SourceFile
 from cse_compiler.quantization.costs import NetworkCost, cost_of
@@ -36,13 +37,13 @@ def quantize_model(
     labels: ArrayLike | None = None,
     speedup: float | None = None,
     target: str = "host",
-    max_flash: int | None = None,
-    max_ram: int | None = None,
+    max_flash: int | str | None = None,
+    max_ram: int | str | None = None,
     effort: float = 1,
     seed: int = 0,
 ) -> QuantizedModel:
     original.require_plain("quantize")
-    options = Options(target=find_target(target), max_flash=max_flash, max_ram=max_ram)
+    options = Options(target=find_target(target), **limits_in_bytes(max_flash, max_ram))
     setting = _setting(density, levels, speedup)
     _check_number("effort", effort, 0)
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**64 - 1))
@@ -68,7 +69,7 @@ def quantize_model(
         else:
             codes = student.rounded(settings)
         model = student.finished(codes)
-    elif _has_integer_layers(original):
+    elif has_integer_layers(original):
         ways = " or ".join(option(keyword).rstrip("=") for keyword in ("speedup", "density"))
         warnings.warn(f"this model's layers are in integers already; {ways} takes it further", stacklevel=3)
 
@@ -83,10 +84,10 @@ def quantize_model(
 
 def stays_tflite(model: Model) -> bool:
     """Whether the result can be saved as .tflite."""
-    return SourceFile.of(model) is not None and _has_integer_layers(model)
+    return SourceFile.of(model) is not None and has_integer_layers(model)
 
 
-def _has_integer_layers(model: Model) -> bool:
+def has_integer_layers(model: Model) -> bool:
     return all(model.input_range(name) is not None for name in layers_of(model))
 
 
@@ -126,13 +127,10 @@ def _classes(model: Model, labels: ArrayLike, count: int) -> Array:
 
 
 def _training() -> Any:
-    try:
-        return importlib.import_module("cse_compiler.quantization.training.distillation")
-    except ImportError as error:
-        raise CompileError(
-            "fine-tuning needs the extra 'train': pip install torch, or '.[train]' in the checkout. "
-            f"With {option('effort', 0)} the weights are only rounded, which loses more"
-        ) from error
+    require(
+        "torch", "fine-tuning", f"With {option('effort', 0)} the weights are only rounded, which loses more"
+    )
+    return importlib.import_module("cse_compiler.quantization.training.distillation")
 
 
 def _original_cost(model: Model, options: Options) -> NetworkCost:

@@ -9,7 +9,6 @@ from cse_compiler.base.arrays import Array
 from cse_compiler.compiler.driver import compile
 from cse_compiler.model.graph import Model
 from cse_compiler.quantization.costs import LayerCost, NetworkCost
-from cse_compiler.quantization.filters import groups_of
 from cse_compiler.quantization.outputs import Head
 from cse_compiler.quantization.running import layers_of
 from cse_compiler.quantization.samples import Split
@@ -67,6 +66,7 @@ class QuantizedModel:
 
     @property
     def speedup(self) -> float:
+        """The estimated cycles before, over those after."""
         return self.cycles[0] / max(1, self.cycles[1])
 
     def __repr__(self) -> str:
@@ -89,7 +89,7 @@ def _layer_report(model: Model, name: str, costs: tuple[NetworkCost, NetworkCost
     before, after = (cost.layers.get(name, LayerCost(0, 0)) for cost in costs)
     return LayerReport(
         name,
-        layer.matrix.nnz * groups_of(layer) / (layer.matrix.shape[0] * layer.matrix.shape[1]),
+        layer.matrix.nnz * layer.groups / (layer.matrix.shape[0] * layer.matrix.shape[1]),
         len(np.unique(layer.matrix.data)),
         (before.cycles, after.cycles),
         (before.flash, after.flash),

@@ -9,6 +9,7 @@ from typing import Any
 
 from cse_compiler.base.errors import CompileError, advice, option
 from cse_compiler.base.files import PathLike
+from cse_compiler.base.names import matching_names, short_names
 from cse_compiler.ir.matrix import check_entries
 from cse_compiler.readers.dialect import TextOptions, parse_shape
 from cse_compiler.readers.file import File
@@ -31,11 +32,22 @@ def load_matrix(
     triplets: int | None = None,
     shape: tuple[int, int] | str | None = None,
 ) -> Any:
-    """T as a numpy or scipy sparse array, with rows as outputs.
+    """Read T from a file, as a numpy or scipy sparse array whose rows are outputs.
 
-    A quantized layer gives its integer codes less the zero point; `dequantize` also applies its scale.
-    The options from `header` on settle what a text file leaves open: `header` is the number of lines to skip,
-    and `triplets` reads lines of row, column and value whose indices start at that number, 0 or 1.
+    Args:
+        path: A .npy, .npz, .mtx, .csv, .mat or .xlsx file, a model's file, or another of docs/formats.md.
+        tensor: Which matrix to take, if the file has several. `list_tensors` names them.
+        transpose: The file's rows are inputs.
+        dequantize: Apply a quantized layer's scale. By default T is its codes less the zero point.
+        header: The lines of a text file to skip. This and the rest settle what such a file leaves open.
+        index_column: Whether the first column holds labels.
+        delimiter: One character, "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        triplets: The lines are row, column and value, with indices that start at this number, 0 or 1.
+        shape: The rows and columns of triplets, or of a flat C array.
+
+    Raises:
+        CompileError: If the file cannot be read, or can be read in two ways.
     """
     options = TextOptions(header, index_column, delimiter, decimal, triplets, parse_shape(shape))
     with naming(path):
@@ -45,7 +57,11 @@ def load_matrix(
 
 
 def list_tensors(path: PathLike) -> list[Tensor]:
-    """The weight tensors of a model, including those that are no matrix product."""
+    """The weight tensors of a model's file, or the matrices of any other.
+
+    Each has a `name` for `load_matrix`, and its `operator`, `codes`, `scale` and `zero_point`. If it is no
+    matrix product, `problem` says why.
+    """
     with naming(path):
         return read_tensors(File(Path(path), TextOptions()))
 
@@ -65,9 +81,12 @@ def picked(file: File, name: str | None) -> Tensor:
 
 def _pick(tensors: list[Tensor], name: str | None) -> Tensor:
     if name is not None:
-        found = [one for one in tensors if one.name == str(name)] or [
-            one for one in tensors if str(name) in one.aliases
-        ]
+        meant = matching_names(str(name), [one.name for one in tensors])
+        found = (
+            [one for one in tensors if one.name == str(name)]
+            or [one for one in tensors if str(name) in one.aliases]
+            or [one for one in tensors if one.name in meant]
+        )
     else:
         found = [one for one in tensors if not one.problem]
         unread = [one for one in tensors if one.problem and NO_MATRIX not in one.problem]
@@ -82,8 +101,8 @@ def _pick(tensors: list[Tensor], name: str | None) -> Tensor:
         return found[0]
     if not tensors:
         raise CompileError("it holds no weight tensor")
-    choices = found or tensors
-    names = ", ".join(repr(one.name) for one in choices[:_NAMES_SHOWN]) + ", ..." * (
+    choices, short = found or tensors, short_names(one.name for one in tensors)
+    names = ", ".join(repr(short[one.name]) for one in choices[:_NAMES_SHOWN]) + ", ..." * (
         len(choices) > _NAMES_SHOWN
     )
     cause = f"it holds {len(found)} matrices" if found else f"it has no tensor {name!r}"

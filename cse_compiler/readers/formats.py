@@ -3,9 +3,9 @@
 import importlib
 import re
 from dataclasses import dataclass, replace
-from types import ModuleType
 
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.base.extras import require
 from cse_compiler.readers.file import File
 from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.tensor import Tensor
@@ -122,20 +122,13 @@ def format_of(file: File) -> Format:
     )
 
 
-def need_extra(library: str) -> ModuleType:
-    try:
-        return importlib.import_module(library)
-    except ImportError as error:
-        raise CompileError(f"reading it needs the extra '{library}': pip install {library}") from error
-
-
 def read_tensors(file: File) -> list[Tensor]:
     kind = format_of(file)
     for name in _LISTS:
         if getattr(file.options, name) is not None and name not in kind.takes:
             raise CompileError(f"{option(name)} does not apply to a file in {kind.name} format")
     if kind.extra:
-        need_extra(kind.extra)
+        require(kind.extra, "reading it")
     reader = importlib.import_module(f"{__package__}.{kind.module}")
     with as_damage(kind.name):
         return _with_unique_names(reader.read(file))

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from cse_compiler.base.archives import is_saved_kernel, is_saved_model
 from cse_compiler.base.errors import CompileError, advice, option, unknown
+from cse_compiler.base.extras import require
 from cse_compiler.base.files import PathLike
+from cse_compiler.base.names import full_name
 from cse_compiler.model.graph import Model, from_bytes
 from cse_compiler.readers import naming
 from cse_compiler.readers.dialect import TextOptions
 from cse_compiler.readers.file import File
-from cse_compiler.readers.formats import TFLITE, Format, format_of, need_extra
+from cse_compiler.readers.formats import TFLITE, Format, format_of
 from cse_compiler.readers.limits import as_damage
 from cse_compiler.readers.notes import note
 from cse_compiler.readers.text.embedded_model import embedded_model
@@ -20,10 +22,17 @@ RUNTIMES = ("litert", "tflite-micro")
 
 
 def load_model(path: PathLike, output: str | Sequence[str] | None = None, runtime: str = "litert") -> Model:
-    """The network in a TFLite, ONNX, QONNX or saved file, or in a C array that holds a TFLite file.
+    """Read a whole network, for `quantize`, `compile` or `emit`.
 
-    `output` names a tensor to stop at, or several. The integers of a TFLite file equal those of the reference
-    kernels of `runtime`: "litert" or "tflite-micro". The two round some operators differently.
+    Args:
+        path: A TFLite, ONNX, QONNX or .csem file, or C source with a TFLite file in an array.
+        output: A tensor to stop at, or a list of them, by the whole name or by the short one that
+            `print(model)` shows. By default the model has the file's outputs.
+        runtime: "litert" or "tflite-micro": whose reference kernels a TFLite file's integers are to equal.
+            The two round some operators differently.
+
+    Raises:
+        CompileError: If the file cannot be read. It names every operator that is not supported.
     """
     outputs = [] if output is None else [*output] if isinstance(output, list | tuple) and output else [output]
     if not all(isinstance(name, str) for name in outputs):
@@ -60,7 +69,7 @@ def _read(path: PathLike, outputs: list[str], runtime: str) -> Model:
     kind, file = network_file(path)
     if kind != TFLITE:
         _refuse_runtime(runtime, f"this one is {kind.name}")
-    need_extra(kind.extra)
+    require(kind.extra, "reading it")
     importer = importlib.import_module(f"{__package__}.{kind.module}.network")
     with as_damage(kind.name):
         model: Model = importer.read_model(file, outputs, *[runtime] * (kind == TFLITE))
@@ -74,7 +83,5 @@ def _refuse_runtime(runtime: str, reason: str) -> None:
 
 def _saved(path: PathLike, outputs: list[str]) -> Model:
     model = from_bytes(Path(path).read_bytes())
-    for name in outputs:
-        if name not in model.nx:
-            raise unknown("tensor", name, model.nx)
-    return model.finish(*outputs) if outputs else model
+    model.nx.graph["file_names"] = names = tuple(model.nx)
+    return model.finish(*(full_name(name, names) for name in outputs)) if outputs else model

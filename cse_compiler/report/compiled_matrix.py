@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from cse_compiler.backends.microkernels import MICROKERNELS
 from cse_compiler.backends.plan import Compiled
 from cse_compiler.base.markup import printable
 from cse_compiler.ir.compressed import compress, csr_bytes, dense_bytes
@@ -49,6 +50,7 @@ def describe(
         "steps": described,
         "backend": compiled.backend,
         "microkernel": compiled.microkernel,
+        "method": MICROKERNELS[compiled.microkernel].summary,
         "types": f"{compiled.dtype} → {compiled.out_dtype}",
         "target": printable(compiled.target),
         "explanation": compiled.explain(),

@@ -10,7 +10,9 @@ _SCRIPTS = ("dom", "graph", "matrix_drawing", "matrix_view", "inspector", "reuse
 
 def page(described: dict[str, Any], is_network: bool = False) -> str:
     """For what `describe` or `describe_network` returns."""
-    scripts, start = ((*_SCRIPTS, "network"), "exploreNetwork") if is_network else (_SCRIPTS, "explore")
+    scripts, start = (
+        ((*_SCRIPTS, "network_drawing", "network"), "exploreNetwork") if is_network else (_SCRIPTS, "explore")
+    )
     here, title = resources.files(__package__), escape(described["title"])
     script = "\n".join((here / f"{name}.js").read_text("utf-8") for name in scripts)
     data = json.dumps(described).replace("<", "\\u003c")  # so that no name can end the element

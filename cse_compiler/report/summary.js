@@ -5,17 +5,21 @@ function change(before, after) {
   return `${+((100 * Math.abs(before - after)) / before).toFixed(1)}% ${after < before ? "fewer" : "more"}`;
 }
 
+const figure = (value, text) => make("div.figure", {}, make("b", {}, number(value)), text);
+
+// It leads with what the code executes, which can be far more than its graph has.
 function headline(data) {
   const { plainAdders, executedAdders } = data;
   const { adders } = data.steps.at(-1);
-  const figure = (value, text) => make("div.figure", {}, make("b", {}, number(value)), text);
-  const saving = adders === plainAdders ? "No adders saved" : `${change(plainAdders, adders)} adders in the graph`;
-  const shape = `${number(data.rows)} × ${number(data.columns)}, ${counted(data.nonzeros, "non-zero")}`;
+  const lead = executedAdders < plainAdders
+    ? make("b.saving", {}, `The code executes ${change(plainAdders, executedAdders)} additions`)
+    : make("b", {}, `Runs as ${data.microkernel}`);
+  const size = `${number(data.rows)} × ${number(data.columns)}, ${counted(data.nonzeros, "non-zero")}`;
   return make("header", {},
-    make("div.lead", {}, make(adders < plainAdders ? "b.saving" : "b", {}, saving), `${shape} · ${data.types}`),
-    figure(plainAdders, "adders with no sharing"),
-    figure(adders, "adders in the graph"),
-    figure(executedAdders, `executed by ${data.microkernel} (${change(plainAdders, executedAdders)})`));
+    make("div.lead", {}, lead, `${size} · ${data.types}`, make("div", {}, `${data.microkernel}: ${data.method}`)),
+    figure(executedAdders, "additions executed"),
+    figure(plainAdders, "with zeros skipped and no sharing"),
+    figure(adders, `in the graph (${change(plainAdders, adders)})`));
 }
 
 function stepButton(step, index, steps) {

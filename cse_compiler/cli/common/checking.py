@@ -19,7 +19,7 @@ def samples_to_check(model: Model, most: int) -> int:
 def random_x(code: Any, loaded: object, batch: int, seed: int) -> Any:
     """A tuple, for a network with several inputs."""
     if isinstance(loaded, Model):
-        return random_samples(loaded, batch, seed)
+        return random_samples(code.model, batch, seed)  # this one knows of --input-range
     return random_input(code, batch, seed)
 
 

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cse_compiler.backends.network.compiled import CompiledNetwork
-
-_LONGEST_NAME = 40
+    from cse_compiler.model.graph import Model
 
 
 def facts_of(code: object, *names: str) -> dict[str, Any]:
@@ -20,12 +19,13 @@ def facts_of(code: object, *names: str) -> dict[str, Any]:
     return {name: plain(getattr(code, name)) for name in names}
 
 
-def network_facts(network: "CompiledNetwork") -> dict[str, Any]:
+def network_facts(network: "CompiledNetwork", as_json: bool) -> dict[str, Any]:
     """The shapes and types of the first input and output, and of all if there are more."""
     facts = facts_of(network, "input_shape", "output_shape", "dtype", "out_dtype", "target")
+    short = network.model._short_names()
     sides = {"input": network.inputs, "output": network.outputs}
     tensors = [
-        {"tensor": name, "role": role, "shape": shape, "dtype": dtype.name}
+        {"tensor": name if as_json else short[name], "role": role, "shape": shape, "dtype": dtype.name}
         for role, side in sides.items()
         for name, (shape, dtype) in side.items()
     ]
@@ -35,15 +35,14 @@ def network_facts(network: "CompiledNetwork") -> dict[str, Any]:
 
 def layer_rows(network: "CompiledNetwork", as_json: bool, sizes: bool = False) -> list[dict[str, Any]]:
     """`sizes` takes a build of each layer on its own."""
+    labels = step_labels(network.model, as_json)
     return [
         {
-            "layer": layer_name(layer.name, as_json),
-            "shape": layer.shape,
+            **labels[layer.name],
             "weights": network.model.step(layer.name).matrix.nnz,
-            "vectors": layer.vectors,
-            "backend": layer.backend,
+            **(facts_of(layer, "shape", "vectors", "backend") if as_json else {}),
             "microkernel": layer.microkernel,
-            "executed_adders": int(layer.executed_adders),
+            **({"executed_adders": int(layer.executed_adders)} if as_json else {}),
             "estimated_cycles": round(layer.cycles),
             **({"bytes": layer.nbytes} if sizes else {}),
         }
@@ -58,13 +57,16 @@ def step_rows(network: "CompiledNetwork", as_json: bool, timings: list[dict[str,
     model, rows = network.model, layer_rows(network, as_json, sizes=True)
     timed = dict(zip(Homes(model).steps_that_run(), timings, strict=True))
     layers = [row | timed.pop(layer.name) for layer, row in zip(network.layers, rows, strict=True)]
+    labels = step_labels(model, as_json, "step")
     others = [
-        {"step": layer_name(name, as_json), "op": model.step(name).op, **own} for name, own in timed.items()
+        labels[name] | ({"op": model.step(name).op} if as_json else {}) | own for name, own in timed.items()
     ]
     return {"layers": layers, **({"other_steps": others} if others else {})}
 
 
-def layer_name(name: str, as_json: bool) -> str:
-    """Converters join the names of all that they fuse, which is too long for a table."""
-    kept = (_LONGEST_NAME - 3) // 2
-    return name if as_json or len(name) <= _LONGEST_NAME else f"{name[:kept]}...{name[-kept:]}"
+def step_labels(model: "Model", as_json: bool, heading: str = "layer") -> dict[str, dict[str, Any]]:
+    """How each step's row begins: with its tensor, whose name is whole only in JSON, and what it is."""
+    short = model._short_names()
+    return {
+        name: {heading: name if as_json else short[name], "kind": model.step(name).title} for name in model.nx
+    }

@@ -9,28 +9,36 @@ import click
 
 from cse_compiler.base.archives import is_saved_model
 from cse_compiler.base.errors import CompileError
+from cse_compiler.cli.common.help import Section, flag
 from cse_compiler.cli.common.options import MATRIX_FLAGS, Decorator, refuse_flags
 
 
-def takes_model(refused: Collection[str] = MATRIX_FLAGS) -> Decorator:
-    """The verb gets a `Source` in place of the flags about its file. A network takes none of `refused`."""
+def takes_model(refused: Collection[str] = MATRIX_FLAGS, needing_it: Collection[str] = ()) -> Decorator:
+    """The verb gets a `Source` in place of the flags about its file.
+
+    A network takes none of the flags in `refused`, and a matrix none of those `needing_it`.
+    """
+    network_flags = {"output_tensor", "runtime", *needing_it}
 
     def decorate(verb: Callable[..., None]) -> Any:
-        @click.option(
+        @flag(
+            Section.NETWORK,
             "--model",
             is_flag=True,
-            help="The file is a whole network: TFLite (also as a C array), ONNX or QONNX.",
+            help="FILE is a whole network: TFLite (also as a C array), ONNX or QONNX.",
         )
-        @click.option(
+        @flag(
+            Section.NETWORK,
             "--output-tensor",
             metavar="NAME",
             multiple=True,
-            help="With --model, a tensor to stop at. Repeat it for several.",
+            help="A tensor to stop at, as `csec show --model` names it. Repeat it for several.",
         )
-        @click.option(
+        @flag(
+            Section.NETWORK,
             "--runtime",
             metavar="NAME",
-            help="With --model, whose rounding to equal for TFLite: litert (the default) or tflite-micro.",
+            help="Whose rounding to equal for TFLite: litert (the default) or tflite-micro.",
         )
         @functools.wraps(verb)
         def with_source(model: bool, **flags: Any) -> None:
@@ -40,12 +48,12 @@ def takes_model(refused: Collection[str] = MATRIX_FLAGS) -> Decorator:
             source = Source(**{field.name: flags.pop(field.name) for field in dataclasses.fields(Source)})
             if source.is_network:
                 refuse_flags(refused, "--model")
-            elif source.output_tensor:
-                raise CompileError("--output-tensor needs --model")
-            elif source.runtime is not None:
-                raise CompileError("--runtime needs --model")
+            else:
+                refuse_flags(network_flags, "a matrix; it needs --model")
             verb(source, **flags)
 
+        marks = dict.fromkeys(refused, "matrices") | dict.fromkeys(["model", *network_flags], "networks")
+        vars(with_source)["only_for"] = marks
         return with_source
 
     return decorate

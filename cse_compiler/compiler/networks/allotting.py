@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from cse_compiler.base.progress import tracked
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import AS_NEAR
 from cse_compiler.compiler.selector import Fits, Selector
@@ -36,7 +37,7 @@ def allot(
         enough = _cycles(hoped) * (1 + _GAIN_A_ROUND * builds)
         if known and _flash(known) <= flash and _cycles(known) <= enough:
             return {name: one.choice for name, one in known.items()}
-        for name, choice in unbuilt.items():
+        for name, choice in tracked(unbuilt.items(), "building", " layers"):
             selectors[name].refine(choice)
             points[name] = _points(selectors[name], vectors[name], fits[name])
     return {name: one.choice for name, one in hoped.items()}

@@ -17,6 +17,7 @@ from cse_compiler.backends.network.linking import Linked
 from cse_compiler.backends.network.object_code import NetworkCode
 from cse_compiler.backends.network.state import StateLayout
 from cse_compiler.base.errors import CompileError, option
+from cse_compiler.base.progress import tracked
 from cse_compiler.compiler.budget import Budget, Size
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.fitting import AS_NEAR, size_of
@@ -90,7 +91,7 @@ class _Fitter:
                 builder.options.backend,
                 partial(self._build, layer),
             )
-            for layer in builder.open
+            for layer in tracked(builder.open, "estimating", " layers")
         }
         self.vectors = {layer: vectors_of(model, layer) for layer in builder.open}
         self.live = {name: size for name, size in _live_bytes(model).items() if name in builder.open}

@@ -22,6 +22,7 @@ from cse_compiler.backends.network.layer import (
 from cse_compiler.backends.network.linking import BatchVariant
 from cse_compiler.backends.network.routine_code import RoutineCode, layer_code, step_code
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.progress import tracked
 from cse_compiler.compiler.choice import Choice, feeding_cycles
 from cse_compiler.compiler.fitting import size_of
 from cse_compiler.compiler.networks.layouts import Layouts, wants_channels_first
@@ -82,7 +83,7 @@ class NetworkBuilder:
         cold = not any(
             part.holds_code(max(terms.values(), default=0)) for part in options.target.likely_parts
         )
-        for name in self._homes.steps_that_run():
+        for name in tracked(self._homes.steps_that_run(), "lowering", " steps"):
             try:
                 if isinstance(model.step(name), Layer):
                     prepared = Prepared.of(self._source(name), self._options(name), self._stage(name))
@@ -122,9 +123,11 @@ class NetworkBuilder:
 
     def settle_fastest(self, samples: int = 1, grouped: bool = False) -> list[Choice]:
         """For calls of this many samples. Where fewer would leave lanes idle, they get a second routine."""
-        selectors = {name: self._selector(name, samples) for name in self.open}
+        selectors = {
+            name: self._selector(name, samples) for name in tracked(self.open, "estimating", " layers")
+        }
         chosen = self._layouts.choose(selectors)
-        for name, choice in chosen.items():
+        for name, choice in tracked(chosen.items(), "building", " layers"):
             prepared, vectors = self.open[name], vectors_of(self.model, name)
             layer, batch = self.layer(name, choice, grouped), choice.prepared.job.batch
             unit, cost = f"estimated cycles for {batch} vectors", partial(self._layouts.cycles, name)

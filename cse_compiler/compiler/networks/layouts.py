@@ -11,6 +11,7 @@ import networkx as nx
 
 from cse_compiler.backends.costs import Costs
 from cse_compiler.backends.network.layer import vectors_of
+from cse_compiler.base.progress import tracked
 from cse_compiler.compiler.choice import Choice
 from cse_compiler.compiler.selector import Selector
 from cse_compiler.model.graph import Model
@@ -55,7 +56,7 @@ class Layouts:
     def choose(self, selectors: Mapping[str, Selector]) -> dict[str, Choice]:
         """The fastest for each layer, if the transposes between them count."""
         losses = {}
-        for name, own in selectors.items():
+        for name, own in tracked(selectors.items(), "searching", " layers"):
             if ranks := [one.rank for one in own.choices if wants_channels_first(one)]:
                 other = own.fastest(_wants_channels_last).rank if len(ranks) < len(own.choices) else _NEVER
                 losses[name] = (min(ranks) - other) / own.prepared.job.batch * vectors_of(self._model, name)

@@ -5,7 +5,7 @@ from html import escape
 
 import networkx as nx
 
-from cse_compiler.base.errors import CompileError
+from cse_compiler.base.extras import require
 from cse_compiler.base.markup import printable
 from cse_compiler.ir.pictures.placement import (
     FILLS,
@@ -62,13 +62,10 @@ def to_svg(digraph: DiGraph, title: str = "") -> str:
 
 
 def to_png(digraph: DiGraph, title: str = "") -> bytes:
-    try:
-        from matplotlib.collections import LineCollection
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise CompileError(
-            "PNG needs the extra 'plot' (pip install matplotlib); SVG needs nothing"
-        ) from error
+    require("matplotlib", "PNG", "SVG needs nothing")
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+
     placement = place_nodes(digraph)
     width = max(placement.width, _TITLE_CHARACTER_WIDTH * len(title) + 16)
     figure = Figure(

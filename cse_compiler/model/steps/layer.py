@@ -1,5 +1,6 @@
 """The product with a constant matrix. It has no `emit`, since a microkernel is chosen for each layer."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -58,9 +59,41 @@ class Layer(Step):
         return staged(self.stage, sums.reshape(*x.shape[:-1], sums.shape[1]).astype(sum_type(x.dtype)))
 
     def details(self) -> str:
-        window = f"; window {self.window}" if self.window else ""
         stage = f"; {self.stage}" if self.stage.steps else ""
-        return "{}×{}, {} weights".format(*self.matrix.shape, self.matrix.nnz) + window + stage
+        spacing = self.window.spacing if self.window else []
+        return ", ".join([self._kind, *spacing, f"{self.matrix.nnz} weights"]) + stage
+
+    @property
+    def title(self) -> str:
+        strides = self.window.strides if self.window else (1, 1)
+        return self._kind + ", stride {}×{}".format(*strides) * (strides != (1, 1))
+
+    @property
+    def _kind(self) -> str:
+        outputs, inputs, groups = self.matrix.shape[0], self.matrix.shape[1] // self.taps, self.groups
+        if self.window is None:
+            return f"dense {inputs}→{outputs}"
+        size = "{}×{}".format(*self.window.size)
+        channels = f"{inputs}→" * (inputs != outputs) + f"{outputs} channel" + "s" * (inputs * outputs > 1)
+        if groups == inputs > 1:
+            return f"depthwise {size}, {channels}"
+        return f"conv {size}, {channels}" + f" in {groups} groups" * (groups > 1)
+
+    @property
+    def groups(self) -> int:
+        """The most groups that a convolution's weights keep to. A model has them only as zeros."""
+        if self.window is None or not self.matrix.nnz:
+            return 1
+        entries = self.matrix.tocoo()
+        rows, channels = self.matrix.shape[0], self.matrix.shape[1] // self.taps
+        return next(
+            groups
+            for groups in range(math.gcd(rows, channels), 0, -1)
+            if rows % groups == channels % groups == 0
+            and np.array_equal(
+                entries.row // (rows // groups), entries.col % channels // (channels // groups)
+            )
+        )
 
     @staticmethod
     def over_patches(filters: Array, taps: int, groups: int) -> Any:

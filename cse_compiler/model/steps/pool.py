@@ -58,6 +58,10 @@ class Pool(Step):
         return f"{self.kind} of {self.window}"
 
     @property
+    def title(self) -> str:
+        return "{} pool {}×{}".format(self.kind, *self.window.size)
+
+    @property
     def picks_maxima(self) -> bool:
         return self.kind == "max"
 

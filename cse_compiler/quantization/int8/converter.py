@@ -12,7 +12,7 @@ from cse_compiler.model import steps
 from cse_compiler.model.graph import Model
 from cse_compiler.model.requantization import ADDITION_HEADROOM
 from cse_compiler.model.step import FLOAT32, INT32
-from cse_compiler.quantization.filters import groups_of, to_int8
+from cse_compiler.quantization.filters import to_int8
 from cse_compiler.quantization.int8.calibration import CODE_TYPE, Calibration, TensorCoding, keeps_coding
 from cse_compiler.quantization.lines import ClampedLine
 from cse_compiler.quantization.running import layers_of
@@ -178,7 +178,7 @@ def _int8_matrix(
 
     The bias makes up for the rounding of the weights where x is at its mean.
     """
-    groups = groups_of(layer)
+    groups = layer.groups
     scales, zeros, means = (np.resize(one, layer.matrix.shape[1]) for one in (*x, mean))
     weights = replace(layer, matrix=layer.matrix * scales).filters(groups)
     at_mean = line.bias + line.gain * (layer.matrix @ means)

@@ -9,9 +9,9 @@ import scipy.io
 import scipy.sparse
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.extras import require
 from cse_compiler.base.limits import check_shape
 from cse_compiler.readers.file import File
-from cse_compiler.readers.formats import need_extra
 from cse_compiler.readers.limits import check_claim
 from cse_compiler.readers.stored.mat_elements import check_elements
 from cse_compiler.readers.tensor import Tensor
@@ -65,13 +65,13 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _hdf5(content: bytes) -> Iterator[tuple[str, Any]]:
-    with need_extra("h5py").File(io.BytesIO(content)) as root:
+    with require("h5py", "reading it").File(io.BytesIO(content)) as root:
         yield from _members(root, "")
 
 
 def _members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     for key in (key for key in group if not key.startswith("#")):
-        if not isinstance(group.get(key, getlink=True), need_extra("h5py").HardLink):
+        if not isinstance(group.get(key, getlink=True), require("h5py", "reading it").HardLink):
             raise CompileError(f"{key!r} is a link, which MATLAB does not write")
         node, name = group[key], prefix + key
         kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()

@@ -8,7 +8,8 @@ import networkx as nx
 import numpy as np
 import onnx
 
-from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.names import full_name, short_names_in_errors
 from cse_compiler.model.graph import Model
 from cse_compiler.readers.file import File
 from cse_compiler.readers.models.obstacles import UNSUPPORTED, Obstacles, output_option
@@ -41,8 +42,18 @@ _ANY_BATCH = (1, 7)
 
 def read_model(file: File, chosen: Sequence[str] = ()) -> Model:
     """Unless some outputs are `chosen`, it has those of the file."""
-    constants, obstacles = constants_of(file), Obstacles()
-    outputs = _outputs_of(constants, chosen)
+    constants = constants_of(file)
+    known = [*(value.name for value in constants.graph.input), *constants.makers]
+    names = [name for name in known if name and not constants.is_constant(name)]
+    outputs = [name if name in known else full_name(name, names) for name in _outputs_of(constants, chosen)]
+    with short_names_in_errors(names):
+        model = _imported(file, constants, outputs)
+    model.nx.graph["file_names"] = tuple(names)
+    return model
+
+
+def _imported(file: File, constants: ConstantScope, outputs: list[str]) -> Model:
+    obstacles = Obstacles()
     nodes, sources = _needed(constants, outputs)
     values: dict[str, NodeOutput] = {}
     model, batches = _start(constants, sources, values, obstacles)
@@ -91,10 +102,6 @@ def _output(y: NodeOutput | None, name: str, batches: tuple[int, ...]) -> str:
 def _outputs_of(constants: ConstantScope, chosen: Sequence[str]) -> list[str]:
     if not (outputs := [*chosen] or [str(value.name) for value in constants.graph.output]):
         raise CompileError(f"the model has no output; name a tensor with {output_option()}")
-    known = [*(value.name for value in constants.graph.input), *constants.makers]
-    for output in outputs:
-        if output not in known:
-            raise unknown("tensor", output, (name for name in known if not constants.is_constant(name)))
     return outputs
 
 

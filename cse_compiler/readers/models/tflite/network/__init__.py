@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from cse_compiler.base.errors import CompileError
+from cse_compiler.base.names import short_names_in_errors
 from cse_compiler.model.graph import Model
 from cse_compiler.model.source_file import SourceFile
 from cse_compiler.readers.file import File
@@ -45,6 +46,16 @@ def read_model(file: File, outputs: Sequence[str], runtime: str) -> Model:
 def model_of(content: bytes, outputs: Sequence[str], runtime: str) -> Model:
     """Without `outputs`, it has those of the file."""
     graph = Subgraph(schema.Flatbuffer(content), outputs, runtime == "tflite-micro")
+    with short_names_in_errors(graph.names):
+        model = _imported(graph)
+    model.nx.graph["file_names"] = tuple(graph.names)
+    if not outputs:
+        places = {name: graph.places[step] for name in model.nx if (step := model.step(name)) in graph.places}
+        SourceFile(content, runtime, places).attach_to(model)
+    return model
+
+
+def _imported(graph: Subgraph) -> Model:
     done: set[Operator] = set()
     for operator in graph.needed:
         if operator in done:
@@ -67,11 +78,7 @@ def model_of(content: bytes, outputs: Sequence[str], runtime: str) -> Model:
     if missing := [y for y in graph.outputs if y not in graph.values]:
         raise CompileError(f"tensor {graph.name(missing[0])!r} is not computed from the input's values")
     state.add_updates(graph)
-    model = graph.model.finish(*(graph.values[y].name for y in graph.outputs))
-    if not outputs:
-        places = {name: graph.places[step] for name in model.nx if (step := model.step(name)) in graph.places}
-        SourceFile(content, runtime, places).attach_to(model)
-    return model
+    return graph.model.finish(*(graph.values[y].name for y in graph.outputs))
 
 
 def _import(operator: Operator) -> None:

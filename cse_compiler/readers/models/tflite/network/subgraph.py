@@ -12,7 +12,8 @@ import numpy as np
 import tflite
 
 from cse_compiler.base.arrays import Array, DType
-from cse_compiler.base.errors import CompileError, unknown
+from cse_compiler.base.errors import CompileError
+from cse_compiler.base.names import full_name
 from cse_compiler.model.graph import Model
 from cse_compiler.model.steps import Constant, Reshape, Step
 from cse_compiler.readers.models.obstacles import Obstacles, output_option, placeholder
@@ -65,7 +66,9 @@ class Subgraph:
         operators = [
             Operator(self, file.kind_of(one), one, at) for at, one in enumerate(self.constants.operators)
         ]
-        self.outputs = [self._find(graph, operators, name) for name in outputs] or vector(graph, "Outputs")
+        self._made = [*vector(graph, "Inputs"), *(index for one in operators for index in one.results)]
+        self.names = [self.name(index) for index in self._made if not self.constants.holds(index)]
+        self.outputs = [*map(self._find, outputs)] or vector(graph, "Outputs")
         if not self.outputs:
             raise CompileError(f"it has no output; name a tensor with {output_option()}")
         self.variables = Variables(file, self.constants)
@@ -182,13 +185,11 @@ class Subgraph:
             return False
         return schema.element_of(self.constants.tensor(operator.result)) not in LABEL_TYPES
 
-    def _find(self, graph: Any, operators: list["Operator"], name: str) -> int:
-        made = [*vector(graph, "Inputs"), *(index for one in operators for index in one.results)]
-        found = [index for index in made if self.name(index) == name]
+    def _find(self, given: str) -> int:
+        name = given if given in map(self.name, self._made) else full_name(given, self.names)
+        found = [index for index in self._made if self.name(index) == name]
         if len(found) > 1:
-            raise CompileError(f"{len(found)} of its tensors are named {name!r}")
-        if not found:
-            raise unknown("tensor", name, [self.name(one) for one in made if not self.constants.holds(one)])
+            raise CompileError(f"{len(found)} of its tensors are named {given!r}")
         return found[0]
 
 
