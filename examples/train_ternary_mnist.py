@@ -89,11 +89,14 @@ def save(name, **arrays):
     write_atomically(Path(__file__).with_name(name), buffer.getvalue())
 
 
-def main():
+def shuffled_digits():
     images, labels = mnist_data()
     order = np.random.default_rng(0).permutation(len(images))  # they come sorted by label
-    images, labels = images[order].astype(np.uint8).reshape(-1, 28, 28, 1), labels[order].astype(np.uint8)
+    return images[order].astype(np.uint8).reshape(-1, 28, 28, 1), labels[order].astype(np.uint8)
 
+
+def main():
+    images, labels = shuffled_digits()
     layers, accuracy = ternary_layers(images, labels, (784, 512, 10), epochs=20)
     save("mnist_ternary.npz", layer=layers[0].matrix.toarray(), accuracy=accuracy)
 
