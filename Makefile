@@ -26,7 +26,7 @@ lint: .venv/has-test .venv/has-train .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# These two rewrite the figures in docs/.
+# These two rewrite the figures in docs/, and the first also those of the README.
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.speed --write
 	$(BIN)/python -m benchmarks.integers --write
@@ -42,7 +42,7 @@ benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.parts --write
 	$(BIN)/python -m benchmarks.networks_as_c --write
 	$(BIN)/python -m benchmarks.quantized --write
-	$(BIN)/python -m benchmarks.microkernels --write
+	$(BIN)/python -m benchmarks.readme --write
 
 paper: .venv/has-benchmark
 	$(BIN)/python -m benchmarks.paper --write

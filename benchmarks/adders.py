@@ -13,7 +13,7 @@ import scipy.sparse
 
 import cse_compiler as cc
 from benchmarks import common
-from benchmarks.common import DATA, geometric_mean, random_matrix, verdict
+from benchmarks.common import DATA, geometric_mean, random_matrix
 from cse_compiler.base.files import write_atomically
 
 KEPT = common.ROOT / "build" / "da4ml-adders.json"
@@ -115,15 +115,14 @@ def measure(name, *matrices, first=""):
     return case
 
 
-def saving(cases, by):
-    """The line that judges `best` against the better of da4ml and published."""
+def saving(label, cases, by):
+    """The line on `best` against the better of da4ml and published."""
     if not (ratios := [case.best.adders / case.rival for case in cases if case.rival < np.inf]):
-        return "da4ml is absent"
-    met = geometric_mean(ratios) <= 1 - by and max(ratios) <= 1
-    return (
-        f"{1 - geometric_mean(ratios):.1%} fewer, at worst {1 - max(ratios):.1%} (goal {by:.0%}, never "
-        f"more: {verdict(met)})"
+        return f"{label}: da4ml is absent."
+    common.goal(
+        f"{label}: {by:.0%} fewer, and never more", geometric_mean(ratios) <= 1 - by and max(ratios) <= 1
     )
+    return f"{label}: {1 - geometric_mean(ratios):.1%} fewer, at worst {1 - max(ratios):.1%}."
 
 
 def ternary():
@@ -132,19 +131,12 @@ def ternary():
         measure(f"ternary {m}×{n}, α = {density}", random_matrix(m, n, density, seed=7))
         for m, n, density in shapes
     ]
-    slowest = max(case.best.seconds for case in cases)
-    notes = [
-        f"`best` on random ternary: {saving(cases, 0.10)}; {slowest:.1f} s at most (10 s: "
-        f"{verdict(slowest <= 10)})."
-    ]
+    common.goal("`best` on random ternary in 10 s", max(case.best.seconds for case in cases) <= 10)
     if all(case.da4ml for case in cases):
         worst = max(case.fast.adders / case.da4ml.adders for case in cases)
         sooner = min(case.da4ml.seconds / case.fast.seconds for case in cases)
-        notes.append(
-            f"`fast` on the same: at worst {worst:.3f} of da4ml's adders, and at least {sooner:.0f}× sooner "
-            f"(1.04 and 50×: {verdict(worst <= 1.04 and sooner >= 50)})."
-        )
-    return cases, notes
+        common.goal("`fast` within 1.04 of da4ml's adders, and 50× sooner", worst <= 1.04 and sooner >= 50)
+    return cases, saving("Random ternary", cases, 0.10)
 
 
 def layers():
@@ -153,10 +145,8 @@ def layers():
         matrices[f"finn/{model}, {tensor}"] = cc.load_matrix(DATA / f"finn/{model}.onnx", tensor)
     cases = [measure(name, matrix) for name, matrix in matrices.items()]
     in_time = all(case.best.seconds <= (15 if case.nonzeros <= 20_000 else 180) for case in cases)
-    return cases, [
-        f"`best` on trained layers: {saving(cases, 0.05)}; 15 s up to 20,000 non-zeros and 3 min beyond: "
-        f"{verdict(in_time)}."
-    ]
+    common.goal("`best` in 15 s up to 20,000 non-zeros, and 3 min beyond", in_time)
+    return cases, saving("Trained layers", cases, 0.05)
 
 
 def schemes():
@@ -165,14 +155,14 @@ def schemes():
         measure(name, *(cc.load_matrix(DATA / f"schemes/{name}_{part}.csv") for part in "LRP"))
         for name in names
     ]
-    return cases, [f"`best` on the matrix multiplication schemes: {saving(cases, 0)}."]
+    return cases, saving("Matrix multiplication schemes", cases, 0)
 
 
 def plinopt():
     names = [name for name in PUBLISHED if name.startswith("plinopt/")]
     maps = [scipy.sparse.csr_array(cc.load_matrix(DATA / f"{name}.sms")).toarray() for name in names]
     cases = [measure(name, matrix) for name, matrix in zip(names, maps, strict=True)]
-    return cases, [f"`best` on PLinOpt's maps: {saving(cases, 0)}."]
+    return cases, saving("PLinOpt's maps", cases, 0)
 
 
 def shift_add():
@@ -184,7 +174,7 @@ def shift_add():
     }
     matrices |= {f"random 8-bit {size}×{size}": random.integers(-128, 128, (size, size)) for size in (16, 32)}
     cases = [measure(name, matrix, first="shift-add,") for name, matrix in matrices.items()]
-    return cases, [f"`shift-add,best` on HEVC and 8-bit matrices: {saving(cases, 0)}."]
+    return cases, saving("HEVC and 8-bit matrices", cases, 0)
 
 
 def main():
@@ -198,17 +188,18 @@ def main():
     cc.optimize(random_matrix(100, 100, 0.5), "fast")  # numba compiles only for more than a toy
     cc.optimize(random_matrix(30, 12, 0.5), "best{effort=0.1}")
     for part in options.parts:
-        cases, judged = parts[part]()
-        notes += judged
+        cases, note = parts[part]()
+        notes.append(note)
         for case in cases:
             counts = [
-                count and f"{count.adders:,} ({count.seconds:.3g} s)"
+                count and f"{count.adders:,} ({count.seconds:.2g} s)"
                 for count in (case.da4ml, case.fast, case.best)
             ]
             rows.append([case.name, case.plain, PUBLISHED.get(case.name), *counts])
     peer = f"da4ml {metadata.version('da4ml')}" if util.find_spec("da4ml") else "da4ml is absent"
     table = common.table(["matrix", "no CSE", "published", "da4ml", "`fast`", "`best`"], rows)
-    text = f"{common.hardware()}; {peer}.\n\n{table}\n\n" + "\n".join(f"- {note}" for note in notes)
+    lead = "`best` against the better of da4ml and the published graph, in the geometric mean:"
+    text = f"{common.hardware()}; {peer}.\n\n{table}\n\n{lead}\n\n" + "\n".join(f"- {note}" for note in notes)
     common.publish("adders.md", "adders", text, options.write and set(options.parts) == set(parts))
 
 

@@ -83,10 +83,8 @@ def row(kind):
         for output in OUTPUTS:
             seconds, peak = json.loads(run_apart("measure", path, output))
             cells.append(f"{seconds:.0f} s, {peak:,.0f} MB")
-            met = common.verdict(seconds <= MOST_SECONDS and peak <= MOST_MEGABYTES)
-            print(
-                f"{kind}, {output}: {cells[-1]}; goal {MOST_SECONDS} s, {MOST_MEGABYTES} MB {met}", flush=True
-            )
+            is_met = seconds <= MOST_SECONDS and peak <= MOST_MEGABYTES
+            common.goal(f"{kind}, {output}: {cells[-1]} for {MOST_SECONDS} s, {MOST_MEGABYTES} MB", is_met)
     return cells
 
 

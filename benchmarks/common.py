@@ -48,10 +48,13 @@ def trained_layers():
     }
 
 
-def options(description, parts):
+def options(description, parts, runs=None):
+    """With `runs`, the parts are measured that often by default, one whole run after the other."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}; default: all")
     parser.add_argument("--write", action="store_true", help="update the docs")
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs, help=f"default: {runs}")
     chosen = parser.parse_args()
     if unknown := set(chosen.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
@@ -66,8 +69,23 @@ def hardware():
     return f"{model[1] if model else platform.machine()} ({host.cpu}, {vectors}), {os.cpu_count()} cores"
 
 
-def verdict(met):
-    return "met" if met else "**missed**"
+def goal(text, is_met):
+    """Goals are ours and not the user's, so they are printed and never published."""
+    print(f"goal {'met' if is_met else 'MISSED'}: {text}", flush=True)
+
+
+def span(values, form):
+    """From the least to the most."""
+    values = list(values)
+    return "–".join(dict.fromkeys(form(value) for value in (min(values), max(values))))
+
+
+def ratio_span(ratios):
+    return span(ratios, lambda ratio: f"{ratio:.{1 if ratio >= 2 else 2}f}") + "×"
+
+
+def micro_span(seconds):
+    return span(seconds, lambda time: f"{time * 1e6:,.0f}" if time >= 1e-5 else f"{time * 1e6:.2g}")
 
 
 def table(heading, rows):

@@ -88,44 +88,25 @@ def _megabytes(field):
     return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
 
 
-def big_table():
-    lines = []
+def big_text():
+    figures = []
     for given, dtype in BIG_CASES:
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/big.csek"
             seconds, peak, size = run_apart(common.ROOT, given, dtype, path, function="measure_big")
             loading, held, shared = run_apart(common.ROOT, path, function="measure_load")
-        met = common.verdict(seconds <= 4 and peak <= 800 and size <= 14 and held <= 40)
-        lines.append(
-            [
-                given,
-                dtype,
-                f"{seconds:.1f}",
-                round(peak),
-                f"{size:.1f}",
-                f"{loading:.1f}",
-                round(held),
-                round(shared),
-                met,
-            ]
+        figures.append((seconds, peak, size, loading, held, shared))
+        common.goal(
+            f"T of {given}, x of {dtype}: {seconds:.1f} s, {peak:.0f} MB, a file of {size:.1f} MB and "
+            f"{held:.0f} MB after loading, for 4, 800, 14 and 40",
+            seconds <= 4 and peak <= 800 and size <= 14 and held <= 40,
         )
-    heading = [
-        "T",
-        "x",
-        "seconds",
-        "peak MB",
-        "file MB",
-        "seconds to load",
-        "own MB after load",
-        "library MB",
-        "goals",
-    ]
+    each = zip(zip(*figures, strict=True), (1, 0, 1, 1, 0, 0), strict=True)
     return (
-        "Ternary {}×{}, α = 0.6. Goals: 4 s, 800 MB with T, a 14 MB file, and 40 MB of "
-        "the process's own memory above the imports. The first kernel of any size also pages in LLVM's "
-        "library, which processes share.".format(*BIG_SHAPE)
-        + f"\n\n{common.table(heading, lines)}"
-    )
+        "A ternary {}×{} matrix with α = 0.6 compiles in {} s and {} MB, with T in any of four types.\n"
+        "Its file takes {} MB and loads in {} s. The process then holds {} MB more, "
+        "and {} MB of LLVM's library."
+    ).format(*BIG_SHAPE, *(common.span(values, f"{{:.{digits}f}}".format) for values, digits in each))
 
 
 def run_apart(tree, *case, function="measure"):
@@ -137,31 +118,23 @@ def small_table():
     lines = []
     for job, rows, columns, density, most_seconds, most_memory in CASES:
         seconds, memory = run_apart(common.ROOT, job, rows, columns, density)
-        met = seconds <= (most_seconds or np.inf) and memory <= (most_memory or np.inf)
-        goal = (
-            most_seconds
-            and f"{most_seconds} s{f', {most_memory:,} MB' if most_memory else ''} {common.verdict(met)}"
-        )
-        lines.append([job, f"{rows}×{columns}, α = {density}", f"{seconds:.2f}", round(memory), goal])
+        lines.append([job, f"{rows}×{columns}, α = {density}", f"{seconds:.2f}", round(memory)])
+        if most_seconds:
+            is_met = seconds <= most_seconds and memory <= (most_memory or np.inf)
+            common.goal(
+                f"{lines[-1]} for {most_seconds} s" + f", {most_memory} MB" * bool(most_memory), is_met
+            )
     helps = []
     for _ in range(5):
         began = time.perf_counter()
         subprocess.run([sys.executable, "-m", "cse_compiler", "--help"], check=True, capture_output=True)
         helps.append(time.perf_counter() - began)
-    lines.append(
-        [
-            "`csec --help`",
-            None,
-            f"{np.median(helps):.2f}",
-            None,
-            f"0.3 s {common.verdict(np.median(helps) <= 0.3)}",
-        ]
-    )
-    return common.table(["job", "matrix", "seconds", "peak MB", "goal"], lines)
+    common.goal(f"`csec --help`: {np.median(helps):.2f} s for 0.3 s", np.median(helps) <= 0.3)
+    return common.table(["job", "matrix", "seconds", "peak MB"], lines)
 
 
 def main():
-    parts = {"jobs": small_table, "big": big_table}
+    parts = {"jobs": small_table, "big": big_text}
     options = common.options(__doc__, parts)
     text = "\n\n".join(parts[part]() for part in options.parts)
     common.publish("performance.md", "compile-time", f"{common.hardware()}.\n\n{text}", options.write)

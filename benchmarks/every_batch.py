@@ -42,23 +42,19 @@ def ratios(matrix, dtype, kernels, batch):
     return [min(theirs[order] / seconds[number, order] for order in "CF") for number in range(len(kernels))]
 
 
-def batch_lines(name):
+def batch_lines(name, runs):
+    """Each cell spans the runs, and the kernels for both hints."""
     matrix = common.random_matrix(SIDE, SIDE, *MATRICES[name])
     for dtype in PEERS:
         kernels = [cc.compile(matrix, dtype, batch=hint) for hint in HINTS]
         try:
-            by_batch = [ratios(matrix, dtype, kernels, batch) for batch in BATCHES]
+            found = np.array([[ratios(matrix, dtype, kernels, B) for B in BATCHES] for _ in range(runs)])
         except peers.Absent:
             print(f"{name}, {dtype}: skipped, since ONNX Runtime is not installed")
             continue
-        for hint, line in zip(HINTS, zip(*by_batch, strict=True), strict=True):
-            yield [
-                name,
-                dtype,
-                hint,
-                *(f"{ratio:.2f}" for ratio in line),
-                common.verdict(min(line) >= LEAST_RATIO),
-            ]
+        least = np.median(found, axis=0).min()
+        common.goal(f"{name}, {dtype}: at least {least:.2f}× for {LEAST_RATIO}×", least >= LEAST_RATIO)
+        yield [name, dtype, *(common.ratio_span(found[:, at].flat) for at in range(len(BATCHES)))]
 
 
 def each_batch_text():
@@ -68,49 +64,45 @@ def each_batch_text():
     by_batch = np.array([ratios(matrix, "uint8", kernels, batch) for batch in batches])
     for at in np.flatnonzero(by_batch.min(axis=1) < 1):  # the least of so many is partly noise
         by_batch[at] = np.median([ratios(matrix, "uint8", kernels, batches[at]) for _ in range(5)], axis=0)
-    print(f"goal {LEAST_RATIO_AT_EACH}× at each B: {common.verdict(by_batch.min() >= LEAST_RATIO_AT_EACH)}")
-    rows = [
-        [
-            hint,
-            f"{line.min():.2f} at B = {batches[line.argmin()]}",
-            f"{np.median(line):.2f}",
-            f"{line.max():.2f}",
-        ]
-        for hint, line in zip(HINTS, by_batch.T, strict=True)
-    ]
-    return f"{common.hardware()}.\n\n" + common.table(["compiled for", "least", "median", "most"], rows)
+    common.goal(f"{LEAST_RATIO_AT_EACH}× at each B", by_batch.min() >= LEAST_RATIO_AT_EACH)
+    return (
+        f"Our speed over ONNX Runtime's is {common.ratio_span(by_batch.flat)}, and "
+        f"{np.median(by_batch):.2f}× at the median B, on {common.hardware()}."
+    )
 
 
-def thread_lines():
-    matrix = np.random.default_rng(0).choice(np.int8([-1, 0, 1]), (4096, 11008), p=[0.3, 0.4, 0.3])
+def thread_text(runs):
+    matrix, gains = np.random.default_rng(0).choice(np.int8([-1, 0, 1]), (4096, 11008), p=[0.3, 0.4, 0.3]), []
     for dtype in "int8", "float32":
         kernels = {threads: cc.compile(matrix, dtype, threads=threads) for threads in (1, 2)}
         x = random_input(kernels[1], 1, 0)
         if not np.array_equal(kernels[1](x), kernels[2](x)):
             raise SystemExit("two threads gave another result than one")
-        seconds = time_in_turn({threads: (kernel, x) for threads, kernel in kernels.items()}, 15, 0.03)
-        gain = seconds[1] / seconds[2]
-        times = (round(1e6 * time) for time in seconds.values())
-        yield [dtype, *times, f"{gain:.2f}", common.verdict(gain >= LEAST_GAIN_OF_TWO_THREADS)]
+        calls = {threads: (kernel, x) for threads, kernel in kernels.items()}
+        gains += [one[1] / one[2] for one in (time_in_turn(calls, 15, 0.03) for _ in range(runs))]
+        gain = np.median(gains[-runs:])
+        common.goal(
+            f"{dtype}: {gain:.2f}× for {LEAST_GAIN_OF_TWO_THREADS}×", gain >= LEAST_GAIN_OF_TWO_THREADS
+        )
+    return (
+        f"Two threads gain {common.ratio_span(gains)} on one int8 or float32 vector, for ternary 4096×11008."
+    )
 
 
 def main():
-    options, texts = common.options(__doc__, [*MATRICES, "threads", "each-batch"]), [f"{common.hardware()}."]
+    options = common.options(__doc__, [*MATRICES, "threads", "each-batch"], runs=3)
     with threadpool_limits(1):
         if "each-batch" in options.parts:
             common.publish("performance.md", "each-batch", each_batch_text(), options.write)
-        lines = [line for name in MATRICES if name in options.parts for line in batch_lines(name)]
-    if lines:
-        heading = ["T", "x", "compiled for", *(f"B = {batch}" for batch in BATCHES), f"{LEAST_RATIO}×"]
-        texts += [
-            f"{SIDE}×{SIDE}: speed over numpy (float32) or ONNX Runtime (uint8), in the worse memory order.",
-            common.table(heading, lines),
+        lines = [
+            line for name in MATRICES if name in options.parts for line in batch_lines(name, options.runs)
         ]
-    if "threads" in options.parts:
-        heading = ["x", "µs on one thread", "on two", "gain", f"{LEAST_GAIN_OF_TWO_THREADS}×"]
-        texts += ["One vector, ternary 4096×11008.", common.table(heading, list(thread_lines()))]
-    if len(texts) > 1:
-        common.publish("performance.md", "every-batch", "\n\n".join(texts), options.write)
+    texts = [common.table(["T", "x", *(f"B = {batch}" for batch in BATCHES)], lines)] if lines else []
+    texts += [thread_text(options.runs)] if "threads" in options.parts else []
+    if texts:
+        text = "\n\n".join([f"{common.hardware()}; {options.runs} runs.", *texts])
+        is_whole = {*MATRICES, "threads"} <= set(options.parts)
+        common.publish("performance.md", "every-batch", text, options.write and is_whole)
 
 
 if __name__ == "__main__":

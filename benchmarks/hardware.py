@@ -12,9 +12,12 @@ import numpy as np
 
 import cse_compiler as cc
 from benchmarks import common, synthesis
-from benchmarks.common import DATA, geometric_mean, random_matrix, verdict
+from benchmarks.common import DATA, geometric_mean, random_matrix
 
 LEVELS_A_STAGE = 2
+# The levels that da4ml may take beyond the fewest, as by default on its command line. Without such a limit
+# it saves a few adders, but can take twice the levels and so far more flip-flops.
+SPARE_LEVELS = 2
 PASSES = "shift-add,best{{depth={levels},input-bits=8}}"
 
 
@@ -33,14 +36,16 @@ def matrices():
 
 
 @synthesis.cached
-def da4ml_designs(rows, version):
+def da4ml_designs(rows, spare_levels, version):
     """As JSON: its adder levels, and the text, latency and outputs of its plain and its pipelined module."""
     from da4ml.codegen.rtl.verilog import comb_logic_gen, pipeline_logic_gen
     from da4ml.trace import FixedVariableArrayInput, HWConfig, comb_trace, to_pipeline
     from da4ml.types import minimal_kif
 
     # With these sizes, each adder has a latency of 1.
-    x = FixedVariableArrayInput(len(rows[0]), HWConfig(-1, -1, -1)).quantize(1, 7, 0)
+    x = FixedVariableArrayInput(len(rows[0]), HWConfig(-1, -1, -1), {"hard_dc": spare_levels}).quantize(
+        1, 7, 0
+    )
     logic = comb_trace(x, x @ np.array(rows, np.float32).T, keep_dead_inputs=True)
     staged = to_pipeline(logic, LEVELS_A_STAGE, verbose=False)
     sources = resources.files("da4ml.codegen.rtl.verilog") / "source"
@@ -67,7 +72,7 @@ def measure(matrix, script, plain, piped):
 
 
 def theirs(matrix, script):
-    levels, plain, piped = json.loads(da4ml_designs(matrix.tolist(), metadata.version("da4ml")))
+    levels, plain, piped = json.loads(da4ml_designs(matrix.tolist(), SPARE_LEVELS, metadata.version("da4ml")))
     return levels, piped[1], *measure(matrix, script, plain, piped)
 
 
@@ -114,14 +119,13 @@ def main():
         print(rows[-1], flush=True)
     levels, _, luts, flip_flops = np.transpose(ratios)
     yosys = " ".join(synthesis.run({}, ["yosys", "-V"]).split()[:2])
-    fewer_luts = geometric_mean(luts) <= 0.88 and max(*luts, *levels) <= 1
+    common.goal("12% fewer LUTs, and never more", geometric_mean(luts) <= 0.88 and max(*luts, *levels) <= 1)
+    common.goal("never more flip-flops", max(flip_flops) <= 1)
     text = (
         f"Ours / da4ml {metadata.version('da4ml')}, after the script `{options.script}` in {yosys}.\n\n"
         f"{common.table(['matrix', 'adder levels', 'latency', 'LUTs', 'flip-flops'], rows)}\n\n"
-        f"- LUTs: {1 - geometric_mean(luts):.1%} fewer in the geometric mean, at worst {1 - max(luts):.1%} "
-        f"(goal 12%, never more: {verdict(fewer_luts)}).\n"
-        f"- Flip-flops: {1 - geometric_mean(flip_flops):.1%} fewer, at worst {1 - max(flip_flops):.1%} "
-        f"(goal never more: {verdict(max(flip_flops) <= 1)})."
+        f"In the geometric mean, ours have {1 - geometric_mean(luts):.0%} fewer LUTs and "
+        f"{1 - geometric_mean(flip_flops):.0%} fewer flip-flops."
     )
     common.publish("hardware.md", "hardware", text, options.write)
 

@@ -1,16 +1,19 @@
 """`auto` on int8 x, beside XNNPACK, oneDNN and ONNX Runtime. Name shapes too, to run only those."""
 
+import statistics
+from collections import defaultdict
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import cse_compiler as cc
-from benchmarks import common
+from benchmarks import common, gains
 from benchmarks.integer_peers import FLOAT_PEERS, INTEGER_PEERS
 from benchmarks.peers import Absent, aligned
-from benchmarks.race import Result, absent
+from benchmarks.race import Result, absent, summary
 from cse_compiler.base.timing import time_in_turn
 
 SHAPES = {"1024x1024": (1024, 1024), "2560x2560": (2560, 2560), "6912x2560": (6912, 2560)}
@@ -93,43 +96,36 @@ def race(case, shape):
         for name, found in variants.items()
     }
     ours, peer = best.pop("ours"), min(best, key=best.get)
-    return Result(kernel.backend, ours, peer, best[peer], others=best)
-
-
-def row_of(case, shapes):
-    cells, ratios = [], []
-    for shape in shapes:
-        result = race(case, SHAPES[shape])
-        times = {result.backend: result.ours} | result.others
-        print(
-            case,
-            shape,
-            *(f"{name} {time * 1e6:.1f} µs" for name, time in times.items()),
-            sep="; ",
-            flush=True,
-        )
-        cells.append(f"{result.ours * 1e6:,.1f} µs, {result.ratio:.2f}× {result.peer}")
-        ratios.append(result.ratio)
-    mean = common.geometric_mean(ratios)
-    return [
-        case,
-        *cells,
-        f"**{mean:.2f}×**",
-        case.goal and f"{case.goal}× {common.verdict(mean >= case.goal)}",
-    ]
+    return Result(gains.of_kernel(kernel), ours, peer, best[peer], others=best)
 
 
 def main():
-    options = common.options(__doc__, PARTS | SHAPES)
+    options, results = common.options(__doc__, PARTS | SHAPES, runs=3), defaultdict(list)
     parts, shapes = (
         [name for name in known if name in options.parts] or [*known] for known in (PARTS, SHAPES)
     )
     with threadpool_limits(1):
-        rows = [row_of(PARTS[part], shapes) for part in parts]
-    heading = ["int8 x", *(shape.replace("x", "×") for shape in shapes), "geometric mean", "goal"]
-    text = f"{common.hardware()}. Absent peers: {', '.join(sorted(absent)) or 'none'}.\n\n"
+        for _, part, shape in product(range(options.runs), parts, shapes):
+            results[PARTS[part]].append(result := race(PARTS[part], SHAPES[shape]))
+            times = (
+                f"{name} {time * 1e6:.1f} µs"
+                for name, time in ({"ours": result.ours} | result.others).items()
+            )
+            print(PARTS[part], shape, *times, sep="; ", flush=True)
+    for case, own in results.items():
+        by_shape = (
+            statistics.median(one.ratio for one in own[at :: len(shapes)]) for at in range(len(shapes))
+        )
+        if case.goal:
+            mean = common.geometric_mean(by_shape)
+            common.goal(f"{case}: {mean:.2f}× in the mean for {case.goal}×", mean >= case.goal)
+    rows = [[case, *summary(own)] for case, own in results.items()]
+    text = (
+        f"{common.hardware()}; {options.runs} runs. Absent peers: {', '.join(sorted(absent)) or 'none'}.\n\n"
+    )
+    text += common.table(["case", "gain from", "fastest peer", "our speed"], rows)
     complete = options.write and (parts, shapes) == ([*PARTS], [*SHAPES])
-    common.publish("performance.md", "integers", text + common.table(heading, rows), complete)
+    common.publish("performance.md", "integers", text, complete)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Each microkernel against the best of the others, over a wide grid: docs/backends.md.
+"""Each microkernel against the best of the others, over a wide grid. No page has these figures.
 
 One that nowhere wins by 10% does not earn its place. Hosts are timed, and microcontrollers emulated.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 import cse_compiler as cc
 from benchmarks import common
-from benchmarks.common import publish, random_matrix, table
+from benchmarks.common import random_matrix, table
 from benchmarks.small_cores import VALUES, whole_layer
 from cse_compiler.backends.microkernels import MICROKERNELS
 from cse_compiler.backends.targets import find_target
@@ -22,7 +22,6 @@ from cse_compiler.compiler.pipeline import Prepared
 from cse_compiler.compiler.programs import Programs
 from cse_compiler.compiler.selector import Selector
 
-PAGE = "backends.md"
 HOST_CASES, CORE_CASES = 1200, 300
 WEIGHTS = VALUES | {"±1": (-1, 1)}
 _WORTH_TIMING = 5  # times the best estimate
@@ -146,4 +145,4 @@ PARTS = {
 if __name__ == "__main__":
     chosen = common.options(__doc__, PARTS)
     for part in chosen.parts:
-        publish(PAGE, part, PARTS[part](), chosen.write)
+        print(f"\n{PARTS[part]()}\n")

@@ -2,19 +2,22 @@
 
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
 import cse_compiler as cc
-from benchmarks import common, plain_models
+from benchmarks import common, gains, plain_models
 from benchmarks.model_peers import as_onnx, as_tflite, litert, onnxruntime
 from benchmarks.peers import aligned
+from benchmarks.race import Result, summary
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.timing import time_in_turn
 
@@ -28,7 +31,6 @@ TINY = {
 }
 GOALS = {"ad01": 1.5, "resnet": 1, "ternary-kws": 1.5, "ternary-resnet": 1.5}
 CONVOLUTIONAL = ("kws", "resnet", "vww", "mnist-conv", "espcn")
-PEERS = ("ONNX Runtime", "LiteRT")
 
 
 def tiny(name):
@@ -56,11 +58,11 @@ def race(name, model, x, wanted, peers, goal, ours=(1e-4,), theirs=(1e-4,)):
     for peer, (_, result) in peers.items():
         check(f"{name}: {peer}", result, y, *theirs)
     seconds = time_in_turn({"ours": (net, x)} | {peer: (run, None) for peer, (run, _) in peers.items()})
-    best = [min((seconds[one] for one in peers if one.startswith(peer)), default=None) for peer in PEERS]
-    ratio = min(filter(None, best)) / seconds["ours"]
     times = ", ".join(f"{who} {time * 1e6:,.1f}" for who, time in seconds.items())
-    print(f"{name}, B = {len(x)}: {ratio:.2f}× (µs: {times})", flush=True)
-    return name, len(x), seconds["ours"], best, ratio, goal
+    peer = min(peers, key=seconds.get)
+    result = Result(gains.of_network(net, model), seconds["ours"], peer.partition(",")[0], seconds[peer])
+    print(f"{name}, B = {len(x)}: {result.ratio:.2f}× (µs: {times})", flush=True)
+    return (name, len(x), goal), result
 
 
 def autoencoder():
@@ -149,21 +151,19 @@ RACES |= {name: lambda name=name: mlperf_tiny(name) for name in TINY}
 RACES |= {"mnist-conv": mnist_conv, "espcn": espcn}
 
 
-def speed_table(results):
-    def micro(seconds):
-        return seconds and f"{seconds * 1e6:,.1f}"
-
-    rows = [
-        (name, batch, *map(micro, (ours, *best)), f"{ratio:.2f}×", f"{goal}× {common.verdict(ratio >= goal)}")
-        for name, batch, ours, best, ratio, goal in results
-    ]
-    ratios = [ratio for name, *_, ratio, _ in results if name in CONVOLUTIONAL]
-    if len(ratios) == len(CONVOLUTIONAL):
-        mean = common.geometric_mean(ratios)
-        title = f"geometric mean of {', '.join(CONVOLUTIONAL)}"
-        rows.append((title, 1, None, None, None, f"{mean:.2f}×", f"1× {common.verdict(mean >= 1)}"))
-    heading = ("model", "B", "ours, µs", *(f"{peer}, µs" for peer in PEERS), "speed-up", "goal")
-    return f"{common.hardware()}.\n\n{common.table(heading, rows)}"
+def speed_table(parts, runs):
+    results, rows, medians = defaultdict(list), [], {}
+    for case, result in (one for part in parts * runs for one in RACES[part]()):
+        results[case].append(result)
+    for (name, batch, least), own in results.items():
+        medians[name] = median = statistics.median(one.ratio for one in own)
+        common.goal(f"{name}, B = {batch}: {median:.2f}× for {least}×", median >= least)
+        rows.append([name, batch, common.micro_span(one.ours for one in own), *summary(own)])
+    if set(CONVOLUTIONAL) <= set(medians):
+        mean = common.geometric_mean(medians[name] for name in CONVOLUTIONAL)
+        common.goal(f"{', '.join(CONVOLUTIONAL)}: {mean:.2f}× in the mean for 1×", mean >= 1)
+    heading = "model", "B", "our µs", "gain from", "fastest peer", "our speed"
+    return f"{common.hardware()}; {runs} runs.\n\n{common.table(heading, rows)}"
 
 
 def measure(path):
@@ -180,27 +180,26 @@ def compile_cost(path):
     return json.loads(subprocess.check_output([sys.executable, "-c", program], cwd=common.ROOT))
 
 
-def compile_table():
-    rows = []
-    for name in TINY:
-        seconds, peak = compile_cost(tiny(name))
-        met = common.verdict(seconds <= 30 and peak <= 1000)
-        rows.append((name, f"{seconds:.1f}", round(peak), f"30 s, 1,000 MB {met}"))
-    return common.table(("model", "seconds", "peak MB", "goal"), rows)
+def compile_text():
+    costs = {name: compile_cost(tiny(name)) for name in TINY}
+    for name, (seconds, peak) in costs.items():
+        common.goal(
+            f"{name}: {seconds:.1f} s, {peak:.0f} MB for 30 s, 1,000 MB", seconds <= 30 and peak <= 1000
+        )
+    seconds, peaks = (common.span(values, "{:.0f}".format) for values in zip(*costs.values(), strict=True))
+    return f"The MLPerf Tiny networks and their ternary forms load and compile in {seconds} s and {peaks} MB."
 
 
 def main():
-    chosen = common.options(__doc__, ["compile", *RACES])
+    chosen = common.options(__doc__, ["compile", *RACES], runs=3)
     if not common.DATA.is_dir():
         print(f"{common.DATA} is absent, so the real models are left out; set CSEC_DATA")
         chosen.parts = [part for part in chosen.parts if part == "autoencoder"]
     if "compile" in chosen.parts:  # first, since Linux starts a child's peak memory at its parent's
-        common.publish("performance.md", "model-compile-time", compile_table(), chosen.write)
+        common.publish("performance.md", "model-compile-time", compile_text(), chosen.write)
     if parts := [part for part in RACES if part in chosen.parts]:
-        results = [result for part in parts for result in RACES[part]()]
-        common.publish(
-            "performance.md", "models", speed_table(results), chosen.write and parts == list(RACES)
-        )
+        text = speed_table(parts, chosen.runs)
+        common.publish("performance.md", "models", text, chosen.write and parts == list(RACES))
 
 
 if __name__ == "__main__":

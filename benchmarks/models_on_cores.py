@@ -10,7 +10,7 @@ from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
 import cse_compiler as cc
 from benchmarks import common
-from benchmarks.common import DATA, publish, table, verdict
+from benchmarks.common import DATA, publish, table
 from benchmarks.model_peers import onnxruntime
 from benchmarks.models import qonnx
 from cse_compiler.emulator import emulate_function
@@ -108,7 +108,8 @@ def row(name):
         agrees = agreement(name, path, model, x, run.y)
     flash, ram = code.nbytes, code.scratch_bytes + code.stack_bytes
     label = f"{name}, on {side}×{side}" if side else name
-    estimate = f"{code.cycles / run.cycles - 1:+.0%}, {verdict(abs(code.cycles / run.cycles - 1) <= 0.1)}"
+    estimate = f"{code.cycles / run.cycles - 1:+.0%}"
+    common.goal(f"{name}: an estimate within 10%", abs(code.cycles / run.cycles - 1) <= 0.1)
     cells = [label, flash, ram, run.cycles, estimate, agrees]
     print(*cells, flush=True)
     return cells
@@ -121,5 +122,5 @@ if __name__ == "__main__":
     if chosen.write and set(chosen.parts) != set(MODELS):
         raise SystemExit("--write needs every model")
     warnings.filterwarnings("ignore", module="ai_edge_litert|qonnx")
-    heading = ["model", "flash", "RAM", "cycles", "estimate, within 10%", "against its runtime"]
+    heading = ["model", "flash", "RAM", "cycles", "estimate", "against its runtime"]
     publish(PAGE, "models", table(heading, [row(name) for name in chosen.parts]), chosen.write)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import cse_compiler as cc
 from benchmarks import common
-from benchmarks.common import DATA, publish, table, verdict
+from benchmarks.common import DATA, publish, table
 from benchmarks.models_on_cores import checked, litert, sample
 from benchmarks.parts import CMSIS_NN_CYCLES, CMSIS_NN_FLASH, PAGE, millions, path_of, quoted, sizes
 from cse_compiler.backends.targets import find_target
@@ -47,7 +47,8 @@ def row(name):
     for target, run in zip(CYCLES, results, strict=True):
         ratio = run.cycles / (1e6 * quoted(CYCLES, target, name))
         cells.append(f"{millions(run.cycles)} ({ratio:.2f}×)")
-        print(name, target, cells[-1], f"goal {GOAL}: {verdict(ratio <= GOAL)}" * (name in ("kws", "resnet")))
+        if name in ("kws", "resnet"):
+            common.goal(f"{name} on {target}: {ratio:.2f} of CMSIS-NN's cycles for {GOAL}", ratio <= GOAL)
     return cells
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import cse_compiler as cc
 from benchmarks import common, paper_gem5, whole_programs
-from benchmarks.common import DENSITIES, publish, random_matrix, table, verdict
+from benchmarks.common import DENSITIES, publish, random_matrix, table
 from cse_compiler.base.timing import time_in_turn
 from cse_compiler.compiler.checking import check_product, random_input
 
@@ -32,7 +32,10 @@ def table_1(write):
             uniform.append(stats.adders + int(matrix.any(axis=1).sum()))
             theirs.append(uniform[-1] + stats.shared_sums * (passes != "paper"))
         spread = published and f"{np.mean(theirs):,.0f} ({min(theirs):,}–{max(theirs):,})"
-        judged = verdict(max(theirs) <= published[position]) if passes == "paper" else None
+        if passes == "paper":
+            common.goal(
+                f"α = {DENSITIES[position]}: no seed above the paper", max(theirs) <= published[position]
+            )
         rows.append(
             [
                 f"`{passes}`",
@@ -40,7 +43,6 @@ def table_1(write):
                 published and published[position],
                 spread,
                 round(np.mean(uniform)),
-                judged,
             ]
         )
     heading = [
@@ -49,7 +51,6 @@ def table_1(write):
         "paper",
         "ours, the paper's count",
         "ours, uniform count",
-        "every seed at or below the paper",
     ]
     publish("paper.md", "table-1", table(heading, rows), write)
 
@@ -128,7 +129,10 @@ def table_2(write):
         compiled = error([cc.compile(one.matrix) for one in quantized], biases)
         plain = error([one.matrix for one in quantized], biases)
         published = TABLE_2[density][LEVELS.index(levels)]
-        share = f"{entries / size:.1%} {verdict(100 * entries / size <= published)}"
+        share = f"{entries / size:.1%}"
+        common.goal(
+            f"α = {density}, U = {levels}: {share} for {published}%", 100 * entries / size <= published
+        )
         rows.insert(0, [density, levels, f"{csr / size:.1%}", f"{published}%", share, compiled, plain])
         print(rows[0], flush=True)
         if 100 * entries / size > published:

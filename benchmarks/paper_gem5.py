@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import cse_compiler as cc
 from benchmarks import common
-from benchmarks.common import DENSITIES, publish, random_matrix, table, verdict
+from benchmarks.common import DENSITIES, publish, random_matrix, table
 
 INT32 = {"dtype": "int32", "out_dtype": "int32"}
 SMALL_CACHES = ("--l1", "32KiB", "--l1i", "32KiB", "--l2", "256KiB")
@@ -119,7 +119,7 @@ def _fastest(known, write):
             0.5,
         ),
     ]
-    notes = "\n".join(
-        f"- {name}: {ratio:.2f} (at most {most}: {verdict(ratio <= most)})" for name, ratio, most in judged
-    )
-    publish("paper.md", "gem5-fastest", f"{text}\n\n{notes}", write)
+    for name, ratio, most in judged:
+        common.goal(f"{name}: {ratio:.2f} for {most}", ratio <= most)
+    name, ratio, _ = judged[-1]
+    publish("paper.md", "gem5-fastest", f"{text}\n\nThe size of {name}, is {ratio:.2f}.", write)

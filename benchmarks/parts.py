@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import cse_compiler as cc
-from benchmarks import common
-from benchmarks.common import DATA, publish, table, verdict
+from benchmarks import common, gains
+from benchmarks.common import DATA, publish, table
 from benchmarks.models import tiny
 from benchmarks.models_on_cores import checked, litert, sample
 from cse_compiler.backends.objects.sections import as_elf
@@ -58,6 +58,7 @@ class Result(NamedTuple):
     cycles: int
     seconds: float  # to compile
     additions: int  # in the layers, for one sample
+    gains: set
 
 
 def path_of(name):
@@ -102,7 +103,9 @@ def measured(name, target, passes=None, output=None, made_for=None):
         measured(name, target, None, *model.inputs(model.output))  # the softmax could hide errors
     flash, static_ram = sizes(program)
     additions = sum(one.executed_adders * one.vectors for one in code.layers if one.backend == "unrolled")
-    result = Result(flash, static_ram + run.stack_bytes, run.cycles, seconds, additions)
+    result = Result(
+        flash, static_ram + run.stack_bytes, run.cycles, seconds, additions, gains.of_network(code, model)
+    )
     if result.flash > 1000 * LIMITS[name][0] or result.ram > 1000 * LIMITS[name][1]:
         raise SystemExit(f"{name} on {target} is over its limits: {result}")
     return result
@@ -119,10 +122,12 @@ def millions(cycles):
 def network_row(part, name):
     result, goal = measured(name, part.name), GOALS.get(part.name, {}).get(name)
     peers = [quoted(figures, part.name, name) for figures in (CMSIS_NN_CYCLES, RECORDS)]
-    row = [f"`{part.name}`", name, f"{result.flash:,}; {result.ram:,}", millions(result.cycles)]
-    row.append(f"{part.milliseconds(result.cycles):,.1f}")
+    row = [f"`{part.name}`", name, gains.in_words(result.gains), round(result.flash / 1000)]
+    row += [f"{result.ram / 1000:.{int(result.ram < 10_000)}f}", millions(result.cycles)]
     row += [peer and f"{peer} ({1e6 * peer / result.cycles:.2f}×)" for peer in peers]
-    print(*row[:4], f"goal {goal}: {verdict(result.cycles <= 1e6 * goal)}" if goal else "", flush=True)
+    print(*row, flush=True)
+    if goal:
+        common.goal(f"{name} on {part.name} in {goal} M cycles", result.cycles <= 1e6 * goal)
     return row
 
 
@@ -149,13 +154,14 @@ def network_table():
         (f"compiling in {MOST_SECONDS} s; the longest took {seconds:.1f}", seconds <= MOST_SECONDS),
         (f"{MOST_MEGABYTES} MB; the peak, with the emulator, was {megabytes}", megabytes <= MOST_MEGABYTES),
     ):
-        print(f"goal {goal}: {verdict(is_met)}")
+        common.goal(goal, is_met)
     heading = [
         "part",
         "network",
-        "flash; RAM",
+        "gain from",
+        "flash, kB",
+        "RAM, kB",
         "M cycles",
-        "ms",
         "CMSIS-NN (our speed)",
         "record (our speed)",
     ]
@@ -182,10 +188,10 @@ def sharing_table():
         "target",
         "network",
         'M cycles, `passes="none"`',
-        "with chains",
+        "with searched sums",
         "additions saved",
-        "cycles",
-        "flash",
+        "cycles saved",
+        "flash saved",
     ]
     return table(heading, rows)
 

@@ -142,8 +142,8 @@ def main():
         print(*rows[-1][:4], flush=True)
     means = [common.geometric_mean(own) for own in zip(*ratios, strict=True)]
     rows.append(["geometric mean", None, None, f"{min(means):.2f}–{max(means):.2f}×", None])
-    print(f"goal {MEAN_GOAL}× in the mean: {common.verdict(min(means) >= MEAN_GOAL)}")
-    print(f"goal never below {LEAST_GOAL}×: {common.verdict(np.min(ratios) >= LEAST_GOAL)}")
+    common.goal(f"{MEAN_GOAL}× in the mean", min(means) >= MEAN_GOAL)
+    common.goal(f"never below {LEAST_GOAL}×", np.min(ratios) >= LEAST_GOAL)
     text = common.table(["model", "ours, µs", "peer, µs", "speed-up", "compiling"], rows)
     is_whole = len(costs) == len(FILES)
     common.publish(

@@ -45,7 +45,7 @@ def speed_ratios(workers):
         shape = (matrix.shape[1], batch) if batch > 1 else matrix.shape[1]
         x = np.random.default_rng(0).integers(0, 16, shape).astype(dtype, "F" if transposed else "C")
         for worker in workers[::-1]:
-            backend, y = worker.ask("compile", matrix, x, {"dtype": dtype, "batch": batch, **options})
+            y = worker.ask("compile", matrix, x, {"dtype": dtype, "batch": batch, **options})
             least, most = result_range(
                 scipy.sparse.csr_array(matrix), x[..., :64] if batch > 1 else x, y.dtype
             )
@@ -54,10 +54,10 @@ def speed_ratios(workers):
         times = np.median(
             [[worker.ask("time", _BURST) for worker in workers] for _ in range(_ROUNDS)], axis=0
         )
-        return Result(backend, times[0], "earlier", times[1])
+        return Result(set(), times[0], "earlier", times[1])
 
     for part in speed.vector, speed.batch, speed.layers, speed.pyfr, speed.any_matrix:
-        yield from ((name, result.ratio) for name, _, result in part(race) if isinstance(result, Result))
+        yield from ((case.name, case.result.ratio) for case in part(race))
     for dtype in "float32", "int8":
         yield f"AVX2: {dtype} vector", race(speed.square(0.5), dtype, target="x86-64-v3").ratio
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import common
-from benchmarks.common import geometric_mean, publish, random_matrix, table, verdict
+from benchmarks import common, gains
+from benchmarks.common import geometric_mean, publish, random_matrix, table
 from benchmarks.packed_loops import COMPILER, plain_loops
 from cse_compiler import CompileError
 from cse_compiler.backends.objects.object_code import ObjectCode
@@ -97,6 +97,10 @@ def checked(run, name, matrix, stage, x):
     return run
 
 
+def gain_of(measured):
+    return gains.in_words(gains.of_object(measured.code))
+
+
 def against_cmsis_nn():
     rows = []
     for values, density, flash, ram, goals in LAYERS:
@@ -104,10 +108,11 @@ def against_cmsis_nn():
         for target, goal in goals.items():
             ours = whole_layer(matrix, target, max_flash=flash, max_ram=ram)
             speed = CMSIS_NN_CYCLES[target] / ours.cycles
-            case = [f"{values}, α = {density}", target, f"{flash:,}; {ram:,}", f"`{ours.code.backend}`"]
+            case = [f"{values}, α = {density}", target, f"{flash:,}; {ram:,}", gain_of(ours)]
             sizes = f"{ours.flash:,}; {ours.ram:,}"
-            rows.append([*case, sizes, ours.cycles, f"{speed:.2f}×", f"{goal}×, {verdict(speed >= goal)}"])
-    return table(["128×640", "core", "budget", "backend", "flash; RAM", "cycles", "speed", "goal"], rows)
+            rows.append([*case, sizes, ours.cycles, f"{speed:.2f}×"])
+            common.goal(f"{case[:3]}: {speed:.2f}× for {goal}×", speed >= goal)
+    return table(["128×640", "core", "budget", "gain from", "flash; RAM", "cycles", "our speed"], rows)
 
 
 def against_plain_c():
@@ -126,11 +131,12 @@ def against_plain_c():
         for budget, limits in ("default", {}), ("86,000; 8,000", {"max_flash": 86_000, "max_ram": 8000}):
             ours = whole_layer(matrix, "rv32ec", **limits)
             gain = loops[best] / ours.instructions
-            case = [f"{values}, α = {density}", best, loops[best], budget, f"`{ours.code.backend}`"]
+            case = [f"{values}, α = {density}", loops[best], budget, gain_of(ours)]
             sizes = f"{ours.flash:,}; {ours.ram:,}"
-            rows.append([*case, sizes, ours.instructions, f"{gain:.2f}×", f"3×, {verdict(gain >= 3)}"])
-    heading = ["64×256", "best C loop", "its instructions", "budget", "backend", "flash; RAM", "instructions"]
-    return table([*heading, "gain", "goal"], rows)
+            rows.append([*case, sizes, ours.instructions, f"{gain:.2f}×"])
+            common.goal(f"{values} in {budget}: {gain:.2f}× over {best} for 3×", gain >= 3)
+    heading = ["64×256", "best C loop's instructions", "budget", "gain from", "flash; RAM", "instructions"]
+    return table([*heading, "our speed"], rows)
 
 
 def choice_cases():
@@ -161,14 +167,11 @@ def choice_of_auto():
         losses[case] = auto.cycles / cycles[best]
         print(f"{case} {losses[case]:.2f} {cycles}", flush=True)
     worst = max(losses, key=losses.get)
-    row = [
-        len(losses),
-        sum(loss <= 1 for loss in losses.values()),
-        f"{geometric_mean(losses.values()) - 1:.1%}",
-        f"{losses[worst] - 1:.1%}" + f" ({worst})" * (losses[worst] > 1),
-        f"10%, {verdict(losses[worst] <= 1.1)}",
-    ]
-    return table(["cases", "best picked", "mean loss", "worst loss", "goal"], [row])
+    common.goal(f"a loss of at most 10%, as in {worst}", losses[worst] <= 1.1)
+    return (
+        f"It picks the fastest in {sum(loss <= 1 for loss in losses.values())} of {len(losses)} cases, "
+        f"and loses {geometric_mean(losses.values()) - 1:.1%} in the mean and {losses[worst] - 1:.1%} at worst."
+    )
 
 
 PARTS = {"cmsis-nn": against_cmsis_nn, "rv32ec": against_plain_c, "auto": choice_of_auto}

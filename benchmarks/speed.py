@@ -1,18 +1,21 @@
 """`auto` beside OpenBLAS, SciPy, MKL, LIBXSMM and ONNX Runtime."""
 
+import itertools
 import os
 import pickle
+import statistics
 import subprocess
 import sys
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cse_compiler as cc
-from benchmarks import common, peers
-from benchmarks.common import DATA, DENSITIES, geometric_mean, random_matrix, symmetric, verdict
-from benchmarks.race import Result, absent, race
+from benchmarks import common, gains, peers
+from benchmarks.common import DATA, DENSITIES, geometric_mean, random_matrix, symmetric
+from benchmarks.race import Result, absent, race, summary
 from cse_compiler.backends.targets import find_target
 from cse_compiler.base.timing import time_in_turn
 
@@ -23,95 +26,75 @@ def square(density, values=(-1, 1)):
     return random_matrix(1000, 1000, density, values)
 
 
+class Case(NamedTuple):
+    row: str  # in the docs, where several cases may share one
+    goal: float | None
+    result: Result
+    member: str = ""  # which of those it is
+    mean_goal: float | None = None  # for their geometric mean
+
+    @property
+    def name(self):
+        return f"{self.row}: {self.member}" if self.member else self.row
+
+
 def vector(race=race):
-    for density in 0.1, *DENSITIES:
-        yield f"float32 vector, α = {density}", 1.5 if density == 0.1 else 3.5, race(square(density))
-    yield "float32 vector, 2048×4096, α = 0.25", 4, race(random_matrix(2048, 4096, 0.25))
+    yield Case("one vector, α = 0.1", 1.5, race(square(0.1)))
+    for density in DENSITIES:
+        yield Case("one vector, α = 0.25 to 0.75", 3.5, race(square(density)), f"α = {density}")
+    yield Case("one vector, 2048×4096, α = 0.25", 4, race(random_matrix(2048, 4096, 0.25)))
     scales = np.random.default_rng(1).uniform(0.01, 1, 1000).astype(np.float32)
-    yield "float32 vector, a scale on each row", 3, race((square(0.5) * scales[:, None]).astype(np.float32))
-    yield "float32 vector, a scale on each column", None, race((square(0.5) * scales).astype(np.float32))
+    for side, goal, own in ("rows", 3, scales[:, None]), ("columns", None, scales):
+        yield Case("one vector, scaled rows or columns", goal, race(np.float32(square(0.5) * own)), side)
     for levels, goal in (4, 2), (8, 1.3), (16, None):
-        yield f"float32 vector, U = {levels}", goal, race(square(0.5, symmetric(levels)))
-    yield "float64 vector", None, race(square(0.5), "float64")
+        yield Case(f"one vector, U = {levels}", goal, race(square(0.5, symmetric(levels))))
+    yield Case("one float64 vector", None, race(square(0.5), "float64"))
     for dtype in "int8", "uint8":
-        yield f"{dtype} vector", 3, race(square(0.5), dtype)
-
-
-def group(label, goal, results, goal_of_each=None):
-    for name, result in results.items():
-        yield name, goal_of_each, result
-    if results:
-        yield (
-            f"**{label}**, geometric mean",
-            goal,
-            geometric_mean(result.ratio for result in results.values()),
-        )
+        yield Case("one int8 or uint8 vector", 3, race(square(0.5), dtype), dtype)
 
 
 def batch(race=race):
-    for density in 0.25, 0.4, 0.5, 0.6, 0.75:
-        yield f"B = 64, α = {density}", 3, race(square(density), batch=64)
-    yield (
-        "B = 64, α = 0.25, X transposed",
-        None,
-        race(square(0.25), batch=64, against=PYTHON, transposed=True),
-    )
-    small = {
-        f"B = 64, 100×100, α = {density}": race(random_matrix(100, 100, density), batch=64)
-        for density in DENSITIES
-    }
-    yield from group("B = 64, 100×100", 1.5, small)
+    yield Case("B = 64, α = 0.25", 3, race(square(0.25), batch=64))
+    for density in 0.4, 0.5, 0.6, 0.75:
+        yield Case("B = 64, α = 0.4 to 0.75", 3, race(square(density), batch=64), f"α = {density}")
+    transposed = race(square(0.25), batch=64, against=PYTHON, transposed=True)
+    yield Case("B = 64, α = 0.25, X transposed †", None, transposed)
+    for density in DENSITIES:
+        result = race(random_matrix(100, 100, density), batch=64)
+        yield Case("B = 64, 100×100, α = 0.25 to 0.75", None, result, f"α = {density}", mean_goal=1.5)
 
 
 def layers(race=race):
-    matrices = common.trained_layers()
-    yield from group(
-        "trained layers, B = 64",
-        3,
-        {f"{name}, B = 64": race(one, batch=64) for name, one in matrices.items()},
-    )
-    yield from group(
-        "trained layers, vector", None, {f"{name}, vector": race(one) for name, one in matrices.items()}
-    )
+    for name, matrix in common.trained_layers().items():
+        yield Case("six trained ternary layers, one vector", None, race(matrix), name)
+        yield Case("six trained ternary layers, B = 64", None, race(matrix, batch=64), name, mean_goal=3)
 
 
 def pyfr(race=race):
-    results = {
-        f"PyFR {path.stem[:-3]}": race(cc.load_matrix(path), "float64", 4800)
-        for path in sorted(DATA.glob("pyfr/*-sp.mtx"))
-    }
-    yield from group("PyFR, float64, B = 4800", 1, results, goal_of_each=1)
+    for path in sorted(DATA.glob("pyfr/*-sp.mtx")):
+        result = race(cc.load_matrix(path), "float64", 4800)
+        yield Case("five PyFR operators, float64, B = 4800", 1, result, path.stem[:-3], mean_goal=1)
 
 
 def any_matrix(race=race):
     random = np.random.default_rng(2)
     distinct, eight_bit = random.standard_normal((1000, 1000)), random.integers(-128, 128, (1000, 1000))
     cases = {
-        "7×5": (distinct[:7, :5], "float32"),
-        "all distinct": (distinct, "float32"),
-        "dense 8-bit": (eight_bit, "float32"),
-        "0.2% dense": (square(0.002) * distinct, "float32"),
+        "distinct floats": distinct,
+        "distinct floats, 7×5": distinct[:7, :5],
+        "distinct floats, α = 0.002": square(0.002) * distinct,
+        "8-bit weights, α = 1": eight_bit,
     }
-    for name, (matrix, dtype) in cases.items():
-        for count in 1, 64:
-            yield (
-                f"{name}, {'B = 64' if count > 1 else 'vector'} (numpy and SciPy)",
-                0.9,
-                race(matrix, dtype, count, PYTHON),
-            )
-    yield "dense 8-bit, int8 vector", None, race(eight_bit, "int8")
+    for (name, matrix), count in itertools.product(cases.items(), (1, 64)):
+        yield Case(f"{name}, B = 1 and 64 †", 0.9, race(matrix, "float32", count, PYTHON), f"B = {count}")
+    yield Case("8-bit weights, α = 1, one int8 vector", None, race(eight_bit, "int8"))
 
 
 def thin(race=race):
     """All values distinct, with few rows or few columns."""
-    for rows, columns in (20, 5000), (3, 5000), (5000, 3), (5000, 20):
-        matrix = np.random.default_rng(4).standard_normal((rows, columns))
-        for count in 1, 8, 64:
-            yield (
-                f"{rows}×{columns}, B = {count} (numpy and SciPy)",
-                1,
-                race(matrix, "float32", count, PYTHON),
-            )
+    for shape, count in itertools.product([(20, 5000), (3, 5000), (5000, 3), (5000, 20)], (1, 8, 64)):
+        result = race(np.random.default_rng(4).standard_normal(shape), "float32", count, PYTHON)
+        yield Case("distinct floats, 3 or 20 by 5000, B = 1 to 64 †", 1, result, f"{shape}, B = {count}")
 
 
 def avx2():
@@ -129,21 +112,14 @@ def avx2():
 
 def avx2_cases():
     with threadpool_limits(1):
-        cases = [
-            (f"AVX2: float32 vector, α = {density}", 1.5, race(square(density), target="x86-64-v3"))
-            for density in DENSITIES
-        ]
+        floats = {density: race(square(density), target="x86-64-v3") for density in DENSITIES}
         integers = race(square(0.5), "int8", target="x86-64-v3")
     held = {name: time for name, time in integers.others.items() if name != "ONNX Runtime"}
     best = min(held, key=held.get)
     return [
-        *cases,
-        ("AVX2: int8 vector (ONNX Runtime keeps AVX-512)", 1.5, integers),
-        (
-            "AVX2: int8 vector (the peers that can be held)",
-            None,
-            Result(integers.backend, integers.ours, best, held[best]),
-        ),
+        *(Case("AVX2: one vector, α = 0.25 to 0.75", 1.5, one, f"α = {at}") for at, one in floats.items()),
+        Case("AVX2: one int8 vector", None, Result(integers.gains, integers.ours, best, held[best])),
+        Case("AVX2: one int8 vector, against a peer with AVX-512", 1.5, integers),
     ]
 
 
@@ -152,22 +128,22 @@ def ourselves():
         if not np.allclose(ours @ x, theirs @ x, atol=1e-2):
             raise SystemExit(f"the results differ from those of {name}")
         seconds = time_in_turn({"ours": (ours, x), name: (theirs.__matmul__, x)}, rounds=41)
-        return Result(ours.backend, seconds["ours"], name, seconds[name])
+        return Result(gains.of_kernel(ours), seconds["ours"], name, seconds[name])
 
     random = np.random.default_rng(3)
     big, x = random_matrix(2048, 4096, 0.25), peers.aligned(random.standard_normal((4096, 64), np.float32))
-    yield (
+    yield Case(
         "two threads, 2048×4096, B = 64",
         1.7,
         versus("one thread", cc.compile(big, batch=64, threads=2), cc.compile(big, batch=64), x),
     )
     tiny = random.standard_normal((4, 4), np.float32)
-    yield "a call on a 4×4 matrix", 1, versus("`T @ x`", cc.compile(tiny), tiny, tiny[0].copy())
+    yield Case("a call on a 4×4 matrix", 1, versus("`T @ x`", cc.compile(tiny), tiny, tiny[0].copy()))
     for count in 1, 64:
         ours = cc.compile(square(0.5), batch=count)
         plain = cc.compile(square(0.5), passes="none", backend=ours.backend, batch=count)
-        yield (
-            f"the share of CSE, B = {count}",
+        yield Case(
+            f"what sharing sums gains, B = {count}",
             None,
             versus('`passes="none"`', ours, plain, peers.aligned(x[:1000, :count])),
         )
@@ -176,53 +152,47 @@ def ourselves():
 PARTS = {part.__name__: part for part in (vector, batch, layers, pyfr, any_matrix, thin, avx2, ourselves)}
 
 
-def row_of(name, goal, result):
-    ratio = result.ratio if isinstance(result, Result) else result
-    judged = None if goal is None else f"{goal}× {verdict(ratio >= goal)}"
-    if not isinstance(result, Result):
-        return [name, None, None, None, None, f"**{ratio:.2f}×**", judged, None]
-    ours, theirs = (
-        f"{time * 1e6:,.0f}" if time > 1e-4 else f"{time * 1e6:.3g}" for time in (result.ours, result.theirs)
-    )
-    return [name, result.backend, ours, result.peer, theirs, f"{ratio:.2f}×", judged, result.of_limit]
-
-
-def plot(cases):
-    cases = [case for case in cases if case[1] is not None][::-1]
-    figure = Figure(figsize=(7, 0.26 * len(cases) + 0.8))
-    axes = figure.subplots()
-    ratios = np.array([getattr(result, "ratio", result) for *_, result in cases])
-    goals, places = np.array([goal for _, goal, _ in cases]), np.arange(len(cases))
-    axes.barh(places, ratios - 1, left=1, color=np.where(ratios >= goals, "#2166ac", "#d1495b"))
-    axes.plot(goals, places, "k|", markersize=12, label="goal")
-    axes.set(xscale="log", xlabel="our speed over the fastest peer's", ylim=(-1, len(cases)))
-    axes.set_xticks([0.5, 1, 2, 4, 8], ["0.5×", "1×", "2×", "4×", "8×"])
-    axes.set_yticks(places, [name.replace("*", "") for name, *_ in cases], fontsize=9)
-    axes.minorticks_off()
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.legend(loc="lower right")
-    return figure
+def judge(row, cases):
+    """By each case's median run."""
+    runs = defaultdict(list)
+    for case in cases:
+        runs[case.name, case.goal].append(case.result.ratio)
+    medians = {key: statistics.median(ratios) for key, ratios in runs.items()}
+    for (name, least), ratio in medians.items():
+        if least:
+            common.goal(f"{name}: {ratio:.2f}× for {least}×", ratio >= least)
+    if least := cases[0].mean_goal:
+        mean = geometric_mean(medians.values())
+        common.goal(f"{row}: {mean:.2f}× in the mean for {least}×", mean >= least)
 
 
 def main():
-    options, cases = common.options(__doc__, PARTS), []
+    options, rows = common.options(__doc__, PARTS, runs=3), defaultdict(list)
     with threadpool_limits(1):
-        for part in options.parts:
+        for part in options.parts * options.runs:
             for case in PARTS[part]():
-                print(*(cell for cell in row_of(*case) if cell), sep="  ", flush=True)
-                cases.append(case)
+                print(
+                    case.name,
+                    f"{case.result.ours * 1e6:,.2f} µs",
+                    *summary([case.result]),
+                    sep="; ",
+                    flush=True,
+                )
+                rows[case.row].append(case)
+    lines = []
+    for row, cases in rows.items():
+        judge(row, cases)
+        results = [case.result for case in cases]
+        lines.append([row, common.micro_span(one.ours for one in results), *summary(results)])
     blas = next((one for one in threadpool_info() if "numpy" in one["filepath"]), {})
     text = (
-        f"{common.hardware()}. numpy {np.__version__} with OpenBLAS {blas.get('version')} "
-        f"({blas.get('architecture')}). "
+        f"{common.hardware()}; {options.runs} runs. numpy {np.__version__} with OpenBLAS "
+        f"{blas.get('version')} ({blas.get('architecture')}). "
         f"Absent peers: {', '.join(sorted(absent)) or 'none'}.\n\n"
     )
-    heading = ["case", "backend", "ours, µs", "fastest peer", "its µs", "ratio", "goal", "of the limit"]
+    heading = ["case", "our µs", "gain from", "fastest peer", "our speed"]
     complete = options.write and set(options.parts) == set(PARTS)
-    common.publish(
-        "performance.md", "speed", text + common.table(heading, [row_of(*case) for case in cases]), complete
-    )
-    common.save_plot(plot(cases), "speed.png", complete)
+    common.publish("performance.md", "speed", text + common.table(heading, lines), complete)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ class Requests:
     def compile(self, matrix, given, options):
         self.kernel = self.cc.compile(matrix, **options)
         self.x, self.y = (_aligned(array) for array in (given, self.kernel(given)))
-        return self.kernel.backend, self.kernel(self.x, self.y)
+        return self.kernel(self.x, self.y)
 
     def time(self, burst):
         kernel, x, y = self.kernel, self.x, self.y

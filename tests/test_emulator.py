@@ -1,6 +1,5 @@
 """The emulator, on assembly whose cycles and faults can be read off."""
 
-
 import numpy as np
 import pytest
 from support import CORES, assert_product, gcc_for, needs, random_input, random_matrix, run

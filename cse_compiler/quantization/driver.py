@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @overload
-def quantize(
+def quantize(  # type: ignore[overload-overlap]  # a Model is an object too, but this one comes first
     T: Model,
     density: float | None = None,
     levels: int | None = None,
