@@ -36,6 +36,22 @@ def test_the_native_harness_tells_right_from_wrong(csec, tmp_path, dtype):
     assert (done.returncode, re.findall("WRONG.*", done.stdout)) == (1, ["WRONG loop"])
 
 
+@native
+@needs("cc")
+def test_a_saved_graph_is_simulated_as_it_is(csec):
+    np.save("m.npy", random_matrix(12, 14))
+    adders = json.loads(csec("opt", "m.npy", "--passes", "paper", "-o", "g.cseg", "--json")[1])["adders"]
+    of_graph, of_matrix = (
+        {
+            row["method"]: row["adders"]
+            for row in json.loads(csec("gem5", file, "-o", "run", "--json")[1])["methods"]
+        }
+        for file in ("g.cseg", "m.npy")
+    )
+    assert of_graph["unrolled"] == of_graph["loop"] == adders != of_matrix["unrolled"]
+    assert all(of_graph[method] == of_matrix[method] for method in ("csr", "top-down"))
+
+
 def region(cycles, instructions):
     return (
         "\n---------- Begin Simulation Statistics ----------\n"

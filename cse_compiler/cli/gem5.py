@@ -51,9 +51,11 @@ def gem5(
 ) -> None:
     """Compare the backends on a matrix or a network in gem5.
 
-    It writes a folder with all that the simulation needs, and with --gem5 runs it. For a network, a method
-    is the backend of all but the depthwise layers, and the default is csr,auto.
+    It writes a folder with all that the simulation needs, and with --gem5 runs it. If FILE is a graph, loop,
+    unrolled and paper-loop run its shared sums. For a network, a method is the backend of all but the
+    depthwise layers, and the default is csr,auto.
     """
+    from cse_compiler.compiler.checking import reference_matrix
     from cse_compiler.compiler.model_checking import expected, random_samples
     from cse_compiler.gem5.experiment import METHODS, System, write_experiment, write_harness
 
@@ -66,8 +68,7 @@ def gem5(
         x = random_samples(loaded, 1, words["seed"])
         write_harness(Path(output), codes, x, expected(loaded, x)[0], system)
     else:
-        loaded = source.matrix()
-        exact = cc.lower(loaded).to_sparse()
+        exact = reference_matrix(loaded := source.load())
         codes = _build(loaded, methods or _default_methods(loaded, exact.nnz, words), METHODS, words)
         write_experiment(Path(output), exact, codes, system, words["seed"])
     _link(Path(output), codes, needed=bool(simulator))
@@ -106,7 +107,9 @@ def _build(
         if name not in known:
             raise unknown("method", name, known)
         (backend, passes), function = known[name], f"run_{name.replace('-', '_')}"
-        codes[name] = cc.emit(loaded, name=function, target="gem5", backend=backend, passes=passes, **words)
+        # A method that has a search of its own starts from the matrix, and not from a given graph.
+        given = loaded.to_sparse() if passes and isinstance(loaded, cc.Graph) else loaded
+        codes[name] = cc.emit(given, name=function, target="gem5", backend=backend, passes=passes, **words)
     return codes
 
 
