@@ -16,7 +16,7 @@ from benchmarks import common
 from benchmarks.common import DATA, geometric_mean, random_matrix
 from cse_compiler.base.files import write_atomically
 
-KEPT = common.ROOT / "build" / "da4ml-adders.json"
+KEPT = common.ROOT / "build" / "da4ml-adders.json"  # its counts and times; delete it to run da4ml again
 PATIENCE = 120  # seconds that da4ml gets for one matrix
 # Counted from the adder graphs that the authors of each matrix ship with it; Laderman's is a cited figure.
 PUBLISHED = {

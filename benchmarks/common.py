@@ -96,15 +96,26 @@ def table(heading, rows):
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
 
 
+def _around_marks(page, name):
+    """The page in three parts, of which the second stands between the two marks of this name."""
+    found = re.fullmatch(
+        f"(.*<!-- {name} -->\n)(.*)(<!-- /{name} -->.*)", (DOCS / page).read_text(), re.DOTALL
+    )
+    if not found:
+        raise SystemExit(f"docs/{page} lacks the marks for {name}")
+    return found.groups()
+
+
+def published(page, name):
+    return _around_marks(page, name)[1]
+
+
 def publish(page, name, text, write):
     """Print `text`, and with `write` put it between the page's two marks of this name."""
     print(f"\n{text}\n", flush=True)
     if write:
-        before, mark, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
-        _, end, after = rest.partition(f"<!-- /{name} -->")
-        if not end:
-            raise SystemExit(f"docs/{page} lacks the marks for {name}")
-        write_atomically(DOCS / page, f"{before}{mark}{text}\n{end}{after}")
+        before, _, after = _around_marks(page, name)
+        write_atomically(DOCS / page, f"{before}{text}\n{after}")
 
 
 def save_plot(figure, name, write):

@@ -179,11 +179,11 @@ def sharing_table():
     for target in "stm32l4r5", "stm32g0", "rv32imc":
         for name in "ternary kws", "ternary resnet":
             shared, plain = measured(name, target), measured(name, target, "none")
-            gains = [
+            savings = [
                 f"{1 - getattr(shared, field) / getattr(plain, field):.0%}"
                 for field in ("additions", "cycles", "flash")
             ]
-            rows.append([f"`{target}`", name, millions(plain.cycles), millions(shared.cycles), *gains])
+            rows.append([f"`{target}`", name, millions(plain.cycles), millions(shared.cycles), *savings])
     heading = [
         "target",
         "network",

@@ -170,7 +170,8 @@ def choice_of_auto():
     common.goal(f"a loss of at most 10%, as in {worst}", losses[worst] <= 1.1)
     return (
         f"It picks the fastest in {sum(loss <= 1 for loss in losses.values())} of {len(losses)} cases, "
-        f"and loses {geometric_mean(losses.values()) - 1:.1%} in the mean and {losses[worst] - 1:.1%} at worst."
+        f"and loses {geometric_mean(losses.values()) - 1:.1%} in the mean "
+        f"and {losses[worst] - 1:.1%} at worst."
     )
 
 

@@ -1,4 +1,15 @@
-"""The search behind `best`: tries several starting points, and anneals the most promising."""
+"""The search behind `best`: tries several starting points, and anneals the most promising.
+
+1. The starts share pairs greedily: in the graph as given, in its transpose, and after taking out row scales
+   or row differences. Short anneals pick one of them.
+2. The chains anneal it side by side. They meet after fixed numbers of steps, and those that lag take over the
+   leader's graph.
+3. A small graph then gets a search over values, in search/value_sets.py. Its graphs tend to be deep.
+
+The third step is for maps such as those of fast matrix multiplication, whose many rows depend on each other.
+One row can then be computed from others through terms that cancel, and no repeated pair shows that. A wide
+map has such relations between its columns, so the step runs on the transpose and reverses the edges after.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

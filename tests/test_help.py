@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import io
+import pydoc
 import re
 import shlex
 import shutil
@@ -35,6 +36,7 @@ def test_docstrings(thing):
     for name, member in inspect.getmembers(thing) if inspect.isclass(thing) else ():
         is_ours = inspect.isfunction(member) or isinstance(member, property | cached_property)
         assert name.startswith("_") or not is_ours or inspect.getdoc(member), name
+    assert "numpy._typing" not in pydoc.render_doc(thing) or thing is cc
     if "Args:" in text:
         described = re.findall(r"\w+", " ".join(re.findall(r"^    (\w[\w, ]*):", text, re.MULTILINE)))
         assert set(inspect.signature(thing).parameters) <= set(described)
@@ -47,7 +49,7 @@ def test_signatures_name_every_parameter(function):
     assert {name for form in forms for name in form} == set(whole)
     for name, parameter in (item for form in forms for item in form.items()):
         assert (parameter.kind, parameter.default) == (whole[name].kind, whole[name].default)
-        assert parameter.annotation not in (typing.Any, parameter.empty)
+        assert parameter.annotation not in (typing.Any, "Any", parameter.empty)
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """Emits the CPython function entry(x, out) that all kernels share.
 
 It takes only arrays that it can use as they are. For anything else it returns None, and Python takes over.
+
+ctypes would be simpler, but its call costs more than a small kernel.
 """
 
 import ctypes

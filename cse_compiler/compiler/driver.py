@@ -1,5 +1,7 @@
 """`compile`: a matrix or a model to a function of this process."""
 
+from __future__ import annotations  # so that help() shows numpy's types by their short names
+
 from typing import overload
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`emit`: a matrix or a model to an object file, C source or Verilog."""
 
+from __future__ import annotations  # so that help() shows numpy's types by their short names
+
 from typing import Any
 
 from numpy.typing import DTypeLike

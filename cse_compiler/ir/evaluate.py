@@ -1,4 +1,7 @@
-"""Recovers, exactly, the matrix that a sum list computes."""
+"""Recovers, exactly, the matrix that a sum list computes.
+
+Machine arithmetic is checked modulo three primes, and done again in fractions if it has rounded.
+"""
 
 from dataclasses import replace
 from fractions import Fraction

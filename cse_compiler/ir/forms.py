@@ -1,4 +1,9 @@
-"""The three array forms of a graph, and what works on any of them."""
+"""The three array forms of a graph, and what works on any of them.
+
+A SumList holds any graph. A CodeMatrix holds a big one without shared sums, as a byte for each entry of T. A
+TableMatrix holds one whose rows fetch from lookup tables, as an index for each row and table. A pass that
+cannot work on one of the last two gets it written out as a SumList.
+"""
 
 import numpy as np
 

@@ -4,6 +4,8 @@ An importer makes `Model(shape, dtype, name, scale=, zero_point=)`, calls `add(s
 tensor, and returns `finish(*outputs)`. `add_input` and `update` give a model further inputs and state.
 """
 
+from __future__ import annotations  # so that help() shows numpy's types by their short names
+
 from typing import Any, Self
 
 import numpy as np
@@ -68,7 +70,7 @@ class Model(TensorGraph):
         window = _window(filters.shape[1:], strides, pads)
         return self._layer(filters.reshape(len(filters), -1), bias, window, groups=channels)
 
-    def __add__(self, other: "Model") -> Self:
+    def __add__(self, other: Model) -> Self:
         """The sum of two models that have grown from the same one, as in a residual block."""
         if not isinstance(other, Model):
             return NotImplemented
@@ -172,7 +174,7 @@ class Model(TensorGraph):
         """Whether its integers stand for themselves."""
         return self.type(self.output).dtype != FLOAT32 and not self._quantization
 
-    def _grafted(self, other: "Model") -> str:
+    def _grafted(self, other: Model) -> str:
         """Adds the tensors that only the other has, and returns its output's name here."""
         own = {(self.step(name), self.inputs(name)): name for name in self.nx}
         names: dict[str, str] = {}

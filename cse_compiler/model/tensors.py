@@ -1,5 +1,7 @@
 """A model's graph: a node for each tensor, with the step that makes it."""
 
+from __future__ import annotations  # so that help() shows numpy's types by their short names
+
 import itertools
 import operator
 import warnings

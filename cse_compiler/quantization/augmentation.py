@@ -2,6 +2,9 @@
 
 Moving an image or a spectrogram makes another one, but moving the columns of a table makes nonsense. So a
 shift or a flip is used only if the model itself hardly minds it.
+
+Samples that may be shifted are mixed too. Others train twice, with and without mixing, and a validation
+share decides.
 """
 
 from collections.abc import Callable

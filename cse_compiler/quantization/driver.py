@@ -3,6 +3,8 @@
 model -> int8 -> a setting for each layer -> least-squares rounding -> fine-tuning -> report
 """
 
+from __future__ import annotations  # so that help() shows numpy's types by their short names
+
 from typing import TYPE_CHECKING, Any, overload
 
 from numpy.typing import ArrayLike
@@ -29,7 +31,7 @@ def quantize(  # type: ignore[overload-overlap]  # a Model is an object too, but
     max_ram: int | str | None = None,
     effort: float | None = None,
     seed: int | None = None,
-) -> "QuantizedModel": ...
+) -> QuantizedModel: ...
 @overload
 def quantize(
     T: object, density: float | None = None, levels: int | None = None, *, per_row: bool = False
@@ -48,7 +50,7 @@ def quantize(
     max_ram: int | str | None = None,
     effort: float | None = None,
     seed: int | None = None,
-) -> "Quantized | QuantizedModel":
+) -> Quantized | QuantizedModel:
     """Prune a matrix or a network, and round its weights to few values, which is what compiles best.
 
     A Model with no `density`, `levels` or `speedup` becomes plain int8. The keywords from `samples` on are

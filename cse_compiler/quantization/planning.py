@@ -3,6 +3,9 @@
 The cycles and bytes of a setting are the selector's own estimates for the layer, rounded in that way. Its
 harm is the error of the layer's sums, times how strongly the output answered to one such error. Harms are
 taken to add up, which makes this a knapsack problem. The network is then built, to see what the plan takes.
+
+Each layer is tried in twenty settings, from ternary at density 0.1 to 4 bits. Most have powers of two as
+codes, which take one addition each.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 Every such step is monotonic, so bisection on the model's own steps finds the sum at which each level begins.
 Either form is made to agree with all of those, so it is exact for every sum, however the model rounds.
+
+Up to 15 thresholds become comparators. More become (v × M + B) >> S, if some M and B change level at the very
+same sums. If none do, as when halves round to even, up to 255 thresholds are still compared.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,13 @@
-"""Replaces the floats between a sum and its quantizer with thresholds, or with a fixed-point multiplier."""
+"""Replaces the floats between a sum and its quantizer with thresholds, or with a fixed-point multiplier.
+
+    a quantizer with                                         becomes
+    up to 4 levels                                           thresholds, also on a float x
+    an integer sum, and halves rounded away from zero        a fixed-point multiplier, if 30 bits have room
+    up to 16 levels, after a fully connected integer layer   thresholds
+    anything else                                            a float32 factor and a rounding
+
+Thresholds are found by bisection on the float32 steps themselves, so each sum keeps its level.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Lays a graph out as the arrays that the `loop` backend walks (docs/formats.md).
+"""Lays a graph out as the arrays that the `loop` backend walks.
 
 Values live in numbered slots; slot 0 is zero. Columns are taken in phases that reuse the same slots. In a
 phase, sums with alike numbers of terms form blocks, and equal blocks form runs, so branches are predictable.

@@ -1,4 +1,8 @@
-"""`dense` for a matrix whose non-zeros lie on a few diagonals, as those of a depthwise convolution do."""
+"""`dense` for a matrix whose non-zeros lie on a few diagonals, as those of a depthwise convolution do.
+
+A grouped convolution has a few more diagonals. Groups with more outputs than inputs, or fewer, make none, and
+are left to the microkernels for sparse matrices.
+"""
 
 from functools import partial
 

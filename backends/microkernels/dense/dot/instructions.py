@@ -1,4 +1,12 @@
-"""The instructions that multiply narrow integers. Each gives a 32-bit lane to a row."""
+"""The instructions that multiply narrow integers. Each gives a 32-bit lane to a row.
+
+    target           bytes                                                     up to 16 bits
+    VNNI             vpdpbusd                                                  pmaddwd
+    AVX2, AVX-512    pmaddubsw into 16-bit sums, where it cannot saturate      pmaddwd, as on SSE2
+    NEON             sdot; without it smlal, or smull and sadalp               smlal
+
+qemu has no AVX-VNNI, so on a CPU without it the tests run that code in its AVX-512 encoding.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,8 @@
-"""Tables of bytes in vector registers, which hold every sum of up to seven columns."""
+"""Tables of bytes in vector registers, which hold every sum of up to seven columns.
+
+A byte shuffle reaches 16 entries, or 128 with VBMI, where two ternary tables share three registers. On Zen 4
+a permute and its addition take about 1.25 cycles and not one, which is what limits this microkernel.
+"""
 
 from collections.abc import Iterator
 from functools import partial

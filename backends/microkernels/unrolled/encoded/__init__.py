@@ -1,4 +1,8 @@
-"""`unrolled` for integers on Thumb, RV32 and scalar x86, where we encode the instructions ourselves."""
+"""`unrolled` for integers on Thumb, RV32 and scalar x86, where we encode the instructions ourselves.
+
+LLVM copies the bytes in as a function's `prologue` data. For one vector on a microcontroller, a shared sum
+costs about as many cycles as it saves, so one is searched for only to save flash.
+"""
 
 from collections.abc import Iterator
 from functools import partial
