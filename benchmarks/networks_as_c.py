@@ -46,7 +46,7 @@ def row(name):
     cells = [name, f"{flash:,}; {ram + results[0].stack_bytes:,}"]
     for target, run in zip(CYCLES, results, strict=True):
         ratio = run.cycles / (1e6 * quoted(CYCLES, target, name))
-        cells.append(f"{millions(run.cycles)} ({ratio:.2f}×)")
+        cells.append(f"{millions(run.cycles)} ({1 / ratio:.2f}×)")
         if name in ("kws", "resnet"):
             common.goal(f"{name} on {target}: {ratio:.2f} of CMSIS-NN's cycles for {GOAL}", ratio <= GOAL)
     return cells
@@ -57,5 +57,5 @@ if __name__ == "__main__":
     if not DATA.is_dir():
         raise SystemExit(f"{DATA} is absent; set CSEC_DATA")
     warnings.filterwarnings("ignore", module="ai_edge_litert")
-    heading = ["network", "flash; RAM", *(f"M cycles on `{target}` (of CMSIS-NN's)" for target in CYCLES)]
+    heading = ["network", "flash; RAM", *(f"M cycles on `{target}` (our speed)" for target in CYCLES)]
     publish(PAGE, "networks-as-c", table(heading, [*map(row, CMSIS_NN_FLASH)]), chosen.write)

@@ -4,7 +4,6 @@ Put the files that docs/performance.md lists into one folder, and name it in CSE
 """
 
 import os
-import statistics
 import warnings
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from ai_edge_litert.interpreter import Interpreter, OpResolverType
 from onnx import helper, numpy_helper
 
 import cse_compiler as cc
-from benchmarks import common
+from benchmarks import common, gains
 from benchmarks.model_peers import litert, onnxruntime
 from benchmarks.models import check, compile_cost, qonnx
 from benchmarks.peers import aligned
@@ -113,7 +112,7 @@ def against_onnxruntime(name, path, x, ours):
 
 
 def race(name):
-    """The peer, and for each run our seconds and the best of the peer's."""
+    """The sources of our gain, the peer, and for each run our seconds and the best of the peer's."""
     model = cc.load_model(FOLDER / name)
     net, x = cc.compile(model), aligned(random_samples(model, 1, 0))
     (kind, file), ours = network_file(FOLDER / name), as_several(net(x))
@@ -123,7 +122,8 @@ def race(name):
         peers = against_litert(name, file.content, x, ours)
     calls = {"ours": (net, x)} | {peer: (run, None) for peer, run in peers.items()}
     runs = [time_in_turn(calls, ROUNDS) for _ in range(RUNS)]
-    return next(iter(peers)).partition(",")[0], [(one.pop("ours"), min(one.values())) for one in runs]
+    times = [(one.pop("ours"), min(one.values())) for one in runs]
+    return gains.in_words(gains.of_network(net, model)), next(iter(peers)).partition(",")[0], times
 
 
 def main():
@@ -134,17 +134,16 @@ def main():
     # These come first, since Linux starts a child's peak memory at its parent's.
     costs = {name: compile_cost(FOLDER / name) if chosen.write else (0, 0) for name in chosen.parts}
     for name, (seconds, peak) in costs.items():
-        peer, times = race(name)
+        gain, peer, times = race(name)
         ratios.append([theirs / ours for ours, theirs in times])
-        ours, theirs = (f"{1e6 * statistics.median(own):,.1f}" for own in zip(*times, strict=True))
-        speed = f"{min(ratios[-1]):.2f}–{max(ratios[-1]):.2f}×"
-        rows.append([Path(name).stem, ours, f"{theirs}, {peer}", speed, f"{seconds:.0f} s, {peak:.0f} MB"])
-        print(*rows[-1][:4], flush=True)
+        ours, speed = common.micro_span(own for own, _ in times), common.ratio_span(ratios[-1])
+        rows.append([Path(name).stem, ours, gain, peer, speed, f"{seconds:.0f} s, {peak:.0f} MB"])
+        print(*rows[-1][:5], flush=True)
     means = [common.geometric_mean(own) for own in zip(*ratios, strict=True)]
-    rows.append(["geometric mean", None, None, f"{min(means):.2f}–{max(means):.2f}×", None])
+    rows.append(["geometric mean", None, None, None, common.ratio_span(means), None])
     common.goal(f"{MEAN_GOAL}× in the mean", min(means) >= MEAN_GOAL)
     common.goal(f"never below {LEAST_GOAL}×", np.min(ratios) >= LEAST_GOAL)
-    text = common.table(["model", "ours, µs", "peer, µs", "speed-up", "compiling"], rows)
+    text = common.table(["model", "our µs", "gain from", "peer", "our speed", "compiling"], rows)
     is_whole = len(costs) == len(FILES)
     common.publish(
         "performance.md", "public-models", f"{common.hardware()}.\n\n{text}", chosen.write and is_whole
