@@ -114,7 +114,7 @@ def test_auto_counts_the_products_of_a_core_without_a_multiplier():
     assert 3 * emulate(auto, x).cycles < emulate(csr, x).cycles
 
 
-@pytest.mark.parametrize("value", [-1, 2.5, "24k", True])
+@pytest.mark.parametrize("value", [-1, 2.5, "24 pages", "0.5", True])
 def test_limits_are_whole_numbers(value):
     with pytest.raises(cc.CompileError, match="max_ram must be a whole number"):
         cc.emit(TERNARY, max_ram=value)

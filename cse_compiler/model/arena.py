@@ -9,7 +9,7 @@ from cse_compiler.model.tensors import TensorGraph
 
 
 @dataclass
-class Block:
+class Allocation:
     name: str
     size: int
     first: int  # the steps during which it lives
@@ -25,20 +25,20 @@ class Arena:
     tensors: dict[str, int]  # for each home in the arena
     scratch: dict[str, int]  # for each step that asked for some
     size: int
-    tensor_blocks: list[Block]
-    scratch_blocks: list[Block]
+    tensor_blocks: list[Allocation]
+    scratch_blocks: list[Allocation]
 
 
 def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 8, samples: int = 1) -> Arena:
     """For steps that run in `model.order()`."""
     order, homes = model.order(), Homes(model, samples)
-    tensors: dict[str, Block] = {}
+    tensors: dict[str, Allocation] = {}
     for time, name in enumerate(order):
         for home in filter(homes.is_in_arena, (homes[one] for one in (name, *model.inputs(name)))):
             size = round_up(samples * model.type(home).nbytes, alignment)
-            tensors.setdefault(home, Block(home, size, time, time)).last = time
+            tensors.setdefault(home, Allocation(home, size, time, time)).last = time
     own = [
-        Block(name, round_up(scratch[name], alignment), time, time)
+        Allocation(name, round_up(scratch[name], alignment), time, time)
         for time, name in enumerate(order)
         if scratch.get(name)
     ]
@@ -49,7 +49,7 @@ def plan_arena(model: TensorGraph, scratch: Mapping[str, int], alignment: int = 
     return Arena(homes, offsets, {block.name: block.offset for block in own}, size, [*tensors.values()], own)
 
 
-def _place(blocks: list[Block]) -> int:
+def _place(blocks: list[Allocation]) -> int:
     """Give each block in turn the lowest place that is free while it lives. Returns the size of all."""
     for number, block in enumerate(blocks):
         block.offset = 0
