@@ -76,10 +76,13 @@ def run_page(page, shell, available=None):
             assert language in ("text", "c")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, marks=needs("cc", *TOOLS.get(page.name, ())), id=page.name) for page in PAGES],
-)
+def with_marks(page):
+    is_slow = page.name in ("cli.md", "model.md")
+    marks = [needs("cc", *TOOLS.get(page.name, ())), *[pytest.mark.slow] * is_slow]
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [*map(with_marks, PAGES)])
 def test_page(page, shell):
     run_page(page, shell)
 
