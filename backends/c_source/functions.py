@@ -62,6 +62,7 @@ class CFunction:
 
     def _read(self, body: str) -> None:
         block = _Block()
+        body = body.replace("\n(", "(")  # llvmlite 0.45 puts the operands of inline assembly on a new line
         for line in filter(None, (" ".join(one.split()) for one in body.splitlines())):
             if line.endswith(":"):
                 block = self._blocks[f"%{line[:-1]}"] = _Block()

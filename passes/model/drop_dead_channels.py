@@ -61,7 +61,7 @@ def _live_channels(model: Model) -> dict[str, Array]:
     needs all channels, unless it is a layer: that needs only the columns which its live rows use.
     """
     keeping = {name for name in model.nx if _keeps_channels(model, name)}
-    joins = nx.Graph((name, source) for name in keeping for source in model.inputs(name))
+    joins = nx.from_edgelist((name, source) for name in keeping for source in model.inputs(name))
     joins.add_nodes_from(model.nx)
     shared: dict[str, Array] = {}
     for group in nx.connected_components(joins):
