@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import ROOT
 
 import cse_compiler as cc
 from cse_compiler.backends.codegen.encoders import X86, RiscV, Thumb
@@ -81,8 +82,9 @@ def test_64_bit_sums(dtype):
 
 @pytest.mark.parametrize("target", TARGETS[:4])
 @pytest.mark.parametrize(("values", "density"), [((-1, 1), 0.6), (range(-100, 100), 0.15)])
-def test_a_whole_layer_shrinks_to_its_flash(target, values, density):
+def test_a_whole_layer_shrinks_to_its_flash(target, values, density, monkeypatch):
     pytest.importorskip("unicorn")
+    monkeypatch.syspath_prepend(ROOT)  # an install has no benchmarks
     from benchmarks.small_cores import whole_layer  # which checks y against numpy
 
     matrix = random_matrix((37, 301), values, density).astype(np.int8)

@@ -90,6 +90,7 @@ def test_page(page, shell):
 @pytest.mark.train
 @needs(*TOOLS["model.md"])
 def test_the_tutorial_with_fine_tuning(shell):
+    pytest.importorskip("torch", reason="fine-tuning needs the extra 'train'")
     run_page(DOCS / "tutorials" / "model.md", shell, "train")
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from llvmlite import ir
+from llvmlite import binding, ir
 from support import CORES, needs
 from test_model_passes import chain, numbers
 
@@ -59,6 +59,8 @@ def test_blocks_run_as_often_as_in_python():
     ids=["quantize", "pointwise", "pool"],
 )
 def test_a_step(step, dtype, target):
+    if isinstance(step, s.Pool) and target == "rv32ec" and binding.llvm_version_info < (22,):
+        pytest.xfail("LLVM 20 calls __mulsi3 for the pool's strides, where the estimate counts shifts")
     code, cycles = emulated(chain((4, 6, 8), dtype, step), target)
     assert code.cycles == pytest.approx(cycles, rel=0.15)
 

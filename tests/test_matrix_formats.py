@@ -28,6 +28,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 P = [[1, 0, -1], [0, 1, 1]]
 TRIPLETS = "1 1 1\n1 3 -1\n2 2 1\n2 3 1\n"
 BLOCKS = "T =\n\n  Columns 1 through 2\n\n  1  0\n  0  1\n\n  Column 3\n\n  -1\n  1\n"
+SCIPY = (  # older releases print no header
+    "<Compressed Sparse Row sparse array of dtype 'int64'\n"
+    "\twith 1 stored elements and shape (2, 2)>\n  Coords\tValues\n  (0, 0)\t3"
+)
 OCTAVE = "# Created by Octave\n# name: T\n# type: "
 
 
@@ -107,7 +111,7 @@ def test_each_form_is_known_by_its_content(read, content):
         ("1.0e-03 *\n 7.0000 0.3000\n", [[0.007, 0.0003]]),
         ("1.0e+03 *\n (1,1)   0.5000\n (2,1)   2.0000\n", [[500], [2000]]),
         ("  (1, 1)\t5\n", [[0, 0], [0, 5]]),
-        (str(scipy.sparse.csr_array([[3, 0], [0, 0]])), [[3, 0], [0, 0]]),
+        (SCIPY, [[3, 0], [0, 0]]),
         (str(np.eye(2, dtype=bool)), [[1, 0], [0, 1]]),
         ("1 2 R\n1 1 -1/8\n0 0 0\n", [[-0.125, 0]]),
         ("2, 3, 3\n0 2 3 \n0 2 1 \n", [[1, 0, 1], [0, 1, 0]]),
@@ -129,7 +133,7 @@ REFUSED = [
     (repr(np.ones((2, 900))), "left out"),
     (str(scipy.sparse.eye_array(99).tocsr()), "left out"),
     (repr(scipy.sparse.csr_array(P)), "lists no entries"),
-    (str(scipy.sparse.csr_array(P)).rpartition("\n")[0], "says 4 entries"),
+    (SCIPY.replace("with 1", "with 4"), "says 4 entries"),
     ("1 2 ... 3\n4 5 ... 6\n", "left out"),
     (str(np.ones((2, 2, 2))), "more than two dimensions"),
     ("[[1, 2], [3]]", "ragged"),

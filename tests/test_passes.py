@@ -252,6 +252,8 @@ def test_the_hook_catches_a_wrong_pass_and_prints(capsys):
 
 def test_ctrl_c_ends_a_long_search():
     script = (
+        # A shell starts its background jobs with SIGINT ignored, and their children inherit that.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "import numpy as np, cse_compiler as cc; T = np.random.default_rng(0).integers(-1, 2, (60, 60));"
         "cc.optimize(T, 'fast'); print(flush=True); cc.optimize(T, 'refine{effort=5000}')"
     )
